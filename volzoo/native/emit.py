@@ -1,0 +1,253 @@
+"""Write scheduled passes as LLVM IR.
+
+The function is ``i64 @kernel(i64 length, scalars, series, scalars_out, series_out)``. Series are
+rows of `padded(length)` doubles. It returns 1 if there is no memory for its work space, else 0.
+"""
+
+import itertools
+from collections.abc import Iterable, Sequence
+
+from volzoo.native.expression import Node, Value
+from volzoo.native.schedule import Pass, schedule
+from volzoo.native.vector_math import (
+    FLAGS,
+    INTEGERS,
+    LANES,
+    VECTOR,
+    VECTOR_FUNCTIONS,
+    literal,
+    splat,
+)
+
+_ARITHMETIC = {"add": "fadd", "sub": "fsub", "mul": "fmul", "div": "fdiv"}
+_COMPARISONS = {"less": "olt", "less_equal": "ole", "equal": "oeq"}
+_INTRINSICS = {"abs": "fabs", "sqrt": "sqrt"}
+_C_LIBRARY = ("exp", "log", "log1p", "expm1", "erf", "erfc", "lgamma")
+
+_PRELUDE = "\n".join(
+    [
+        "declare ptr @malloc(i64)",
+        "declare void @free(ptr)",
+        f"declare double @llvm.vector.reduce.fadd.v{LANES}f64(double, {VECTOR})",
+        *(f"declare double @{name}(double) nounwind memory(none)" for name in _C_LIBRARY),
+        *(f"declare double @llvm.{name}.f64(double)" for name in _INTRINSICS.values()),
+        *(f"declare {VECTOR} @llvm.{name}.v{LANES}f64({VECTOR})" for name in _INTRINSICS.values()),
+        *VECTOR_FUNCTIONS.values(),
+    ]
+)
+
+
+def padded(length: int) -> int:
+    """Return a row's length: an odd number of vectors, so that rows use different cache sets."""
+    return ((length + LANES - 1) // LANES | 1) * LANES
+
+
+def _in_order(nodes: Iterable[Node]) -> list[Node]:
+    return sorted(nodes, key=lambda node: node.index)
+
+
+class _Writer:
+    def __init__(self, passes: list[Pass]) -> None:
+        self.lines: list[str] = []
+        self._registers = itertools.count()
+        self._block = "entry"
+        self._scalars: dict[Node, str] = {}
+        self._finals: dict[Node, str] = {}
+        stored = _in_order(node for loop in passes for node in loop.stores)
+        self._rows = {node: row for row, node in enumerate(stored)}
+        # Valid within one pass.
+        self._local: dict[Node, str] = {}
+        self._type = "double"
+        self._time = ""
+
+    def put(self, instruction: str) -> str:
+        register = f"%r{next(self._registers)}"
+        self.lines.append(f"{register} = {instruction}")
+        return register
+
+    def _start_block(self, name: str) -> None:
+        self.lines.append(f"{name}:")
+        self._block = name
+
+    def allocate(self) -> None:
+        self.lines.append(f"""
+  %rounded_up = add i64 %length, {LANES - 1}
+  %vectors = udiv i64 %rounded_up, {LANES}
+  %odd = or i64 %vectors, 1
+  %stride = mul i64 %odd, {LANES}
+  %needed = mul i64 %stride, {8 * len(self._rows)}
+  %with_slack = add i64 %needed, 64
+  %memory = call ptr @malloc(i64 %with_slack)
+  %address = ptrtoint ptr %memory to i64
+  %negated = sub i64 0, %address
+  %gap = and i64 %negated, 63
+  %work = getelementptr i8, ptr %memory, i64 %gap
+  %failed = icmp eq ptr %memory, null
+  br i1 %failed, label %no_memory, label %start
+no_memory:
+  ret i64 1""")
+        self._start_block("start")
+
+    def _broadcast(self, register: str, element: str = "double") -> str:
+        vector = f"<{LANES} x {element}>"
+        first = self.put(f"insertelement {vector} poison, {element} {register}, i32 0")
+        return self.put(
+            f"shufflevector {vector} {first}, {vector} poison, <{LANES} x i32> zeroinitializer"
+        )
+
+    def operand(self, value: Value) -> str:
+        vectorised = self._type == VECTOR
+        if not isinstance(value, Node):
+            return splat(value) if vectorised else literal(value)
+        if value not in self._local:
+            scalar = self._scalars[value]
+            self._local[value] = self._broadcast(scalar) if vectorised else scalar
+        return self._local[value]
+
+    def _cell(self, base: str, row: int) -> str:
+        start = self.put(f"mul i64 %stride, {row}")
+        line = self.put(f"getelementptr double, ptr {base}, i64 {start}")
+        return self.put(f"getelementptr double, ptr {line}, i64 {self._time}")
+
+    def _store(self, value: Value, base: str, row: int) -> None:
+        register, cell = self.operand(value), self._cell(base, row)
+        self.lines.append(f"store {self._type} {register}, ptr {cell}, align 8")
+
+    def _call(self, name: str, argument: str) -> str:
+        if name in _INTRINSICS:
+            suffix = f"v{LANES}f64" if self._type == VECTOR else "f64"
+            name = f"llvm.{_INTRINSICS[name]}.{suffix}"
+        elif self._type == VECTOR and name in VECTOR_FUNCTIONS:
+            name = f"vector_{name}"
+        elif self._type == VECTOR:
+            result = "poison"
+            for lane in range(LANES):
+                one = self.put(f"extractelement {VECTOR} {argument}, i32 {lane}")
+                one = self.put(f"call double @{name}(double {one})")
+                result = self.put(f"insertelement {VECTOR} {result}, double {one}, i32 {lane}")
+            return result
+        return self.put(f"call {self._type} @{name}({self._type} {argument})")
+
+    def _lane_times(self) -> str:
+        lanes = ", ".join(f"i64 {lane}" for lane in range(LANES))
+        return self.put(f"add {INTEGERS} {self._broadcast(self._time, 'i64')}, <{lanes}>")
+
+    def _leaf(self, node: Node) -> str:
+        if node.op == "scalar":
+            cell = self.put(f"getelementptr double, ptr %scalars, i64 {node.slot}")
+            return self.put(f"load double, ptr {cell}")
+        if node.op == "length":
+            return self.put("sitofp i64 %length to double")
+        if self._type == VECTOR:
+            return self.put(f"sitofp {INTEGERS} {self._lane_times()} to {VECTOR}")
+        return self.put(f"sitofp i64 {self._time} to double")
+
+    def _compute(self, node: Node) -> str:
+        if not node.args:
+            return self._leaf(node)
+        if node.op == "final":
+            return self._finals[node.operands[0]]
+        kind, flags = self._type, FLAGS if self._type == VECTOR else "i1"
+        first, *rest = [self.operand(arg) for arg in node.args]
+        if node.op in _ARITHMETIC:
+            return self.put(f"{_ARITHMETIC[node.op]} contract {kind} {first}, {rest[0]}")
+        if node.op == "neg":
+            return self.put(f"fneg contract {kind} {first}")
+        if node.op in _COMPARISONS:
+            test = self.put(f"fcmp {_COMPARISONS[node.op]} {kind} {first}, {rest[0]}")
+            return self.put(f"uitofp {flags} {test} to {kind}")
+        if node.op == "select":
+            test = self.put(f"fcmp une {kind} {first}, {self.operand(0.0)}")
+            return self.put(f"select {flags} {test}, {kind} {rest[0]}, {kind} {rest[1]}")
+        return self._call(node.op, first)
+
+    def write_scalars(self, nodes: Iterable[Node]) -> None:
+        self._type, self._local = "double", {}
+        for node in _in_order(nodes):
+            self._scalars[node] = self._compute(node)
+
+    def write_loop(self, loop: Pass) -> None:
+        self._type, self._local = VECTOR if loop.kind == "vector" else "double", {}
+        name, entered_from = f"loop{next(self._registers)}", self._block
+        carried = {state: self.operand(state.args[0]) for state in loop.states}
+        carried |= dict.fromkeys(loop.totals, splat(0.0))
+        for node in _in_order(loop.body):
+            for operand in node.operands:
+                if not operand.varies:
+                    self.operand(operand)
+        self.lines.append(f"br label %{name}")
+        self._start_block(name)
+        count = self.put(f"phi i64 [0, %{entered_from}], [%{name}_count, %{name}_body]")
+        for node, first in carried.items():
+            self._local[node] = self.put(
+                f"phi {self._type} [{first}, %{entered_from}], [%{name}_{node.index}, %{name}_body]"
+            )
+        more = self.put(f"icmp slt i64 {count}, %length")
+        self.lines.append(f"br i1 {more}, label %{name}_body, label %{name}_end")
+        self._start_block(f"{name}_body")
+        self._write_body(loop, name, count)
+        self.lines.append(f"br label %{name}")
+        self._start_block(f"{name}_end")
+        self._finals |= {state: self._local[state] for state in loop.states}
+        for total in loop.totals:
+            reduction = f"llvm.vector.reduce.fadd.v{LANES}f64"
+            self._scalars[total] = self.put(
+                f"call reassoc double @{reduction}(double 0.0, {VECTOR} {self._local[total]})"
+            )
+
+    def _write_body(self, loop: Pass, name: str, count: str) -> None:
+        self.lines.append(
+            f"%{name}_count = add i64 {count}, {LANES if self._type == VECTOR else 1}"
+        )
+        self._time = count
+        if loop.kind == "backward":
+            self._time = self.put(f"sub i64 %length, %{name}_count")
+        for node in _in_order(loop.loads):
+            place = ("%series", node.slot) if node.op == "series" else ("%work", self._rows[node])
+            self._local[node] = self.put(f"load {self._type}, ptr {self._cell(*place)}, align 8")
+        for node in _in_order(loop.body):
+            self._local[node] = self._compute(node)
+        for node in _in_order(loop.stores):
+            self._store(node, "%work", self._rows[node])
+        for row, value in loop.outputs:
+            self._store(value, "%series_out", row)
+        for state in loop.states:
+            following = self.operand(state.args[1])
+            self.lines.append(f"%{name}_{state.index} = bitcast double {following} to double")
+        if loop.totals:
+            end = self._broadcast("%length", "i64")
+            inside = self.put(f"icmp slt {INTEGERS} {self._lane_times()}, {end}")
+        for total in loop.totals:
+            so_far = self._local[total]
+            added = self.put(f"fadd contract {VECTOR} {so_far}, {self.operand(total.args[0])}")
+            self.lines.append(
+                f"%{name}_{total.index} = "
+                f"select {FLAGS} {inside}, {VECTOR} {added}, {VECTOR} {so_far}"
+            )
+
+    def finish(self, scalars: Sequence[Value]) -> None:
+        self._type, self._local = "double", {}
+        for position, value in enumerate(scalars):
+            cell = self.put(f"getelementptr double, ptr %scalars_out, i64 {position}")
+            self.lines.append(f"store double {self.operand(value)}, ptr {cell}")
+        self.lines += ["call void @free(ptr %memory)", "ret i64 0"]
+
+
+def emit(scalars: Sequence[Value], series: Sequence[Value]) -> str:
+    """Return a module whose ``@kernel`` computes these outputs."""
+    passes = schedule(scalars, series)
+    writer = _Writer(passes)
+    writer.allocate()
+    for each in passes:
+        if each.kind == "scalar":
+            writer.write_scalars(each.body)
+        else:
+            writer.write_loop(each)
+    writer.finish(scalars)
+    pointers = ", ".join(
+        f"ptr noalias %{name}" for name in ("scalars", "series", "scalars_out", "series_out")
+    )
+    body = "\n".join(writer.lines)
+    return (
+        f"{_PRELUDE}\ndefine i64 @kernel(i64 %length, {pointers}) nounwind {{\nentry:{body}\n}}\n"
+    )
