@@ -1,0 +1,25 @@
+"""Run the named benchmarks, or all of them, on one core."""
+
+import argparse
+import importlib
+import platform
+
+from threadpoolctl import threadpool_limits
+
+BENCHMARKS = ("garch",)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
+    parser.add_argument("names", nargs="*", help=f"any of {', '.join(BENCHMARKS)}")
+    names = parser.parse_args().names or BENCHMARKS
+    if unknown := set(names) - set(BENCHMARKS):
+        parser.error(f"unknown benchmark {', '.join(unknown)}; choose from {', '.join(BENCHMARKS)}")
+    modules = [importlib.import_module(f"benchmarks.{name}") for name in names]
+    print(f"Python {platform.python_version()} on {platform.machine()}")
+    with threadpool_limits(1):
+        for module in modules:
+            module.main()
+
+
+main()

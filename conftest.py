@@ -1,0 +1,45 @@
+"""Fixtures for the tests and for the examples in docstrings."""
+
+import os
+from pathlib import Path
+
+import matplotlib
+import numpy as np
+import pandas as pd
+import pymc as pm
+import pytest
+
+import volzoo as vz
+
+matplotlib.use("agg")
+
+
+@pytest.fixture(scope="session")
+def returns():
+    """The S&P 500 returns of Paixão (2021)."""
+    return vz.datasets.sp500("2009-10-06", "2017-06-02")
+
+
+@pytest.fixture(scope="session")
+def idata(returns):
+    return vz.sample(vz.gjr_garch(returns, dist="t"), random_seed=1, progressbar=False)
+
+
+@pytest.fixture(scope="session")
+def reference():
+    """Read a series from the folder that VOLZOO_DATA names."""
+
+    def read(name, dated=False):
+        if "VOLZOO_DATA" not in os.environ:
+            pytest.skip(f"{name} has no open licence; set VOLZOO_DATA to the folder that holds it")
+        path = Path(os.environ["VOLZOO_DATA"]) / name
+        return pd.read_csv(path, index_col=0, parse_dates=True) if dated else pd.read_csv(path)
+
+    return read
+
+
+@pytest.fixture(autouse=True)
+def _docstring_names(request):
+    if isinstance(request.node, pytest.DoctestItem):
+        names = {name: request.getfixturevalue(name) for name in ("returns", "idata")}
+        request.getfixturevalue("doctest_namespace").update(names, vz=vz, np=np, pd=pd, pm=pm)

@@ -1,0 +1,46 @@
+"""Checks that several test files share."""
+
+import numpy as np
+import pytensor
+
+import volzoo as vz
+from volzoo.families.specification import specification_of
+from volzoo.inference.density import posterior_gradient, posterior_graph
+
+INTERPRETER = pytensor.compile.mode.Mode(linker="py", optimizer=None)
+
+
+def interpreted(inputs, outputs):
+    """Run a graph in PyTensor's Python interpreter, which shares nothing with the native form."""
+    with pytensor.config.change_flags(mode=INTERPRETER, cxx=""):
+        return pytensor.function(inputs, outputs, on_unused_input="ignore")
+
+
+def finite_differences(function, point, step=1e-6):
+    steps = step * np.eye(len(point))
+    return np.array([function(point + h) - function(point - h) for h in steps]) / (2 * step)
+
+
+def quiet_sample(model, *arguments, **keywords):
+    return vz.sample(model, *arguments, **{"random_seed": 1, "progressbar": False} | keywords)
+
+
+def assert_compiled_equals_scan(build):
+    """Compare the log posterior and its gradient with plain scan's and with finite differences."""
+    compiled = specification_of(build())
+    with vz.plain_scan():
+        inputs, density = posterior_graph(specification_of(build()).family)
+    names = {type(node.op).__name__ for node in pytensor.graph.traversal.toposort([density])}
+    assert "Scan" in names
+    assert "Recursion" not in names
+    space = compiled.family.space
+    point = space.unconstrain(space.start) + np.random.default_rng(0).normal(0, 0.2, space.size)
+    kernel = posterior_gradient(compiled.family)
+    assert type(kernel).__name__ == "Kernel"
+    value, gradient = kernel(point, *compiled.inputs)
+    scan = interpreted(inputs, [density, pytensor.grad(density, inputs[0])])
+    scan_value, scan_gradient = scan(point, *compiled.inputs)
+    np.testing.assert_allclose(value, scan_value, rtol=1e-11)
+    np.testing.assert_allclose(gradient, scan_gradient, rtol=1e-8, atol=1e-9)
+    differences = finite_differences(lambda x: kernel(x, *compiled.inputs)[0], point)
+    np.testing.assert_allclose(gradient, differences, rtol=1e-5, atol=1e-6)

@@ -1,0 +1,1 @@
+"""Summaries, criteria, tests and residuals, written against the family interface."""

@@ -1,0 +1,133 @@
+"""Information criteria, and the comparison of fits by them."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import arviz as az
+import numpy as np
+import pandas as pd
+import pymc as pm
+import xarray as xr
+
+from volzoo.errors import InputError, check_choice
+from volzoo.families.data import row_label
+from volzoo.families.fit import Fit, fit_of, posterior_of
+from volzoo.inference.sampling import pointwise_log_likelihood
+
+_CRITERIA = ("dic", "waic", "looic", "eaic", "ebic")
+
+
+def _criteria(idata: xr.DataTree, model: pm.Model | None) -> tuple[pd.Series, Any]:
+    """Return the criteria and ArviZ's leave-one-out result."""
+    posterior, fit = posterior_of(idata), fit_of(idata, model)
+    stored = model is None and "log_likelihood" in idata and "y" in idata["log_likelihood"]
+    terms = idata["log_likelihood"]["y"] if stored else pointwise_log_likelihood(idata, model)
+    flat = terms.transpose("chain", "draw", "time").values.reshape(-1, terms.sizes["time"])
+    mean_deviance = -2 * flat.sum(axis=1).mean()
+    deviance_at_mean = -2 * fit.mean().path("loglik").sum()
+    groups = {"posterior": posterior[fit.family.space.names], "log_likelihood": terms.to_dataset()}
+    loo = az.loo(xr.DataTree.from_dict(groups), pointwise=True)
+    size, fitted_density = fit.family.space.size, loo.elpd + loo.p
+    values = {
+        "dic": 2 * mean_deviance - deviance_at_mean,
+        "waic": -2 * (fitted_density - flat.var(axis=0, ddof=1).sum()),
+        "looic": -2 * loo.elpd,
+        "eaic": mean_deviance + 2 * size,
+        "ebic": mean_deviance + np.log(flat.shape[1]) * size,
+    }
+    return pd.Series(values, dtype=float), loo
+
+
+def criteria(idata: xr.DataTree, *, model: pm.Model | None = None) -> pd.Series:
+    """Return five information criteria on the deviance scale, where lower is better.
+
+    With D(θ) = -2 Σₜ log p(yₜ | past, θ), its posterior mean D̄, k parameters and n observations:
+    `dic` is 2 D̄ - D(θ̄); `waic` is -2 Σₜ (log E pₜ - Var log pₜ); `looic` is -2 times the elpd
+    of Pareto-smoothed leave-one-out; `eaic` is D̄ + 2 k; `ebic` is D̄ + k log n.
+
+    Parameters
+    ----------
+    idata : DataTree
+    model : pymc.Model, optional
+        For a result of plain `pymc.sample`.
+
+    Returns
+    -------
+    Series
+
+    Examples
+    --------
+    >>> list(vz.criteria(idata).index)
+    ['dic', 'waic', 'looic', 'eaic', 'ebic']
+    """
+    return _criteria(idata, model)[0]
+
+
+def _check_same_observations(fits: Mapping[str, Fit]) -> None:
+    (first_name, first), *others = fits.items()
+    reference = first.specification.series["y"]
+    for name, fit in others:
+        y = fit.specification.series["y"]
+        if y.shape != reference.shape:
+            reason = f"their shapes are {reference.shape} and {y.shape}"
+        elif (differs := ~np.isclose(y, reference, rtol=1e-9, atol=0, equal_nan=True)).any():
+            where = row_label(first.specification.coords["time"], int(np.argwhere(differs)[0, 0]))
+            reason = f"they first differ at {where}"
+        else:
+            continue
+        raise InputError(
+            f"{first_name!r} and {name!r} were fitted to different observations: {reason}. "
+            "Criteria compare only on the same data, in the same unit."
+        )
+
+
+def compare(
+    fits: Mapping[str, xr.DataTree],
+    criterion: str = "looic",
+    *,
+    model: Mapping[str, pm.Model] | None = None,
+) -> pd.DataFrame:
+    """Rank fits to the same observations, best first.
+
+    Parameters
+    ----------
+    fits : dict
+        Results of `sample`, by name.
+    criterion : {"looic", "dic", "waic", "eaic", "ebic"}
+        What to sort by.
+    model : dict, optional
+        By name, the models of any results of plain `pymc.sample`.
+
+    Returns
+    -------
+    DataFrame
+        The five `criteria`; `looic_diff`, the distance from the best `looic`, and its standard
+        error `looic_diff_se`; `p_loo`, the effective number of parameters; the stacking `weight`;
+        and `pareto_k`, the largest shape, above 0.7 of which `looic` is unreliable.
+
+    Examples
+    --------
+    >>> plain = vz.sample(vz.garch(returns), random_seed=1, progressbar=False)
+    >>> list(vz.compare({"garch": plain, "gjr-t": idata}).index)
+    ['gjr-t', 'garch']
+    """
+    check_choice("criterion", criterion, _CRITERIA)
+    if not isinstance(fits, Mapping) or not fits:
+        raise InputError('compare takes named fits, such as {"garch": idata, "gjr": other}.')
+    models = model or {}
+    _check_same_observations({name: fit_of(x, models.get(name)) for name, x in fits.items()})
+    results = {name: _criteria(idata, models.get(name)) for name, idata in fits.items()}
+    table = pd.DataFrame({name: values for name, (values, _) in results.items()}).T
+    loos = {name: loo for name, (_, loo) in results.items()}
+    for loo in loos.values():
+        # The same observations may be labelled by date in one fit and by position in another.
+        loo.elpd_i = loo.elpd_i.drop_vars("time")
+    best = loos[table["looic"].idxmin()].elpd_i.values
+    table["looic_diff"] = table["looic"] - table["looic"].min()
+    table["looic_diff_se"] = [
+        2 * np.sqrt(len(best) * np.var(x.elpd_i.values - best)) for x in loos.values()
+    ]
+    table["p_loo"] = [loo.p for loo in loos.values()]
+    table["weight"] = az.compare(loos, round_to="none")["weight"] if len(loos) > 1 else 1.0
+    table["pareto_k"] = [float(loo.pareto_k.max()) for loo in loos.values()]
+    return table.sort_values(criterion)

@@ -1,0 +1,137 @@
+"""What a posterior says about the parameters and about the volatility."""
+
+from collections.abc import Callable
+from typing import Any
+
+import arviz as az
+import numpy as np
+import pandas as pd
+import pymc as pm
+import xarray as xr
+
+from volzoo.errors import number_between
+from volzoo.families.family import Arrays
+from volzoo.families.fit import Fit, fit_of, posterior_of, recorded_specification
+from volzoo.families.specification import find_specification
+
+# Bands come from as many evenly spaced draws as this many numbers allow.
+_NUMBERS_FOR_BANDS = 20_000_000
+
+
+def summary(
+    idata: xr.DataTree, prob: float = 0.95, *, model: pm.Model | None = None
+) -> pd.DataFrame:
+    """Summarise each parameter's posterior, with convergence diagnostics.
+
+    Parameters
+    ----------
+    idata : DataTree
+    prob : float
+        The probability between `lower` and `upper`, with equal tails.
+    model : pymc.Model, optional
+        For a result of plain `pymc.sample`.
+
+    Returns
+    -------
+    DataFrame
+        By parameter: `mean`, `sd`, `lower`, `upper`, `mcse` (of the mean), `ess_bulk`, `ess_tail`
+        and `r_hat`.
+
+    Examples
+    --------
+    >>> vz.summary(idata).loc["beta", "mean"].round(1).item()
+    0.8
+    """
+    posterior = posterior_of(idata)
+    specification = recorded_specification(idata) if model is None else find_specification(model)
+    names = None if specification is None else specification.family.space.names
+    prob = number_between("prob", prob, 0, 1)
+    table = az.summary(posterior, var_names=names, ci_prob=prob, ci_kind="eti", round_to="none")
+    ends = dict(zip(table.filter(regex="_[lu]b$"), ["lower", "upper"], strict=True))
+    columns = ["mean", "sd", "lower", "upper", "mcse", "ess_bulk", "ess_tail", "r_hat"]
+    return pd.DataFrame(table).rename(columns=ends | {"mcse_mean": "mcse"})[columns]
+
+
+def properties(idata: Any, *, model: pm.Model | None = None) -> xr.Dataset:
+    """Return what each draw of the parameters implies for the process.
+
+    For the GARCH family: `persistence` P, which is Σα + Σβ for GARCH; `half_life`, log ½ / log P;
+    `unconditional_variance` of the residual, ω / (1 - P) for GARCH and GJR, and for the others the
+    variance at the long-run mean of σᵟ or log h; and for GARCH and GJR, `kurtosis`. A moment that
+    does not exist is infinite.
+
+    Parameters
+    ----------
+    idata : DataTree or a result of `fit_ml`
+    model : pymc.Model, optional
+        For a result of plain `pymc.sample`.
+
+    Returns
+    -------
+    Dataset by `chain` and `draw`
+
+    Examples
+    --------
+    >>> bool((vz.properties(idata)["persistence"] < 1).all())
+    True
+    """
+    fit = fit_of(idata, model)
+    implied = fit.family.properties(fit.draws, fit.specification.statistics)
+    dims = fit.family.property_dims
+    return xr.Dataset({name: fit.label(values, dims(name)) for name, values in implied.items()})
+
+
+def over_time(
+    fit: Fit,
+    name: str,
+    compute: Callable[[Arrays], np.ndarray],
+    dims: tuple[str, ...],
+    *,
+    prob: float,
+    draws: bool,
+) -> xr.DataArray:
+    """Return a path's posterior mean with its band as coordinates, or all its draws."""
+    dims, tail = ("time", *dims), (1 - number_between("prob", prob, 0, 1)) / 2
+    if draws:
+        return fit.label(fit.collect(map(compute, fit.batches())), dims, name)
+    mean = sum(compute(batch).sum(axis=0) for batch in fit.batches()) / len(fit)
+    thinned = fit.thinned(max(_NUMBERS_FOR_BANDS // np.size(mean), 40))
+    sample = thinned.collect(map(compute, thinned.batches()))
+    lower, upper = np.quantile(sample, [tail, 1 - tail], axis=0, overwrite_input=True)
+    labelled = fit.specification.label(np.asarray(mean), dims, name).assign_attrs(prob=prob)
+    return labelled.assign_coords(lower=(dims, lower), upper=(dims, upper))
+
+
+def volatility(
+    idata: Any, *, prob: float = 0.9, draws: bool = False, model: pm.Model | None = None
+) -> xr.DataArray:
+    """Return the conditional standard deviation √Var(yₜ | past), in the unit of the data.
+
+    Parameters
+    ----------
+    idata : DataTree or a result of `fit_ml`
+    prob : float
+        The probability of the band.
+    draws : bool
+        Return every draw's path, instead of the mean and the band.
+    model : pymc.Model, optional
+        For a result of plain `pymc.sample`.
+
+    Returns
+    -------
+    DataArray over `time`
+        The posterior mean. Its coordinates `lower` and `upper` hold the band.
+
+    Examples
+    --------
+    >>> path = vz.volatility(idata)
+    >>> bool((path.lower < path).all() and (path < path.upper).all())
+    True
+    """
+    fit = fit_of(idata, model)
+
+    def standard_deviation(batch: Arrays) -> np.ndarray:
+        return np.sqrt(fit.family.paths(batch, fit.specification.series, ["variance"])["variance"])
+
+    dims = fit.family.path_dims("variance")
+    return over_time(fit, "volatility", standard_deviation, dims, prob=prob, draws=draws)

@@ -1,0 +1,75 @@
+"""Real series to try models on. The market data come with the `arch` package."""
+
+import importlib
+from typing import Any
+
+import pandas as pd
+
+from volzoo.errors import InputError
+from volzoo.io.returns import log_returns
+
+__all__ = ["nasdaq", "sp500", "wti"]
+
+
+def _series(name: str, column: str, start: Any, end: Any, prices: bool) -> pd.Series:
+    closes = importlib.import_module(f"arch.data.{name}").load()[column].dropna().rename(name)
+    span = f"{name} runs from {closes.index[0].date()} to {closes.index[-1].date()}"
+    try:
+        chosen = closes.loc[start:end]
+    except (TypeError, ValueError, KeyError):
+        raise InputError(f"start={start!r} and end={end!r} must be dates; {span}.") from None
+    if len(chosen) < 2:
+        raise InputError(f"There are fewer than two prices from {start} to {end}; {span}.")
+    return chosen if prices else log_returns(chosen)
+
+
+def sp500(start: Any = None, end: Any = None, *, prices: bool = False) -> pd.Series:
+    """Return daily percent log returns of the S&P 500, 1999 to 2018 (source: Yahoo Finance).
+
+    Parameters
+    ----------
+    start, end : str or date, optional
+        The first and the last close used, so the first return is dated the day after `start`.
+    prices : bool
+        Return the closes instead.
+
+    Examples
+    --------
+    >>> len(vz.datasets.sp500("2009-10-06", "2017-06-02"))
+    1927
+    """
+    return _series("sp500", "Close", start, end, prices)
+
+
+def nasdaq(start: Any = None, end: Any = None, *, prices: bool = False) -> pd.Series:
+    """Return daily percent log returns of the NASDAQ Composite, 1999 to 2018 (source: Yahoo Finance).
+
+    Parameters
+    ----------
+    start, end, prices
+        As for `sp500`.
+
+    Examples
+    --------
+    >>> len(vz.datasets.nasdaq("2018", "2018"))
+    250
+    """
+    return _series("nasdaq", "Close", start, end, prices)
+
+
+def wti(start: Any = None, end: Any = None, *, prices: bool = False) -> pd.Series:
+    """Return daily percent log returns of West Texas Intermediate oil, 1986 to 2019 (source: FRED).
+
+    Days without a price are left out.
+
+    Parameters
+    ----------
+    start, end, prices
+        As for `sp500`.
+
+    Examples
+    --------
+    >>> vz.datasets.wti(prices=True).iloc[0].item()
+    25.56
+    """
+    return _series("wti", "DCOILWTICO", start, end, prices)

@@ -1,0 +1,1 @@
+"""One module or package for each family of models, and the interface that they share."""

@@ -1,0 +1,85 @@
+"""Evaluate or simulate any model at given parameter values."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import xarray as xr
+
+from volzoo.errors import DataWarning, InputError, warn, whole_number
+from volzoo.families.data import Unobserved
+from volzoo.families.fit import fit_at
+from volzoo.families.specification import specification_of
+
+
+def loglik(model: pm.Model, params: Mapping[str, Any]) -> xr.DataArray:
+    """Return log p(yₜ | y₁, ..., yₜ₋₁, params) for each period, latent states integrated out.
+
+    Parameters
+    ----------
+    model : pymc.Model
+        From one of the zoo's factories.
+    params : dict or Dataset
+        A value for each free parameter; a scalar serves for one lag. Further labelled dimensions,
+        such as a posterior's `chain` and `draw`, are kept.
+
+    Returns
+    -------
+    DataArray over `time`
+
+    Examples
+    --------
+    >>> params = {"mu": 0.05, "omega": 0.04, "alpha": 0.15, "beta": 0.8}
+    >>> vz.loglik(vz.garch(returns), params).dims
+    ('time',)
+    """
+    fit = fit_at(specification_of(model), params)
+    return fit.label(fit.path("loglik"), ["time"], "loglik")
+
+
+def simulate(
+    factory: Callable[..., pm.Model],
+    params: Mapping[str, Any],
+    steps: int = 1000,
+    *,
+    random_seed: Any = None,
+    **keywords: Any,
+) -> xr.Dataset:
+    """Draw a series from a model, starting in the model's long-run state.
+
+    Parameters
+    ----------
+    factory : callable
+        Such as `volzoo.garch`.
+    params : dict or Dataset
+        The true parameter values.
+    steps : int
+        The series' length.
+    random_seed : int or Generator, optional
+    **keywords
+        Passed to the factory. Regressors need `steps` rows.
+
+    Returns
+    -------
+    Dataset
+        `y` and the true latent paths, such as `variance`, over `time`.
+
+    Examples
+    --------
+    >>> params = {"mu": 0, "omega": 0.05, "alpha": 0.1, "beta": 0.85, "nu": 6}
+    >>> list(vz.simulate(vz.garch, params, steps=500, dist="t", random_seed=1))
+    ['y', 'mean', 'variance']
+    """
+    if not callable(factory):
+        raise InputError(f"simulate takes a factory, such as volzoo.garch, not {type(factory)}.")
+    placeholder = Unobserved(whole_number("steps", steps, 1), params)
+    specification = specification_of(factory(placeholder, **keywords))
+    fit, family = fit_at(specification, params), specification.family
+    rng = np.random.default_rng(random_seed)
+    paths = family.simulate(fit.draws, specification.series, rng, like_data=False)
+    if not np.isfinite(paths["y"]).all():
+        warn("The simulated series overflowed: these parameters are explosive.", DataWarning)
+    return xr.Dataset(
+        {name: fit.label(path, ["time", *family.path_dims(name)]) for name, path in paths.items()}
+    )

@@ -1,0 +1,107 @@
+"""The questions that every family of models answers."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import lru_cache
+from typing import Any, Self
+
+import numpy as np
+import pytensor.tensor as pt
+import xarray as xr
+from pytensor.tensor import TensorVariable
+
+from volzoo.components import Component
+from volzoo.errors import InputError
+from volzoo.parameters import Fixed, Parameter, ParameterSpace, Priors
+from volzoo.recursions import Tensors, scan_selected
+
+type Arrays = dict[str, np.ndarray]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Family(Component, ABC):
+    """A model without its data. Equal specifications share compiled code, whatever the data.
+
+    *Draws* are the free parameters by name, each with a leading axis of draws. *Series* are the
+    data's variables by name, with time first. *Paths* are per-period results with axes (draw,
+    time, ...). Every family has the paths ``loglik``, log p(yₜ | past) with latent states
+    integrated out, and ``mean`` and ``variance``, the moments of that predictive distribution.
+    """
+
+    priors: Priors = ()
+    use_scan: bool = field(default_factory=scan_selected)
+
+    @abstractmethod
+    def parameters(self) -> Sequence[Parameter]:
+        """Declare the parameters. They may use `y_mean`, `y_sd` and the like, for each series."""
+
+    @abstractmethod
+    def columns(self) -> dict[str, tuple[int, ...]]:
+        """Return the shape of one row of each series, `y` first."""
+
+    @abstractmethod
+    def log_likelihood(self, values: Tensors, series: Tensors) -> TensorVariable:
+        """Return the graph of the log-likelihood's terms, one for each period."""
+
+    @abstractmethod
+    def paths(self, draws: Arrays, series: Arrays, names: Sequence[str]) -> Arrays:
+        """Return the named paths."""
+
+    @abstractmethod
+    def simulate(
+        self, draws: Arrays, series: Arrays, rng: np.random.Generator, *, like_data: bool
+    ) -> Arrays:
+        """Return `y` and the latent paths, for the periods and regressors of `series`.
+
+        With `like_data` the process starts as the likelihood does; otherwise in its long-run state.
+        """
+
+    def coordinates(self) -> dict[str, Sequence[Any]]:
+        """Label the dimensions that the data do not. Those left out count from 1."""
+        return {}
+
+    def path_dims(self, name: str) -> tuple[str, ...]:
+        """Name a path's axes after time."""
+        return ()
+
+    def properties(self, draws: Arrays, statistics: Arrays) -> Arrays:
+        """Return what the parameters imply, such as persistence, for each draw."""
+        raise InputError(f"A {type(self).__name__} model has no implied properties to report.")
+
+    def property_dims(self, name: str) -> tuple[str, ...]:
+        """Name a property's axes."""
+        return ()
+
+    @property
+    def space(self) -> ParameterSpace:
+        return _space(self)
+
+    def without_priors(self) -> Self:
+        """Return the family with its fixed values but none of the user's distributions."""
+        return replace(self, priors=tuple(x for x in self.priors if isinstance(x[1], Fixed)))
+
+    def symbolic_series(self) -> Tensors:
+        return {name: pt.tensor(name, shape=(None, *row)) for name, row in self.columns().items()}
+
+    def series(self, data: xr.Dataset) -> Arrays:
+        return {name: data.variables[name].values for name in self.columns()}
+
+    def statistics(self, series: Mapping[str, np.ndarray]) -> Arrays:
+        """Return each series' mean and standard deviation, which scale the default priors."""
+        statistics = {}
+        for name, values in series.items():
+            mean, sd = np.nanmean(values, axis=0), np.nanstd(values, axis=0)
+            statistics[f"{name}_mean"] = np.asarray(mean)
+            statistics[f"{name}_sd"] = np.where(sd > 0, sd, np.where(mean != 0, np.abs(mean), 1.0))
+        return statistics
+
+
+@lru_cache(maxsize=256)
+def _space(family: Family) -> ParameterSpace:
+    shapes = {
+        f"{name}_{statistic}": row
+        for name, row in family.columns().items()
+        for statistic in ("mean", "sd")
+    }
+    return ParameterSpace(family.parameters(), family.priors, shapes)

@@ -1,0 +1,184 @@
+"""A specification with parameter draws: what every function of a result works on."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, Protocol, runtime_checkable
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+import xarray as xr
+
+from volzoo.components import from_json
+from volzoo.errors import InputError, listed
+from volzoo.families.family import Arrays, Family
+from volzoo.families.specification import Specification, specification_of
+
+SPECIFICATION_ATTRIBUTE = "volzoo_specification"
+# Paths are computed for this many numbers at a time, which bounds the memory in use.
+_NUMBERS_PER_BATCH = 2_000_000
+
+
+@dataclass(frozen=True, eq=False)
+class Fit:
+    """`draws` have one leading axis, the flattened form of the dimensions in `sample_coords`."""
+
+    specification: Specification
+    draws: Arrays
+    sample_coords: dict[str, pd.Index]
+
+    @property
+    def family(self) -> Family:
+        return self.specification.family
+
+    @property
+    def sample_shape(self) -> tuple[int, ...]:
+        return tuple(map(len, self.sample_coords.values()))
+
+    def __len__(self) -> int:
+        return int(np.prod(self.sample_shape))
+
+    def select(self, positions: np.ndarray) -> "Fit":
+        draws = {name: values[positions] for name, values in self.draws.items()}
+        return replace(self, draws=draws, sample_coords={"draw": pd.RangeIndex(len(positions))})
+
+    def thinned(self, most: int) -> "Fit":
+        """Return at most `most` evenly spaced draws."""
+        if len(self) <= most:
+            return self
+        return self.select(np.linspace(0, len(self) - 1, most).round().astype(int))
+
+    def mean(self) -> "Fit":
+        draws = {name: values.mean(axis=0, keepdims=True) for name, values in self.draws.items()}
+        return replace(self, draws=draws, sample_coords={})
+
+    def batches(self) -> Iterator[Arrays]:
+        y = self.specification.series["y"]
+        size = max(1, _NUMBERS_PER_BATCH // (y.size * y[0].size))
+        for start in range(0, len(self), size):
+            yield {name: values[start : start + size] for name, values in self.draws.items()}
+
+    def path(self, name: str) -> np.ndarray:
+        """Return one of the family's paths for every draw."""
+        series = self.specification.series
+        return self.collect(
+            self.family.paths(draws, series, [name])[name] for draws in self.batches()
+        )
+
+    def collect(self, batches: Iterator[np.ndarray]) -> np.ndarray:
+        """Join the results for `batches` without holding them twice."""
+        first = next(batches)
+        whole, filled = np.empty((len(self), *first.shape[1:]), first.dtype), len(first)
+        whole[:filled] = first
+        for batch in batches:
+            whole[filled : filled + len(batch)] = batch
+            filled += len(batch)
+        return whole
+
+    def label(
+        self, values: np.ndarray, dims: Sequence[str], name: str | None = None
+    ) -> xr.DataArray:
+        """Label an array whose first axis runs over the draws."""
+        shaped = values.reshape(*self.sample_shape, *values.shape[1:])
+        labelled = self.specification.label(shaped, (*self.sample_coords, *dims), name)
+        return labelled.assign_coords(self.sample_coords)
+
+
+@runtime_checkable
+class HasFit(Protocol):
+    """A point estimate that functions of a posterior also accept."""
+
+    def _as_fit(self) -> Fit: ...
+
+
+def record(idata: xr.DataTree, specification: Specification) -> None:
+    """Write the specification and the data into a result."""
+    idata.attrs[SPECIFICATION_ATTRIBUTE] = specification.family.to_json()
+    idata["observed_data"] = specification.data[["y"]]
+    if len(specification.data) > 1:
+        idata["constant_data"] = specification.data.drop_vars("y")
+
+
+def recorded_specification(idata: xr.DataTree) -> Specification | None:
+    if SPECIFICATION_ATTRIBUTE not in idata.attrs:
+        return None
+    family = from_json(idata.attrs[SPECIFICATION_ATTRIBUTE])
+    groups = [idata[name].dataset for name in ("observed_data", "constant_data") if name in idata]
+    found = {name: group[name] for group in groups for name in family.columns() if name in group}
+    return Specification(family, xr.Dataset(found))
+
+
+def posterior_of(idata: Any) -> xr.Dataset:
+    if not isinstance(idata, xr.DataTree) or "posterior" not in idata:
+        raise InputError(f"idata must be a DataTree with a posterior, not {type(idata).__name__}.")
+    return idata["posterior"].to_dataset()
+
+
+def fit_of(result: Any, model: pm.Model | None = None) -> Fit:
+    """Read what `sample` or `fit_ml` returned, or a plain `pm.sample` result with its model."""
+    if isinstance(result, HasFit):
+        return result._as_fit()
+    posterior = posterior_of(result)
+    specification = recorded_specification(result) if model is None else specification_of(model)
+    if specification is None:
+        raise InputError("idata does not come from volzoo.sample. Pass its model as model=.")
+    names = [name for name in specification.family.space.names if name in posterior]
+    return fit_at(specification, posterior[names], check=False)
+
+
+def _shaped(specification: Specification, name: str, value: Any) -> xr.DataArray:
+    parameter = specification.family.space.declared[name]
+    if isinstance(value, xr.DataArray) and set(parameter.dims) <= set(value.dims):
+        if any(value.sizes[dim] != size for dim, size in parameter.dims.items()):
+            raise InputError(f"params[{name!r}] needs the dimensions {dict(parameter.dims)}.")
+        if (
+            value.ndim != 1
+            or parameter.dims
+            or value.dims[0] in ("chain", "draw")
+            or value.size > 1
+        ):
+            return value
+    try:
+        array = np.asarray(value, dtype=float)
+        array = array.reshape(()) if array.size == 1 else array
+        if array.shape != parameter.shape and any(dim.endswith("_lag") for dim in parameter.dims):
+            raise ValueError
+        return xr.DataArray(np.broadcast_to(array, parameter.shape), dims=tuple(parameter.dims))
+    except (TypeError, ValueError):
+        raise InputError(
+            f"params[{name!r}] must be numbers of shape {parameter.shape}, not {value!r}."
+        ) from None
+
+
+def fit_at(specification: Specification, params: Any, *, check: bool = True) -> Fit:
+    """Read parameter values. Labelled dimensions other than a parameter's own count as draws."""
+    space = specification.family.space
+    if not isinstance(params, Mapping | pd.Series):
+        raise InputError(f"params must map parameter names to values, not be {params!r}.")
+    given = dict(params.items())
+    missing = [name for name in space.names if name not in given]
+    if unknown := [name for name in given if name not in space.declared]:
+        raise InputError(
+            f"params has the unknown key {listed(unknown)}. Give {listed(space.names)}."
+        )
+    if missing:
+        raise InputError(f"There is no value for {listed(missing)}. Give {listed(space.names)}.")
+    arrays = {name: _shaped(specification, name, value) for name, value in given.items()}
+    for name in space.fixed.keys() & arrays.keys():
+        if not np.allclose(arrays.pop(name), space.fixed[name]):
+            raise InputError(f"priors fixes {name} at {space.fixed[name]}, but params differs.")
+    sample_coords = {
+        str(dim): array.get_index(dim)
+        for name, array in arrays.items()
+        for dim in array.dims
+        if dim not in space.declared[name].dims
+    }
+    sizes = {dim: len(index) for dim, index in sample_coords.items()}
+    draws = {}
+    for name, array in arrays.items():
+        parameter = space.declared[name]
+        full = array.variable.set_dims({**sizes, **parameter.dims})
+        draws[name] = np.asarray(full.values, dtype=float).reshape(-1, *parameter.shape)
+    if check and draws:
+        specification.family.without_priors().space.check(draws, specification.statistics)
+    return Fit(specification, draws, sample_coords)

@@ -1,0 +1,116 @@
+"""The GARCH family's answers to the family interface."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+from pytensor.tensor import TensorVariable
+
+from volzoo.families.family import Arrays
+from volzoo.families.filtered import FilteredFamily
+from volzoo.families.garch.equation import VarianceEquation
+from volzoo.families.garch.mean import MeanEquation
+from volzoo.families.garch.properties import implied_properties
+from volzoo.innovations import Innovations
+from volzoo.parameters import Parameter
+from volzoo.recursions import Tensors
+
+
+@dataclass(frozen=True, kw_only=True)
+class GarchFamily(FilteredFamily):
+    """yₜ = meanₜ + √hₜ zₜ, where the past determines both meanₜ and hₜ."""
+
+    mean: MeanEquation
+    variance: VarianceEquation
+    innovations: Innovations
+    variance_regressors: int = 0
+    initial_variance: float | None = None
+
+    def parameters(self) -> Sequence[Parameter]:
+        count = self.variance_regressors
+        return [
+            *self.mean.parameters({}),
+            self.variance.intercept(self.innovations, {}),
+            *self.variance.coefficients(self.innovations, {}),
+            *([self.variance.regression(count)] if count else []),
+            *self.innovations.parameters(),
+        ]
+
+    def columns(self) -> dict[str, tuple[int, ...]]:
+        counts = {"exog": self.mean.regressors, "variance_exog": self.variance_regressors}
+        return {"y": ()} | {name: (count,) for name, count in counts.items() if count}
+
+    def intercept(self, values: Tensors, row: Tensors) -> TensorVariable:
+        """Return the part of the level that does not come from the past."""
+        if not self.variance_regressors:
+            return values["omega"]
+        return values["omega"] + (row["variance_exog"] * values["variance_coef"]).sum(axis=-1)
+
+    def _started(self, state: Tensors, values: Tensors, series: Tensors) -> Tensors:
+        if self.initial_variance is not None:
+            first = self.intercept(values, {name: x[0] for name, x in series.items()})
+            level = self.variance.level(np.float64(self.initial_variance), values)
+            state = state | {"level_0": level - first}
+        return state | self.mean.initial_state(series["y"][0])
+
+    def initial_state(self, values: Tensors, series: Tensors) -> Tensors:
+        residuals = self.mean.residuals(values, series)
+        state = self.variance.presample_state(residuals, values, self.innovations)
+        return self._started(state, values, series)
+
+    def long_run_state(self, values: Tensors, series: Tensors) -> Tensors:
+        equation, innovations = self.variance, self.innovations
+        intercept = self.intercept(values, {name: x[0] for name, x in series.items()})
+        stationary = pt.abs(equation.persistence(values, innovations)) < 1 - 1e-9
+        level = pt.switch(
+            stationary, equation.long_run_level(intercept, values, innovations), intercept
+        )
+        state = equation.steady_state(
+            level, equation.expected_news(level, values, innovations), values
+        )
+        return self._started(state, values, series)
+
+    def predict(self, values: Tensors, state: Tensors, row: Tensors) -> Tensors:
+        level = self.intercept(values, row) + state["level_0"]
+        scale = self.variance.scale(level, values)
+        location = self.mean.regression(values, row, scale**2) + self.mean.forecast_deviation(state)
+        z_mean, z_variance = self.innovations.mean_and_variance(values)
+        return {
+            "level": level,
+            "location": location,
+            "scale": scale,
+            "mean": location + scale * z_mean,
+            "variance": scale**2 * z_variance,
+        }
+
+    def density(self, values: Tensors, prediction: Tensors, y: TensorVariable) -> TensorVariable:
+        z = (y - prediction["location"]) / prediction["scale"]
+        return self.innovations.log_density(z, values) - pt.log(prediction["scale"])
+
+    def _advance(
+        self, values: Tensors, state: Tensors, level: Any, residual: Any, news: Any
+    ) -> Tensors:
+        following = self.variance.advance(state, level, news, values)
+        return following | self.mean.advance(values, state, residual)
+
+    def update(self, values: Tensors, state: Tensors, prediction: Tensors, row: Tensors) -> Tensors:
+        level, residual = prediction["level"], row["y"] - prediction["location"]
+        news = self.variance.news(residual, level, values, self.innovations)
+        return self._advance(values, state, level, residual, news)
+
+    def shock_columns(self) -> dict[str, tuple[int, ...]]:
+        return {"shock": ()}
+
+    def shocks(self, values: Arrays, size: tuple[int, int], rng: np.random.Generator) -> Arrays:
+        return {"shock": self.innovations.random(rng, size, values)}
+
+    def generate(self, values: Tensors, state: Tensors, row: Tensors) -> tuple[Tensors, Tensors]:
+        prediction = self.predict(values, state, row)
+        y = prediction["location"] + prediction["scale"] * row["shock"]
+        paths = {"y": y, "mean": prediction["mean"], "variance": prediction["variance"]}
+        return self.update(values, state, prediction, row | {"y": y}), paths
+
+    def properties(self, draws: Arrays, statistics: Arrays) -> Arrays:
+        return implied_properties(self, draws, statistics)

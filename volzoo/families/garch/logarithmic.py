@@ -1,0 +1,158 @@
+"""Variance equations for log h: EGARCH and log-GARCH."""
+
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from pytensor.tensor import TensorVariable
+
+from volzoo.families.garch.budget import BUDGET_STAGE, budgeted, least
+from volzoo.families.garch.equation import Dims, VarianceEquation, lag_dims
+from volzoo.innovations import Innovations
+from volzoo.parameters import REAL, Known, Parameter, StablePolynomial, lags
+from volzoo.parameters.interval import Bounds
+from volzoo.recursions import Tensors
+
+# Coordinates count tenths, so that a sampler's first, random step keeps log h near the data's.
+_TENTH = 0.1
+
+
+@dataclass(frozen=True)
+class LogVariance(VarianceEquation):
+    """An equation whose level is log h."""
+
+    def _neutral_intercept(self, innovations: Innovations, known: Known) -> Any:
+        """Return the ω at which log h has the data's log variance as its long-run mean."""
+        level = 2 * pt.log(known["y_sd"])
+        omega = (
+            level
+            - self.steady_state(level, self.expected_news(level, known, innovations), known)[
+                "level_0"
+            ]
+        )
+        if "variance_coef" in known:
+            omega -= (known["variance_coef"] * known["variance_exog_mean"]).sum()
+        return omega
+
+    def intercept(self, innovations: Innovations, batch: Dims) -> Parameter:
+        return Parameter(
+            "omega",
+            REAL,
+            pm.Normal.dist(0, 1 / _TENTH),
+            dims=batch,
+            stage=BUDGET_STAGE + 1,
+            unit=lambda known: _TENTH,
+            centre=partial(self._neutral_intercept, innovations),
+        )
+
+    def regression(self, count: int) -> Parameter:
+        return Parameter(
+            "variance_coef",
+            REAL,
+            pm.Normal.dist(0, 1 / _TENTH),
+            dims={"variance_regressor": count},
+            unit=lambda known: _TENTH / known["variance_exog_sd"],
+        )
+
+    def level(self, variance: Any, values: Tensors) -> TensorVariable:
+        return pt.log(variance)
+
+    def scale(self, level: TensorVariable, values: Tensors) -> TensorVariable:
+        return pt.exp(level / 2)
+
+
+@dataclass(frozen=True)
+class Egarch(LogVariance):
+    """log h = ω + Σ [α (|z| - E|z|) + γ z] + Σ β log h (Nelson, 1991)."""
+
+    def coefficients(self, innovations: Innovations, batch: Dims) -> list[Parameter]:
+        declared = [
+            Parameter(
+                name,
+                REAL,
+                pm.Normal.dist(0, 0.5 / _TENTH),
+                start=start / self.p,
+                dims={**batch, **lag_dims(name, self.p)},
+                unit=lambda known: _TENTH / self.p**0.5,
+            )
+            for name, start in (("alpha", 2.0), ("gamma", 0.0))
+        ]
+        if self.q == 0:
+            return declared
+        first, later = (0.95, 0.5) if self.stationary else (9.0, 0.0)
+        unit = 1.0 if self.stationary else _TENTH
+        beta = Parameter(
+            "beta",
+            StablePolynomial.of(self.q) if self.stationary else REAL,
+            pm.Normal.dist(0, 1 / unit),
+            "such that log h is stationary (stationary=False lifts that)",
+            start=np.squeeze([first] + [later] * (self.q - 1)),
+            dims={**batch, **lag_dims("beta", self.q)},
+            unit=lambda known: unit,
+        )
+        return [*declared, beta]
+
+    def _pairs(self, values: Tensors) -> list[tuple[Any, Any]]:
+        return list(zip(lags(values["alpha"], self.p), lags(values["gamma"], self.p), strict=True))
+
+    def news(
+        self, residual: TensorVariable, level: Any, values: Tensors, innovations: Innovations
+    ) -> list[TensorVariable]:
+        # z has the residual's sign, so only one product has to wait for the level.
+        precision, mean_size = pt.exp(-0.5 * level), sum(innovations.tail_moments(1, values))
+        return [
+            (alpha * pt.abs(residual) + gamma * residual) * precision - alpha * mean_size
+            for alpha, gamma in self._pairs(values)
+        ]
+
+    def expected_news(self, level: Any, values: Tensors, innovations: Innovations) -> list[Any]:
+        mean, _ = innovations.mean_and_variance(values)
+        return [gamma * mean for _, gamma in self._pairs(values)]
+
+
+@dataclass(frozen=True)
+class LogGarch(LogVariance):
+    """log h = ω + Σ α log(e² + `offset` h) + Σ β log h, APARCH's limit as δ → 0 (Geweke, 1986).
+
+    Attributes
+    ----------
+    offset : float
+        Keeps the logarithm finite where a residual is zero.
+    """
+
+    offset: float = 0.001
+
+    def coefficients(self, innovations: Innovations, batch: Dims) -> list[Parameter]:
+        starts = {"alpha": 0.04} | ({"beta": 0.93} if self.q else {})
+        return [
+            budgeted(self, name, batch, partial(self._bounds, name), start=start)
+            for name, start in starts.items()
+        ]
+
+    def _bounds(self, name: str, known: Known, earlier: list[Any]) -> Bounds:
+        others = {"alpha": least(known, "alpha", self.p), "beta": least(known, "beta", self.q)}
+        others[name][: len(earlier) + 1] = earlier
+        return 0.0, 1 - sum(others["alpha"]) - sum(others["beta"]) if self.stationary else None
+
+    def news(
+        self, residual: TensorVariable, level: Any, values: Tensors, innovations: Innovations
+    ) -> list[TensorVariable]:
+        size = pt.log(residual**2 + self.offset * pt.exp(level))
+        return [alpha * size for alpha in lags(values["alpha"], self.p)]
+
+    def expected_news(self, level: Any, values: Tensors, innovations: Innovations) -> list[Any]:
+        mean_log = _expectation(lambda z: np.log(z**2 + self.offset), values, innovations)
+        return [alpha * (level + mean_log) for alpha in lags(values["alpha"], self.p)]
+
+
+def _expectation(function: Any, values: Tensors, innovations: Innovations) -> TensorVariable:
+    """Return E function(z) by the trapezoid rule in log |z|."""
+    step = 0.25
+    sizes = np.exp(np.arange(-14, 6, step))
+    nodes = np.concatenate([-sizes, sizes])
+    shape = {p.name: values[p.name][..., None] for p in innovations.parameters()}
+    weights = pt.exp(innovations.log_density(pt.as_tensor(nodes), shape)) * np.abs(nodes)
+    return (weights * function(nodes)).sum(axis=-1) / weights.sum(axis=-1)

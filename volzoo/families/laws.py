@@ -1,0 +1,121 @@
+"""A family's parameters and observations as PyMC random variables."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+from pymc.logprob.transforms import Transform
+from pytensor.tensor import TensorVariable
+
+from volzoo.families.family import Family
+from volzoo.parameters import Known, Parameter
+from volzoo.parameters.prior_draws import draw_prior
+from volzoo.parameters.space import squeeze_into, stretch_out
+from volzoo.random_variable import Law
+
+
+def _check_single(size: Any) -> None:
+    if size:
+        raise NotImplementedError("A zoo model's variables are drawn one at a time.")
+
+
+@dataclass(frozen=True)
+class ParameterLaw(Law):
+    """One parameter, given the data's statistics and the parameters placed before it."""
+
+    family: Family
+    name: str
+
+    @property
+    def parameter(self) -> Parameter:
+        return self.family.space.declared[self.name]
+
+    def _named(self, inputs: Sequence[Any]) -> dict[str, Any]:
+        space = self.family.space
+        return dict(zip([*space.statistics, *space.values], inputs, strict=False))
+
+    def known(self, inputs: Sequence[TensorVariable]) -> Known:
+        return self.family.space.known(self._named(inputs))
+
+    def shape(self, *inputs: TensorVariable) -> Sequence[Any]:
+        return self.parameter.shape
+
+    def logp(self, value: TensorVariable, *inputs: TensorVariable) -> TensorVariable:
+        parameter, known = self.parameter, self.known(inputs)
+        value = pt.specify_shape(value, parameter.shape) if parameter.shape else value
+        density = self.family.space.log_prior_of(parameter, known, value)
+        return pt.switch(parameter.support.contains(parameter, known, value), density, -np.inf)
+
+    def support_point(self, *inputs: TensorVariable) -> TensorVariable:
+        start = pt.constant(self.family.space.start_of(self.parameter))
+        return self.parameter.support.place(self.parameter, self.known(inputs), start)[0]
+
+    def draw(self, rng: np.random.Generator, size: Any, *inputs: np.ndarray) -> np.ndarray:
+        _check_single(size)
+        return draw_prior(self.family.space, self._named(inputs), rng)[self.name]
+
+
+class Placement(Transform):
+    """Takes unconstrained coordinates into a parameter's support."""
+
+    name = "free"
+
+    def __init__(self, law: ParameterLaw) -> None:
+        self.law = law
+
+    @property
+    def _box(self) -> tuple[float, float]:
+        return self.law.family.space.boxes[self.law.name]
+
+    def _place(self, free: TensorVariable, inputs: Sequence[Any]) -> tuple[Any, Any]:
+        parameter = self.law.parameter
+        free = pt.specify_shape(free, parameter.coordinate_shape) if free.ndim else free
+        coordinates, log_slopes = squeeze_into(self._box, free)
+        value, log_jacobian = parameter.support.place(
+            parameter, self.law.known(inputs[2:]), coordinates
+        )
+        return value, log_jacobian + log_slopes.sum()
+
+    def forward(self, value: TensorVariable, *inputs: Any) -> TensorVariable:
+        parameter = self.law.parameter
+        coordinates = parameter.support.locate(parameter, self.law.known(inputs[2:]), value)
+        return stretch_out(self._box, coordinates)
+
+    def backward(self, value: TensorVariable, *inputs: Any) -> TensorVariable:
+        return self._place(value, inputs)[0]
+
+    def log_jac_det(self, value: TensorVariable, *inputs: Any) -> TensorVariable:
+        return self._place(value, inputs)[1]
+
+
+@dataclass(frozen=True)
+class ObservationLaw(Law):
+    """The whole of `y`, given the series and then the free parameters."""
+
+    family: Family
+
+    def _split(self, inputs: Sequence[Any]) -> tuple[dict[str, Any], dict[str, Any]]:
+        series = dict(zip(self.family.columns(), inputs, strict=False))
+        return series, dict(zip(self.family.space.values, inputs[len(series) :], strict=True))
+
+    def shape(self, *inputs: TensorVariable) -> Sequence[Any]:
+        return (inputs[0].shape[0], *self.family.columns()["y"])
+
+    def logp(self, value: TensorVariable, *inputs: TensorVariable) -> TensorVariable:
+        space = self.family.space
+        series, values = self._split(inputs)
+        series["y"] = pt.specify_shape(value, (None, *self.family.columns()["y"]))
+        for name, x in values.items():
+            values[name] = pt.specify_shape(x, space.declared[name].shape) if x.ndim else x
+        return self.family.log_likelihood(space.known(values), series)
+
+    def support_point(self, *inputs: TensorVariable) -> TensorVariable:
+        return inputs[0]
+
+    def draw(self, rng: np.random.Generator, size: Any, *inputs: np.ndarray) -> np.ndarray:
+        _check_single(size)
+        series, values = self._split(inputs)
+        draws = {name: np.asarray(x)[np.newaxis] for name, x in values.items()}
+        return self.family.simulate(draws, series, rng, like_data=True)["y"][0]

@@ -1,0 +1,145 @@
+"""A family together with its data, and the PyMC model that the two make."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property, lru_cache
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+import pytensor
+import pytensor.tensor as pt
+import xarray as xr
+
+from volzoo.errors import InputError
+from volzoo.families.data import Unobserved
+from volzoo.families.family import Arrays, Family
+from volzoo.families.laws import ObservationLaw, ParameterLaw, Placement
+from volzoo.native.compiler import evaluate
+from volzoo.recursions import Tensors
+
+_ATTRIBUTE = "_volzoo"
+
+
+@dataclass(frozen=True, eq=False)
+class Specification:
+    """Everything that defines a zoo model. `data` holds `y` and any regressors, over `time`."""
+
+    family: Family
+    data: xr.Dataset
+
+    @cached_property
+    def series(self) -> Arrays:
+        return self.family.series(self.data)
+
+    @cached_property
+    def statistics(self) -> Arrays:
+        return self.family.statistics(self.series)
+
+    @property
+    def inputs(self) -> list[np.ndarray]:
+        """The statistics and then the series, as compiled densities take them."""
+        return [*self.statistics.values(), *self.series.values()]
+
+    @cached_property
+    def observed(self) -> np.ndarray:
+        """Whether anything was observed, for each period."""
+        missing = np.isnan(self.series["y"])
+        return ~missing.reshape(len(missing), -1).all(axis=1)
+
+    @property
+    def observations(self) -> int:
+        return int(self.observed.sum())
+
+    @cached_property
+    def coords(self) -> dict[str, pd.Index]:
+        declared = self.family.space.declared.values()
+        counted = {dim: range(1, size + 1) for p in declared for dim, size in p.dims.items()}
+        labels = {**counted, **self.family.coordinates(), **self.data.indexes}
+        return {str(dim): pd.Index(values, name=dim) for dim, values in labels.items()}
+
+    def label(
+        self, values: np.ndarray, dims: tuple[str, ...], name: str | None = None
+    ) -> xr.DataArray:
+        return xr.DataArray(
+            values, {d: self.coords[d] for d in dims if d in self.coords}, dims, name
+        )
+
+    def label_parameters(self, values: Arrays, leading: tuple[str, ...] = ()) -> xr.Dataset:
+        """Return the free parameters as a Dataset, in the order declared."""
+        space = self.family.space
+        variables = {k: ((*leading, *space.declared[k].dims), values[k]) for k in space.names}
+        used = {dim for name in space.names for dim in space.declared[name].dims}
+        return xr.Dataset(variables, {dim: self.coords[dim] for dim in used})
+
+    def build(self) -> pm.Model:
+        """Return the PyMC model. The data enter it as inputs, never as constants."""
+        family, space = self.family, self.family.space
+        with pm.Model(model=None, coords=self.coords) as model:
+            statistics = [_shared(x, name, x.shape) for name, x in self.statistics.items()]
+            series = [_shared(x, f"{k}_data", (None, *x.shape[1:])) for k, x in self.series.items()]
+            variables: list[Any] = []
+            for parameter in space.free:
+                law = ParameterLaw(family, parameter.name)
+                variable = law.variable("Prior", [*statistics, *variables])
+                dims = tuple(parameter.dims) or None
+                variables.append(
+                    model.register_rv(
+                        variable, law.name, dims=dims, default_transform=Placement(law)
+                    )
+                )
+            observed = ObservationLaw(family).variable(type(family).__name__, [*series, *variables])
+            model.register_rv(observed, "y", observed=series[0], dims=self.data["y"].dims)
+        setattr(model, _ATTRIBUTE, (self, tuple(model.named_vars)))
+        return model
+
+
+def _shared(value: np.ndarray, name: str, shape: tuple[int | None, ...]) -> Any:
+    return pytensor.shared(np.array(value, dtype=float, order="C"), name, shape=shape)
+
+
+@lru_cache(maxsize=256)
+def _check_room(family: Family) -> None:
+    """Refuse priors that fix or confine a parameter outside the region that the model allows."""
+    space, allowed = family.space, replace(family, priors=()).space
+    units = {name: pt.ones(x.type.shape) for name, x in space.statistics.items()}
+    values: Tensors = {}
+    for parameter, known in space.walk(values, units):
+        start = pt.constant(space.start_of(parameter))
+        values[parameter.name], _ = parameter.support.place(parameter, known, start)
+    verdicts = evaluate(allowed.inside(space.known(values), units))
+    broken = [p for p, inside in zip(allowed.free, verdicts, strict=True) if not inside]
+    if broken:
+        blamed = next((p for p in broken if p.name in dict(family.priors)), broken[0])
+        raise InputError(f"priors leaves no allowed value: {blamed.name} must be {blamed.rule}.")
+
+
+def build_model(family: Family, data: xr.Dataset, y: Any) -> pm.Model:
+    """Finish a factory: check that the priors and the data `y` suit the family, and build."""
+    specification, size = Specification(family, data), family.space.size
+    if family.priors:
+        _check_room(family)
+    if specification.observations <= size and not isinstance(y, Unobserved):
+        raise InputError(
+            f"y is too short: it has {specification.observations} observations, and this model has "
+            f"{size} parameters. Give more data, or choose a smaller model."
+        )
+    return specification.build()
+
+
+def find_specification(model: Any) -> Specification | None:
+    """Return the specification of a model that a factory made, and None for any other."""
+    if not isinstance(model, pm.Model):
+        raise InputError(f"model must be a PyMC model, such as volzoo.garch(y), not {type(model)}.")
+    return getattr(model, _ATTRIBUTE, (None,))[0]
+
+
+def specification_of(model: Any) -> Specification:
+    if (specification := find_specification(model)) is None:
+        raise InputError("model was not made by a volzoo factory, such as volzoo.garch(y).")
+    return specification
+
+
+def is_as_built(model: pm.Model) -> bool:
+    """Tell whether this is a factory's model with nothing added since."""
+    return getattr(model, _ATTRIBUTE, (None, None))[1] == tuple(model.named_vars)

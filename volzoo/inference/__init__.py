@@ -1,0 +1,1 @@
+"""Sampling and estimation, written against the family interface."""

@@ -1,0 +1,59 @@
+"""Say in plain words when a sample should not be trusted."""
+
+from collections.abc import Iterable
+
+import numpy as np
+import xarray as xr
+from arviz_stats.base import array_stats
+
+from volzoo.errors import ConvergenceWarning, warn
+
+_LARGEST_R_HAT, _LEAST_ESS_PER_CHAIN = 1.01, 100
+
+
+def flattened(
+    draws: xr.Dataset, names: Iterable[str] | None = None
+) -> tuple[list[str], np.ndarray]:
+    """Return a label for each element, as ArviZ writes it, and an array (chain, draw, element)."""
+    labels, columns = [], []
+    for name in draws.data_vars if names is None else names:
+        array = draws[name].transpose("chain", "draw", ...)
+        indexes = [array.get_index(dim) for dim in array.dims[2:]]
+        for position in np.ndindex(array.shape[2:]):
+            where = ", ".join(str(index[i]) for index, i in zip(indexes, position, strict=True))
+            labels.append(f"{name}[{where}]" if where else str(name))
+        columns.append(array.values.reshape(*array.shape[:2], -1))
+    return labels, np.concatenate(columns, axis=-1).astype(float)
+
+
+def problems(idata: xr.DataTree, names: Iterable[str]) -> list[str]:
+    """Describe each sign that the chains have not explored the posterior."""
+    found = []
+    statistics = idata["sample_stats"].dataset if "sample_stats" in idata else {}
+    if "diverging" in statistics and (count := int(statistics["diverging"].sum())):
+        found.append(
+            f"{count} of {statistics['diverging'].size} draws diverged: the sampler could not follow "
+            "the posterior there. Raise target_accept towards 1, or simplify the model."
+        )
+    labels, draws = flattened(idata["posterior"].to_dataset(), names)
+    chains, length, _ = draws.shape
+    moving = np.ptp(draws, axis=(0, 1)) > 0
+    if length < 8 or not moving.any():
+        return [*found, "There are too few distinct draws to judge convergence. Take more draws."]
+    labels, draws = np.array(labels)[moving].tolist(), draws[..., moving]
+    if chains > 1 and (r_hat := array_stats.rhat(draws, 0, 1)).max() > _LARGEST_R_HAT:
+        found.append(
+            f"The chains disagree about {labels[r_hat.argmax()]} (R-hat {r_hat.max():.3f}, above "
+            f"{_LARGEST_R_HAT}). Raise tune and draws; if that fails, the posterior has several modes."
+        )
+    if (ess := array_stats.ess(draws, 0, 1)).min() < _LEAST_ESS_PER_CHAIN * chains:
+        found.append(
+            f"The draws of {labels[ess.argmin()]} are worth only {ess.min():.0f} independent ones "
+            f"(ESS below {_LEAST_ESS_PER_CHAIN * chains}), so its estimates are noisy. Raise draws."
+        )
+    return found
+
+
+def warn_of_problems(idata: xr.DataTree, names: Iterable[str]) -> None:
+    for message in problems(idata, names):
+        warn(message, ConvergenceWarning)

@@ -1,0 +1,24 @@
+"""A family's log posterior as a function of one vector, compiled once for all data."""
+
+from functools import lru_cache
+
+from pytensor.graph.basic import Variable
+from pytensor.tensor import TensorVariable
+
+from volzoo.families.family import Family
+from volzoo.native.compiler import Function, compile_gradient
+
+
+def posterior_graph(family: Family) -> tuple[list[Variable], TensorVariable]:
+    """Return the inputs and the log density of an unconstrained point, Jacobian included."""
+    space, series = family.space, family.symbolic_series()
+    values, log_jacobian = space.place(unconstrained=True)
+    log_likelihood = family.log_likelihood(space.known(values), series).sum()
+    inputs = [space.point, *space.statistics.values(), *series.values()]
+    return inputs, log_likelihood + space.log_prior(values) + log_jacobian
+
+
+@lru_cache(maxsize=256)
+def posterior_gradient(family: Family) -> Function:
+    """Map an unconstrained point and a specification's `inputs` to the density and its gradient."""
+    return compile_gradient(*posterior_graph(family))

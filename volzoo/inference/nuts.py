@@ -1,0 +1,105 @@
+"""The No-U-Turn sampler, by nutpie."""
+
+import os
+import time
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import nutpie
+import pymc as pm
+import xarray as xr
+
+from volzoo.errors import InputError
+from volzoo.families.specification import Specification, find_specification, is_as_built
+from volzoo.inference.density import posterior_gradient
+from volzoo.inference.nutpie_bridge import nutpie_model
+from volzoo.native.kernel import Kernel
+
+_TUNE, _TARGET_ACCEPT, _JITTER = 500, 0.9, 0.5
+# These posteriors are small and strongly correlated: keep nearly every direction in the mass matrix.
+_LOW_RANK = {"adaptation": "low_rank", "mass_matrix_eigval_cutoff": 1.2}
+# The `pm.sample` keywords that the direct route understands; any other goes through `pm.sample`.
+_DIRECT_KEYWORDS = {"tune", "chains", "cores", "random_seed", "progressbar", "quiet", "nuts"}
+_STATISTICS = [
+    "depth",
+    "maxdepth_reached",
+    "step_size",
+    "step_size_bar",
+    "mean_tree_accept",
+    "n_steps",
+    "logp",
+    "energy",
+    "energy_error",
+    "diverging",
+    "gradient",
+]
+
+
+def _direct(
+    specification: Specification,
+    kernel: Kernel,
+    draws: int,
+    *,
+    tune: int,
+    chains: int,
+    nuts: Mapping[str, Any],
+    cores: int | None = None,
+    random_seed: Any = None,
+    progressbar: Any = True,
+    quiet: bool = False,
+) -> xr.DataTree:
+    space = specification.family.space
+    centre = space.unconstrain(space.start)
+    if not np.isfinite(kernel(centre, *specification.inputs)[0]):
+        raise InputError("The posterior density is not finite at the start. Check the priors.")
+
+    def initial_point(seed: int) -> np.ndarray:
+        return centre + np.random.default_rng(seed).uniform(-_JITTER, _JITTER, space.size)
+
+    settings = {"maxdepth" if name == "max_treedepth" else name: x for name, x in nuts.items()}
+    started = time.perf_counter()
+    raw = nutpie.sample(
+        nutpie_model(kernel, specification.inputs, initial_point),
+        draws=draws,
+        tune=max(tune, 1),
+        chains=chains,
+        cores=cores or min(chains, os.cpu_count() or 1),
+        seed=int(np.random.default_rng(random_seed).integers(2**63)),
+        save_warmup=False,
+        progress_bar=bool(progressbar) and not quiet,
+        store_gradient=True,
+        **settings,
+    )
+    points = raw["posterior"]["point"]
+    in_box = space.constrain(points.values.reshape(-1, space.size))
+    values = space.values_at(in_box, *specification.statistics.values())
+    shaped = [x.reshape(chains, -1, *x.shape[1:]) for x in values]
+    posterior = specification.label_parameters(
+        dict(zip(space.values, shaped, strict=True)), ("chain", "draw")
+    ).assign_coords(chain=points["chain"], draw=points["draw"])
+    statistics = raw["sample_stats"].to_dataset()[_STATISTICS].assign(unconstrained_draw=points)
+    posterior.attrs = statistics.attrs | {
+        "sampling_time": time.perf_counter() - started,
+        "tuning_steps": tune,
+    }
+    return xr.DataTree.from_dict({"posterior": posterior, "sample_stats": statistics})
+
+
+def sample_nuts(model: pm.Model, draws: int, **keywords: Any) -> xr.DataTree:
+    """Sample a continuous model, with `pm.sample`'s keywords."""
+    nuts = {"target_accept": keywords.pop("target_accept", _TARGET_ACCEPT)} | keywords.get(
+        "nuts", {}
+    )
+    by_nutpie = keywords.get("nuts_sampler") in (None, "nutpie") and not (
+        {"step", "trace", "callback", "init"} & set(keywords)
+    )
+    if by_nutpie and "adaptation" not in nuts:
+        nuts = _LOW_RANK | nuts
+    keywords = {"tune": _TUNE if by_nutpie else None} | keywords | {"nuts": nuts}
+    specification = find_specification(model)
+    if specification is not None and is_as_built(model) and set(keywords) <= _DIRECT_KEYWORDS:
+        kernel = posterior_gradient(specification.family)
+        if isinstance(kernel, Kernel):
+            return _direct(specification, kernel, draws, **keywords)
+    return pm.sample(draws, model=model, compute_convergence_checks=False, **keywords)

@@ -1,0 +1,78 @@
+"""Draw from a model's posterior."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import xarray as xr
+
+from volzoo.errors import InputError, choose, whole_number
+from volzoo.families.fit import fit_of, record
+from volzoo.families.specification import find_specification
+from volzoo.inference.convergence import warn_of_problems
+from volzoo.inference.nuts import sample_nuts
+
+_SAMPLERS: dict[str, Callable[..., xr.DataTree]] = {"auto": sample_nuts, "nuts": sample_nuts}
+
+
+def pointwise_log_likelihood(idata: xr.DataTree, model: pm.Model | None = None) -> xr.DataArray:
+    """Return log p(yₜ | past) by chain, draw and time, leaving out periods with nothing observed."""
+    fit = fit_of(idata, model)
+    terms, observed = fit.label(fit.path("loglik"), ["time"], "y"), fit.specification.observed
+    return terms if observed.all() else terms.isel(time=np.flatnonzero(observed))
+
+
+def sample(
+    model: pm.Model,
+    draws: int = 1000,
+    method: str = "auto",
+    *,
+    log_likelihood: bool = True,
+    **keywords: Any,
+) -> xr.DataTree:
+    """Draw from the posterior p(θ | y) ∝ p(θ) Πₜ p(yₜ | past, θ).
+
+    Warns in plain words of divergences, of R-hat above 1.01 and of ESS below 100 a chain.
+
+    Parameters
+    ----------
+    model : pymc.Model
+        From a factory, or any other PyMC model.
+    draws : int
+        Draws kept from each chain.
+    method : {"auto", "nuts"}
+        "auto" is the best sampler for the model.
+    log_likelihood : bool
+        Store the pointwise log-likelihood of a zoo model, which `az.loo` and `az.compare` need.
+        It takes 8 bytes for each draw and period.
+    **keywords
+        As for `pymc.sample`, such as `random_seed`, `tune`, `chains` (default 4), `cores`,
+        `target_accept` and `progressbar`.
+
+    Returns
+    -------
+    xarray.DataTree
+        For a zoo model it carries the specification and the data, so that every other function
+        needs nothing else.
+
+    Examples
+    --------
+    >>> idata = vz.sample(vz.garch(returns), random_seed=1, progressbar=False)
+    >>> list(idata.posterior)
+    ['mu', 'omega', 'alpha', 'beta']
+    """
+    specification, sampler = find_specification(model), choose("method", method, _SAMPLERS)
+    if not model.free_RVs:
+        raise InputError("priors fixes every parameter, so there is nothing to sample.")
+    check = keywords.pop("compute_convergence_checks", True)
+    keywords = {name: value for name, value in keywords.items() if value is not None}
+    keywords["chains"] = whole_number("chains", keywords.get("chains", 4), 1)
+    idata = sampler(model, whole_number("draws", draws, 1), **keywords)
+    if specification is not None:
+        record(idata, specification)
+        if log_likelihood:
+            idata["log_likelihood"] = pointwise_log_likelihood(idata).to_dataset()
+    if check:
+        warn_of_problems(idata, [x.name for x in model.free_RVs if x.name in idata["posterior"]])
+    return idata

@@ -1,0 +1,70 @@
+"""From prices to returns."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from volzoo.errors import DataWarning, InputError, check_choice, warn
+from volzoo.families.data import as_table, cell_label
+
+_GAPS = {
+    "common": "kept only the days on which every price is known",
+    "carry": "carried the last price forward",
+}
+
+
+def _without_gaps(table: pd.DataFrame, gaps: str | None) -> tuple[pd.DataFrame, str | None]:
+    missing = table.isna().to_numpy()
+    if not missing.any():
+        return table, None
+    if gaps is None:
+        warn(
+            f"{missing.any(axis=1).sum()} rows lack a price, first {cell_label(table, missing)}; "
+            f'log_returns {_GAPS["common"]}. Pass gaps="common" to confirm that, or gaps="carry" to '
+            "carry the last price forward.",
+            DataWarning,
+        )
+    return (table.ffill() if gaps == "carry" else table).dropna(), _GAPS[gaps or "common"]
+
+
+def log_returns(prices: Any, percent: bool = True, *, gaps: str | None = None) -> Any:
+    """Return rₜ = 100 log(Pₜ / Pₜ₋₁), dated by the later price.
+
+    Parameters
+    ----------
+    prices : Series, DataFrame, DataArray, array or list
+        Oldest first.
+    percent : bool
+        False leaves out the factor of 100.
+    gaps : {"common", "carry"}, optional
+        What to do where a price is missing, as when markets close on different days: keep only
+        the days that all columns share, or carry the last price forward, which gives a zero
+        return. The default is "common", with a warning. ``.attrs["gaps"]`` says what was done.
+
+    Returns
+    -------
+    Series for one-dimensional prices, else DataFrame
+
+    Examples
+    --------
+    >>> vz.log_returns([100, 110, 99]).round(2).tolist()
+    [9.53, -10.54]
+    """
+    if gaps is not None:
+        check_choice("gaps", gaps, _GAPS)
+    table = as_table("prices", prices, allow_missing=True)
+    if (invalid := table.to_numpy() <= 0).any():
+        raise InputError(
+            f"prices is {table.to_numpy()[invalid][0]:g} at {cell_label(table, invalid)}, which has "
+            "no logarithm. Correct or drop that row; if these are already returns, use them as they are."
+        )
+    table, treatment = _without_gaps(table, gaps)
+    if len(table) < 2:
+        raise InputError(f"prices has {len(table)} complete rows, and a return needs two.")
+    returns = (100 if percent else 1) * np.log(table / table.shift()).iloc[1:]
+    if np.ndim(prices) == 1:
+        returns = returns.iloc[:, 0].rename(getattr(prices, "name", None))
+    if treatment:
+        returns.attrs["gaps"] = treatment
+    return returns

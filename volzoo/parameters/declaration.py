@@ -1,0 +1,102 @@
+"""What a model says about each of its parameters."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from pytensor.tensor import TensorVariable
+
+type Limits = tuple[np.ndarray, np.ndarray]
+
+
+class Known(dict[str, TensorVariable]):
+    """The data's statistics, the fixed parameters and those placed so far.
+
+    `limits` holds the range that the user's prior leaves to each parameter, placed or not.
+    """
+
+    def __init__(self, values: Mapping[str, TensorVariable], limits: Mapping[str, Limits]) -> None:
+        super().__init__(values)
+        self.limits = limits
+
+
+def lags(value: Any, count: int) -> list[Any]:
+    """Split coefficients along their last axis. A single lag has no such axis."""
+    return [value] if count == 1 else [value[..., i] for i in range(count)]
+
+
+class Support(ABC):
+    """The values that a parameter may take, as the image of a box.
+
+    Each coordinate of the box lies in (0, 1), (0, ∞) or on the real line. An optimiser works on
+    the closed box; a sampler stretches it over all of space.
+    """
+
+    def coordinate_shape(self, parameter: "Parameter") -> tuple[int, ...]:
+        return parameter.shape
+
+    @abstractmethod
+    def box(self, parameter: "Parameter", known: Known) -> tuple[float, float]: ...
+
+    @abstractmethod
+    def place(
+        self, parameter: "Parameter", known: Known, coordinates: TensorVariable
+    ) -> tuple[TensorVariable, TensorVariable]:
+        """Return the value at these coordinates, and the log determinant of the map's Jacobian."""
+
+    @abstractmethod
+    def locate(self, parameter: "Parameter", known: Known, value: TensorVariable) -> TensorVariable:
+        """Return the coordinates of a value."""
+
+    @abstractmethod
+    def contains(
+        self, parameter: "Parameter", known: Known, value: TensorVariable
+    ) -> TensorVariable:
+        """Return whether the value is allowed."""
+
+
+@dataclass(frozen=True)
+class Parameter:
+    """One parameter of a model.
+
+    Attributes
+    ----------
+    name : str
+    support : Support
+    prior : TensorVariable
+        The default distribution of ``(value - centre) / unit``, before truncation to the support.
+    rule : str
+        The support in words, for error messages: "must be ...".
+    start : float or array
+        Where a search begins, in the support's box.
+    dims : mapping
+        The name and length of each axis.
+    stage : int
+        Parameters are placed by stage, then in the order declared. A support, `unit` or `centre`
+        may use those placed earlier.
+    unit, centre : callable
+        Carry the data's scale and location to the parameter.
+    ceiling : float
+        The largest coordinate that an optimiser tries, where the likelihood may flatten out.
+    """
+
+    name: str
+    support: Support
+    prior: TensorVariable
+    rule: str = "finite"
+    start: float | np.ndarray = 0.0
+    dims: Mapping[str, int] = field(default_factory=dict)
+    stage: int = 0
+    unit: Callable[[Known], Any] = lambda known: 1.0
+    centre: Callable[[Known], Any] = lambda known: 0.0
+    ceiling: float = np.inf
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(self.dims.values())
+
+    @property
+    def coordinate_shape(self) -> tuple[int, ...]:
+        return self.support.coordinate_shape(self)

@@ -1,0 +1,148 @@
+"""The user's `priors=`: distributions and fixed values, in a form that can be compared and stored."""
+
+import json
+import uuid
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cache
+from typing import Any
+
+import numpy as np
+import pymc as pm
+from pymc.distributions.distribution import Distribution
+from pymc.distributions.transforms import _default_transform
+from pymc.logprob import transforms
+from pymc.logprob.abstract import MeasurableOp
+from pymc.pytensorf import rvs_in_graph
+from pytensor.tensor import TensorVariable
+
+from volzoo.components import Component
+from volzoo.errors import InputError
+from volzoo.native.compiler import evaluate
+
+# Distributions that cannot be written down, by the token that stands for them.
+_IN_MEMORY: dict[str, TensorVariable] = {}
+
+
+@cache
+def _distributions() -> dict[str, Any]:
+    classes = {name: getattr(pm.distributions, name) for name in pm.distributions.__all__}
+    return {name: cls for name, cls in classes.items() if getattr(cls, "rv_type", None)}
+
+
+def _describe(dist: TensorVariable) -> dict[str, Any]:
+    op, node = dist.owner.op, dist.owner
+    name = next((name for name, cls in _distributions().items() if cls.rv_type is type(op)), None)
+    if name == "Truncated":
+        *inner, lower, upper = node.inputs
+        base = _describe(op.base_rv_op.make_node(*inner).default_output())
+        bounds = [x.tolist() for x in evaluate([lower, upper])]
+        return {"distribution": name, "of": base, "parameters": bounds}
+    if name is None or op.signature is None:
+        raise NotImplementedError
+    parameters = [x.tolist() for x in evaluate(op.dist_params(node))]
+    return {"distribution": name, "parameters": parameters}
+
+
+def _rebuild(description: Mapping[str, Any]) -> TensorVariable:
+    if "token" in description:
+        if description["token"] not in _IN_MEMORY:
+            raise InputError(
+                f"The prior {description['name']} exists only in the process that made it. "
+                "Build the model again, and pass it as model=."
+            )
+        return _IN_MEMORY[description["token"]]
+    parameters = [np.asarray(x, dtype=float) for x in description["parameters"]]
+    if "of" in description:
+        return pm.Truncated.dist(_rebuild(description["of"]), *parameters)
+    cls = _distributions()[description["distribution"]]
+    # A class's own `dist` takes other parameters than its Op stores.
+    return Distribution.dist.__func__(cls, [pm.math.as_tensor(x) for x in parameters])
+
+
+@cache
+def _distribution(description: str) -> TensorVariable:
+    return _rebuild(json.loads(description))
+
+
+@dataclass(frozen=True)
+class Prior(Component):
+    """A PyMC distribution, by its name and its parameters."""
+
+    description: str
+
+    @classmethod
+    def of(cls, dist: TensorVariable) -> "Prior":
+        try:
+            return cls(json.dumps(_describe(dist)))
+        except NotImplementedError:
+            token = next((t for t, old in _IN_MEMORY.items() if old is dist), uuid.uuid4().hex)
+            _IN_MEMORY[token] = dist
+            return cls(json.dumps({"token": token, "name": str(dist.owner.op.name)}))
+
+    @property
+    def dist(self) -> TensorVariable:
+        return _distribution(self.description)
+
+    @property
+    def limits(self) -> tuple[Any, Any]:
+        transform = _default_transform(self.dist.owner.op, self.dist)
+        if isinstance(transform, transforms.IntervalTransform):
+            bounds = transform.get_a_and_b(self.dist.owner.inputs)[:2]
+            lower, upper = evaluate([pm.math.as_tensor(bound) for bound in bounds])
+            return lower, upper
+        if isinstance(transform, transforms.LogOddsTransform):
+            return 0.0, 1.0
+        return 0.0 if isinstance(transform, transforms.LogTransform) else -np.inf, np.inf
+
+
+@dataclass(frozen=True)
+class Fixed(Component):
+    """A parameter's value, flattened."""
+
+    numbers: tuple[float, ...]
+    shape: tuple[int, ...]
+
+    @property
+    def value(self) -> np.ndarray:
+        return np.reshape(self.numbers, self.shape)
+
+    @property
+    def limits(self) -> tuple[Any, Any]:
+        return self.value, self.value
+
+
+type Priors = tuple[tuple[str, Prior | Fixed], ...]
+
+
+def _parse(name: str, prior: Any) -> Prior | Fixed:
+    remedy = "Give a number, or a distribution such as pm.Gamma.dist(2, 0.1)."
+    if isinstance(prior, Prior | Fixed):
+        return prior
+    if isinstance(prior, TensorVariable):
+        if prior.owner is None or not isinstance(prior.owner.op, MeasurableOp):
+            raise InputError(f"priors[{name!r}] is an expression, not a distribution. {remedy}")
+        if not prior.dtype.startswith("float"):
+            raise InputError(f"priors[{name!r}] is discrete, but the parameter is not. {remedy}")
+        if rvs_in_graph(pm.logp(prior, prior.type(), warn_rvs=False)):
+            raise InputError(
+                f"priors[{name!r}] has random parameters. For a hierarchical prior, write the "
+                "model with volzoo.conditional_variance."
+            )
+        return Prior.of(prior)
+    try:
+        value = np.asarray(prior, dtype=float)
+    except (TypeError, ValueError):
+        raise InputError(f"priors[{name!r}] is {prior!r}. {remedy}") from None
+    if isinstance(prior, str) or not np.isfinite(value).all():
+        raise InputError(f"priors[{name!r}] is {prior!r}. {remedy}")
+    return Fixed(tuple(value.ravel().tolist()), value.shape)
+
+
+def parse_priors(priors: Mapping[str, Any] | None) -> Priors:
+    """Turn a factory's `priors=` into components."""
+    if priors is None:
+        return ()
+    if not isinstance(priors, Mapping):
+        raise InputError(f"priors must map parameter names to priors, not be {priors!r}.")
+    return tuple((name, _parse(name, priors[name])) for name in sorted(priors, key=str))

@@ -1,0 +1,64 @@
+"""Exact draws from the joint prior, by rejecting those that leave the allowed region."""
+
+from collections.abc import Mapping
+from functools import cache
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+from pymc.distributions.shape_utils import change_dist_size
+from pymc.pytensorf import compile as compile_with_pymc
+from pymc.pytensorf import find_rng_nodes
+
+from volzoo.errors import InputError
+from volzoo.native.compiler import Function, compile_function
+from volzoo.parameters.space import ParameterSpace
+from volzoo.recursions import Tensors
+
+_BATCH, _MOST_BATCHES = 256, 4000
+
+
+@cache
+def _proposal(space: ParameterSpace, name: str) -> tuple[Any, list[Any]]:
+    parameter = space.declared[name]
+    dist = space.priors[name].dist if name in space.priors else parameter.prior
+    batch_axes = len(parameter.shape) - dist.owner.op.ndim_supp
+    many = change_dist_size(dist, (_BATCH, *parameter.shape[:batch_axes]))
+    return compile_with_pymc([], many, mode="FAST_COMPILE"), find_rng_nodes([many])
+
+
+def _propose(space: ParameterSpace, name: str, rng: np.random.Generator) -> np.ndarray:
+    function, generators = _proposal(space, name)
+    for generator in generators:
+        generator.set_value(np.random.default_rng(rng.integers(2**63)), borrow=True)
+    return function()
+
+
+@cache
+def _screen(space: ParameterSpace, given: int) -> Function:
+    """Map the first `given` values and raw draws of the rest to a verdict and the values."""
+    values: Tensors = {}
+    for position, (parameter, known) in enumerate(space.walk(values)):
+        _, centre, unit = space.prior_of(parameter, known)
+        raw = space.values[parameter.name]
+        values[parameter.name] = raw if position < given else centre + unit * raw
+    inputs = [*space.values.values(), *space.statistics.values()]
+    return compile_function(inputs, [pt.all(space.inside(values)[given:]), *values.values()])
+
+
+def draw_prior(
+    space: ParameterSpace, known: Mapping[str, np.ndarray], rng: np.random.Generator
+) -> dict[str, np.ndarray]:
+    """Draw the free parameters, given the statistics and the first few parameters in `known`."""
+    given = [known[name] for name in space.values if name in known]
+    statistics = [known[name] for name in space.statistics]
+    wanted = [name for name in space.values if name not in known]
+    for _ in range(_MOST_BATCHES):
+        proposals = [_propose(space, name, rng) for name in wanted]
+        inside, *values = _screen(space, len(given))(*given, *proposals, *statistics)
+        if inside.any():
+            return {name: x[inside.argmax()] for name, x in zip(space.values, values, strict=True)}
+    raise InputError(
+        f"None of {_BATCH * _MOST_BATCHES:,} draws from the priors of {', '.join(wanted)} lies in "
+        "the allowed region. Choose priors with more mass there."
+    )
