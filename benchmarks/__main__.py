@@ -6,7 +6,7 @@ import platform
 
 from threadpoolctl import threadpool_limits
 
-BENCHMARKS = ("garch",)
+BENCHMARKS = ("garch", "maximum_likelihood")
 
 
 def main() -> None:

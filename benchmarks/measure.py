@@ -53,7 +53,7 @@ def ess_per_second(fits: Sequence[xr.DataTree], names: Sequence[str] | None = No
 
 
 def zoo_fits(model: pm.Model, seeds: Sequence[int] = SEEDS, **keywords: Any) -> list[xr.DataTree]:
-    quiet = {"cores": 1, "progressbar": False, "log_likelihood": False}
+    quiet: dict[str, Any] = {"cores": 1, "progressbar": False, "log_likelihood": False}
     return [vz.sample(model, random_seed=seed, **quiet | keywords) for seed in seeds]
 
 

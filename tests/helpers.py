@@ -1,5 +1,6 @@
 """Checks that several test files share."""
 
+import arviz as az
 import numpy as np
 import pytensor
 
@@ -44,3 +45,11 @@ def assert_compiled_equals_scan(build):
     np.testing.assert_allclose(gradient, scan_gradient, rtol=1e-8, atol=1e-9)
     differences = finite_differences(lambda x: kernel(x, *compiled.inputs)[0], point)
     np.testing.assert_allclose(gradient, differences, rtol=1e-5, atol=1e-6)
+
+
+def assert_same_posterior(first, second):
+    """Compare means and standard deviations of (chain, draw) arrays within Monte Carlo error."""
+    for method, statistic in [("mean", np.mean), ("sd", np.std)]:
+        error = np.hypot(*(az.mcse(np.asarray(x), method=method) for x in (first, second)))
+        distance = abs(statistic(np.asarray(first)) - statistic(np.asarray(second))) / error
+        assert distance < 4

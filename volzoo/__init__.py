@@ -6,6 +6,12 @@ and `plots` list in their ``__all__``. Everything else may change.
 
 from volzoo import datasets, equations, innovations, plots
 from volzoo.assessment.criteria import compare, criteria
+from volzoo.assessment.fbst import evalue
+from volzoo.assessment.future import lfo_cv
+from volzoo.assessment.influence import influence
+from volzoo.assessment.order_selection import select_order
+from volzoo.assessment.residual_checks import diagnose, residuals
+from volzoo.assessment.series_tests import describe
 from volzoo.assessment.summaries import properties, summary, volatility
 from volzoo.errors import ConvergenceWarning, DataWarning, InputError
 from volzoo.families.evaluation import loglik, simulate
@@ -22,7 +28,11 @@ from volzoo.families.garch.factories import (
     ts_garch,
 )
 from volzoo.families.garch.standalone import conditional_variance
+from volzoo.inference.estimate import MLResult
+from volzoo.inference.geweke import geweke
+from volzoo.inference.maximum_likelihood import fit_ml
 from volzoo.inference.sampling import sample
+from volzoo.inference.zero_variance import controlled_draws, zero_variance
 from volzoo.io.returns import log_returns
 from volzoo.recursions import plain_scan
 
@@ -32,18 +42,27 @@ __all__ = [
     "ConvergenceWarning",
     "DataWarning",
     "InputError",
+    "MLResult",
     "aparch",
     "arch",
     "compare",
     "conditional_variance",
+    "controlled_draws",
     "criteria",
     "custom_garch",
     "datasets",
+    "describe",
+    "diagnose",
     "egarch",
     "equations",
+    "evalue",
+    "fit_ml",
     "garch",
+    "geweke",
     "gjr_garch",
+    "influence",
     "innovations",
+    "lfo_cv",
     "log_garch",
     "log_returns",
     "loglik",
@@ -51,10 +70,13 @@ __all__ = [
     "plain_scan",
     "plots",
     "properties",
+    "residuals",
     "sample",
+    "select_order",
     "simulate",
     "summary",
     "tarch",
     "ts_garch",
     "volatility",
+    "zero_variance",
 ]

@@ -110,3 +110,10 @@ def test_one_lag_may_come_as_a_list_and_all_parameters_may_be_fixed():
     expected = vz.loglik(vz.garch(Y), PARAMS)
     assert vz.loglik(vz.garch(Y), PARAMS | {"alpha": [0.1]}).equals(expected)
     np.testing.assert_allclose(vz.loglik(vz.garch(Y, priors=PARAMS), {}), expected)
+
+
+def test_replaced_data_are_refused():
+    model = vz.garch(Y)
+    pm.set_data({"y_data": -Y.to_numpy()}, model=model)
+    with pytest.raises(vz.InputError, match="Call the factory"):
+        vz.sample(model)

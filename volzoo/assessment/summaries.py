@@ -11,8 +11,7 @@ import xarray as xr
 
 from volzoo.errors import number_between
 from volzoo.families.family import Arrays
-from volzoo.families.fit import Fit, fit_of, posterior_of, recorded_specification
-from volzoo.families.specification import find_specification
+from volzoo.families.fit import Fit, fit_of, parameter_draws
 
 # Bands come from as many evenly spaced draws as this many numbers allow.
 _NUMBERS_FOR_BANDS = 20_000_000
@@ -42,11 +41,8 @@ def summary(
     >>> vz.summary(idata).loc["beta", "mean"].round(1).item()
     0.8
     """
-    posterior = posterior_of(idata)
-    specification = recorded_specification(idata) if model is None else find_specification(model)
-    names = None if specification is None else specification.family.space.names
-    prob = number_between("prob", prob, 0, 1)
-    table = az.summary(posterior, var_names=names, ci_prob=prob, ci_kind="eti", round_to="none")
+    draws, prob = parameter_draws(idata, model), number_between("prob", prob, 0, 1)
+    table = az.summary(draws, ci_prob=prob, ci_kind="eti", round_to="none")
     ends = dict(zip(table.filter(regex="_[lu]b$"), ["lower", "upper"], strict=True))
     columns = ["mean", "sd", "lower", "upper", "mcse", "ess_bulk", "ess_tail", "r_hat"]
     return pd.DataFrame(table).rename(columns=ends | {"mcse_mean": "mcse"})[columns]

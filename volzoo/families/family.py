@@ -4,7 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import lru_cache
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 import pytensor.tensor as pt
@@ -29,6 +29,9 @@ class Family(Component, ABC):
     integrated out, and ``mean`` and ``variance``, the moments of that predictive distribution.
     """
 
+    # How many starts maximum likelihood tries by default.
+    searches: ClassVar[int] = 3
+
     priors: Priors = ()
     use_scan: bool = field(default_factory=scan_selected)
 
@@ -45,8 +48,18 @@ class Family(Component, ABC):
         """Return the graph of the log-likelihood's terms, one for each period."""
 
     @abstractmethod
-    def paths(self, draws: Arrays, series: Arrays, names: Sequence[str]) -> Arrays:
-        """Return the named paths."""
+    def paths(
+        self, draws: Arrays, series: Arrays, names: Sequence[str], fitted: Arrays | None = None
+    ) -> Arrays:
+        """Return the named paths.
+
+        If the draws come from only the first part of the series, `fitted`, then any pre-sample
+        values come from that part too, so that the future changes nothing before it.
+        """
+
+    @abstractmethod
+    def cdf(self, draws: Arrays, series: Arrays) -> np.ndarray:
+        """Return P(Y ≤ yₜ | past), shaped like `y` after the axis of draws."""
 
     @abstractmethod
     def simulate(
@@ -56,6 +69,21 @@ class Family(Component, ABC):
 
         With `like_data` the process starts as the likelihood does; otherwise in its long-run state.
         """
+
+    def moments(self, draws: Arrays, series: Arrays) -> tuple[np.ndarray, np.ndarray]:
+        """Return the predictive mean vectors and covariance matrices, of size one for one series."""
+        paths = self.paths(draws, series, ["mean", "variance"])
+        return paths["mean"][..., None], paths["variance"][..., None, None]
+
+    def predictive_density(
+        self, values: Tensors, series: Tensors, probe: TensorVariable
+    ) -> TensorVariable:
+        """Return the graph of log p(probeₜ | the past of y)."""
+        raise InputError(f"A {type(self).__name__} model has no expected information.")
+
+    def deletion_effects(self, draws: Arrays, series: Arrays) -> np.ndarray:
+        """Return log p(y without yₗ) - log p(y), by draw and l."""
+        raise InputError(f"A {type(self).__name__} model has no case-deletion influence.")
 
     def coordinates(self) -> dict[str, Sequence[Any]]:
         """Label the dimensions that the data do not. Those left out count from 1."""

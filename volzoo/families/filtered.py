@@ -4,11 +4,13 @@ from abc import abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import lru_cache
+from typing import ClassVar
 
 import numpy as np
 import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 
+from volzoo.families.deletion import deletion_effects
 from volzoo.families.family import Arrays, Family
 from volzoo.native.compiler import Function, compile_function
 from volzoo.recursions import Tensors, plain_scan, recur
@@ -21,6 +23,9 @@ class FilteredFamily(Family):
     `values` are all the parameters, `state` sums up the past, and `row` holds the period's data.
     The likelihood, the paths and the simulation are all built from these few methods.
     """
+
+    # Whether a NaN in `y` stands for a period that the filter skips.
+    allows_missing: ClassVar[bool] = False
 
     @abstractmethod
     def initial_state(self, values: Tensors, series: Tensors) -> Tensors:
@@ -43,6 +48,10 @@ class FilteredFamily(Family):
         """Return the state after seeing `row["y"]`."""
 
     @abstractmethod
+    def skip(self, values: Tensors, state: Tensors, prediction: Tensors) -> Tensors:
+        """Return the next state when `y` is not seen, and gives way to its expectation."""
+
+    @abstractmethod
     def shock_columns(self) -> dict[str, tuple[int, ...]]:
         """Return the shape of each random input of `generate`, for one period."""
 
@@ -54,15 +63,34 @@ class FilteredFamily(Family):
     def generate(self, values: Tensors, state: Tensors, row: Tensors) -> tuple[Tensors, Tensors]:
         """Return the next state, and `y` with the latent values, from the shocks in `row`."""
 
+    def step(self, values: Tensors, state: Tensors, row: Tensors) -> tuple[Tensors, Tensors]:
+        """Return the next state, and the prediction with the observation's `loglik`."""
+        missing = pt.isnan(row["y"])
+        if self.allows_missing:
+            row = row | {"y": pt.switch(missing, 0.0, row["y"])}
+        prediction = self.predict(values, state, row)
+        term = self.density(values, prediction, row["y"])
+        following = self.update(values, state, prediction, row)
+        if self.allows_missing:
+            skipped, term = self.skip(values, state, prediction), pt.switch(missing, 0.0, term)
+            following = {k: pt.switch(missing, skipped[k], x) for k, x in following.items()}
+        return following, prediction | {"loglik": term}
+
     def filter(
         self, values: Tensors, series: Tensors, state: Tensors, names: Sequence[str]
     ) -> tuple[Tensors, Tensors]:
-        """Return the final state and the named paths: `loglik`, or parts of the prediction."""
+        """Return the final state and the named paths.
+
+        These are parts of the prediction, `loglik`, `probe` (the log density at the series of that
+        name), or ``next_`` and the name of an entry of the state after the period.
+        """
 
         def step(row: Tensors, state: Tensors, values: Tensors) -> tuple[Tensors, Tensors]:
-            prediction = self.predict(values, state, row)
-            paths = prediction | {"loglik": self.density(values, prediction, row["y"])}
-            return self.update(values, state, prediction, row), {k: paths[k] for k in names}
+            following, paths = self.step(values, state, row)
+            paths |= {f"next_{name}": x for name, x in following.items()}
+            if "probe" in row:
+                paths["probe"] = self.density(values, paths, row["probe"])
+            return following, {name: paths[name] for name in names}
 
         with plain_scan(self.use_scan):
             return recur(step, series, state, values)
@@ -74,15 +102,31 @@ class FilteredFamily(Family):
     def log_likelihood(self, values: Tensors, series: Tensors) -> TensorVariable:
         return self.filter(values, series, self.start(values, series), ["loglik"])[1]["loglik"]
 
+    def symbolic_inputs(self) -> tuple[list[TensorVariable], Tensors, Tensors]:
+        """Return the inputs that `arguments` fills, all the parameters, and the series."""
+        space, series = self.space, self.symbolic_series()
+        return [*space.values.values(), *series.values()], space.known(space.values), series
+
     def arguments(self, draws: Arrays, series: Arrays) -> list[np.ndarray]:
         """Return the parameters and then the series, so that results have an axis of draws."""
         lifted = series if draws else series | {"y": series["y"][np.newaxis]}
         return [*self.space.ordered(draws), *lifted.values()]
 
-    def paths(self, draws: Arrays, series: Arrays, names: Sequence[str]) -> Arrays:
-        function = _paths(self, tuple(names))
-        results = function(*self.arguments(draws, series))
+    def predictive_density(
+        self, values: Tensors, series: Tensors, probe: TensorVariable
+    ) -> TensorVariable:
+        probed = series | {"probe": probe}
+        return self.filter(values, probed, self.start(values, series), ["probe"])[1]["probe"]
+
+    def paths(
+        self, draws: Arrays, series: Arrays, names: Sequence[str], fitted: Arrays | None = None
+    ) -> Arrays:
+        state = _start(self)(*self.arguments(draws, fitted or series))
+        results = _paths(self, tuple(names))(*self.arguments(draws, series), *state)
         return dict(zip(names, results, strict=True))
+
+    def deletion_effects(self, draws: Arrays, series: Arrays) -> np.ndarray:
+        return deletion_effects(self, draws, series)
 
     def simulate(
         self, draws: Arrays, series: Arrays, rng: np.random.Generator, *, like_data: bool
@@ -95,17 +139,22 @@ class FilteredFamily(Family):
 
 
 @lru_cache(maxsize=256)
+def _start(family: FilteredFamily) -> Function:
+    inputs, values, series = family.symbolic_inputs()
+    return compile_function(inputs, list(family.start(values, series).values()))
+
+
+@lru_cache(maxsize=256)
 def _paths(family: FilteredFamily, names: tuple[str, ...]) -> Function:
-    space, series = family.space, family.symbolic_series()
-    values = space.known(space.values)
-    _, paths = family.filter(values, series, family.start(values, series), names)
-    return compile_function([*space.values.values(), *series.values()], list(paths.values()))
+    inputs, values, series = family.symbolic_inputs()
+    state = {name: x.type() for name, x in family.start(values, series).items()}
+    _, paths = family.filter(values, series, state, names)
+    return compile_function([*inputs, *state.values()], list(paths.values()))
 
 
 @lru_cache(maxsize=256)
 def _simulation(family: FilteredFamily, like_data: bool) -> tuple[list[str], Function]:
-    space, series = family.space, family.symbolic_series()
-    values = space.known(space.values)
+    inputs, values, series = family.symbolic_inputs()
     shocks = {name: pt.tensor(shape=(None, *row)) for name, row in family.shock_columns().items()}
     state = family.start(values, series) if like_data else family.long_run_state(values, series)
     with plain_scan(family.use_scan):
@@ -115,5 +164,4 @@ def _simulation(family: FilteredFamily, like_data: bool) -> tuple[list[str], Fun
             state,
             values,
         )
-    inputs = [*space.values.values(), *series.values(), *shocks.values()]
-    return list(paths), compile_function(inputs, list(paths.values()))
+    return list(paths), compile_function([*inputs, *shocks.values()], list(paths.values()))

@@ -12,9 +12,14 @@ import xarray as xr
 from volzoo.components import from_json
 from volzoo.errors import InputError, listed
 from volzoo.families.family import Arrays, Family
-from volzoo.families.specification import Specification, specification_of
+from volzoo.families.specification import (
+    Specification,
+    find_specification,
+    is_as_built,
+    specification_of,
+)
 
-SPECIFICATION_ATTRIBUTE = "volzoo_specification"
+SPECIFICATION_ATTRIBUTE, _EXTENDED_ATTRIBUTE = "volzoo_specification", "volzoo_extended"
 # Paths are computed for this many numbers at a time, which bounds the memory in use.
 _NUMBERS_PER_BATCH = 2_000_000
 
@@ -52,9 +57,9 @@ class Fit:
         draws = {name: values.mean(axis=0, keepdims=True) for name, values in self.draws.items()}
         return replace(self, draws=draws, sample_coords={})
 
-    def batches(self) -> Iterator[Arrays]:
+    def batches(self, most: int | None = None) -> Iterator[Arrays]:
         y = self.specification.series["y"]
-        size = max(1, _NUMBERS_PER_BATCH // (y.size * y[0].size))
+        size = min(max(1, _NUMBERS_PER_BATCH // (y.size * y[0].size)), most or len(self))
         for start in range(0, len(self), size):
             yield {name: values[start : start + size] for name, values in self.draws.items()}
 
@@ -79,7 +84,7 @@ class Fit:
         self, values: np.ndarray, dims: Sequence[str], name: str | None = None
     ) -> xr.DataArray:
         """Label an array whose first axis runs over the draws."""
-        shaped = values.reshape(*self.sample_shape, *values.shape[1:])
+        shaped = values.reshape(self.sample_shape + values.shape[1:])
         labelled = self.specification.label(shaped, (*self.sample_coords, *dims), name)
         return labelled.assign_coords(self.sample_coords)
 
@@ -91,12 +96,14 @@ class HasFit(Protocol):
     def _as_fit(self) -> Fit: ...
 
 
-def record(idata: xr.DataTree, specification: Specification) -> None:
-    """Write the specification and the data into a result."""
+def record(idata: xr.DataTree, model: pm.Model) -> None:
+    """Write a zoo model's specification and data into a result."""
+    specification = specification_of(model)
     idata.attrs[SPECIFICATION_ATTRIBUTE] = specification.family.to_json()
+    idata.attrs[_EXTENDED_ATTRIBUTE] = int(not is_as_built(model))
     idata["observed_data"] = specification.data[["y"]]
-    if len(specification.data) > 1:
-        idata["constant_data"] = specification.data.drop_vars("y")
+    if "constant_data" not in idata:
+        idata["constant_data"] = specification.constant_data
 
 
 def recorded_specification(idata: xr.DataTree) -> Specification | None:
@@ -112,6 +119,23 @@ def posterior_of(idata: Any) -> xr.Dataset:
     if not isinstance(idata, xr.DataTree) or "posterior" not in idata:
         raise InputError(f"idata must be a DataTree with a posterior, not {type(idata).__name__}.")
     return idata["posterior"].to_dataset()
+
+
+def is_extended(idata: xr.DataTree, model: pm.Model | None = None) -> bool:
+    """Tell whether the sampled model had more in it than its specification describes."""
+    return bool(idata.attrs.get(_EXTENDED_ATTRIBUTE)) if model is None else not is_as_built(model)
+
+
+def parameter_draws(idata: xr.DataTree, model: pm.Model | None = None) -> xr.Dataset:
+    """Return the posterior without transformed copies and, for a zoo model, without latent paths."""
+    posterior = posterior_of(idata)
+    specification = recorded_specification(idata) if model is None else find_specification(model)
+    names = [name for name in posterior if not str(name).endswith("__")]
+    if specification is not None:
+        declared = specification.family.space.names
+        added = [k for k in names if k not in declared and "time" not in posterior[k].dims]
+        names = [name for name in declared if name in names] + added
+    return posterior[names]
 
 
 def fit_of(result: Any, model: pm.Model | None = None) -> Fit:

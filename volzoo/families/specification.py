@@ -72,12 +72,26 @@ class Specification:
         used = {dim for name in space.names for dim in space.declared[name].dims}
         return xr.Dataset(variables, {dim: self.coords[dim] for dim in used})
 
+    @cached_property
+    def constant_data(self) -> xr.Dataset:
+        """The model's inputs, as PyMC lists them in a result."""
+        variables = {data_name(name): self.data[name] for name in self.series}
+        for name, value in self.statistics.items():
+            variables[name] = xr.DataArray(value, dims=self.data[name.rpartition("_")[0]].dims[1:])
+        return xr.Dataset(variables)
+
     def build(self) -> pm.Model:
         """Return the PyMC model. The data enter it as inputs, never as constants."""
         family, space = self.family, self.family.space
         with pm.Model(model=None, coords=self.coords) as model:
-            statistics = [_shared(x, name, x.shape) for name, x in self.statistics.items()]
-            series = [_shared(x, f"{k}_data", (None, *x.shape[1:])) for k, x in self.series.items()]
+            inputs = {
+                name: _data_variable(str(name), x.values, x.dims if "time" in x.dims else None)
+                for name, x in self.constant_data.items()
+            }
+            statistics, series = (
+                [inputs[data_name(name)] for name in names]
+                for names in (self.statistics, self.series)
+            )
             variables: list[Any] = []
             for parameter in space.free:
                 law = ParameterLaw(family, parameter.name)
@@ -94,8 +108,16 @@ class Specification:
         return model
 
 
-def _shared(value: np.ndarray, name: str, shape: tuple[int | None, ...]) -> Any:
-    return pytensor.shared(np.array(value, dtype=float, order="C"), name, shape=shape)
+def data_name(name: str) -> str:
+    """Name the model's input for a series or a statistic; `y` itself is the observed variable."""
+    return "y_data" if name == "y" else name
+
+
+def _data_variable(name: str, value: np.ndarray, dims: tuple[Any, ...] | None) -> Any:
+    shape = (None, *value.shape[1:]) if dims else value.shape
+    variable = pytensor.shared(np.array(value, dtype=float, order="C"), name, shape=shape)
+    pm.modelcontext(None).register_data_var(variable, dims=dims)
+    return variable
 
 
 @lru_cache(maxsize=256)
@@ -131,7 +153,16 @@ def find_specification(model: Any) -> Specification | None:
     """Return the specification of a model that a factory made, and None for any other."""
     if not isinstance(model, pm.Model):
         raise InputError(f"model must be a PyMC model, such as volzoo.garch(y), not {type(model)}.")
-    return getattr(model, _ATTRIBUTE, (None,))[0]
+    specification = getattr(model, _ATTRIBUTE, (None,))[0]
+    for name, values in specification.series.items() if specification else ():
+        if not np.array_equal(
+            model[data_name(name)].get_value(borrow=True), values, equal_nan=True
+        ):
+            raise InputError(
+                f"The model's {name} was replaced after it was built. Call the factory on the new "
+                "data instead, which compiles nothing."
+            )
+    return specification
 
 
 def specification_of(model: Any) -> Specification:

@@ -10,13 +10,13 @@ import nutpie
 import pymc as pm
 import xarray as xr
 
-from volzoo.errors import InputError
 from volzoo.families.specification import Specification, find_specification, is_as_built
 from volzoo.inference.density import posterior_gradient
 from volzoo.inference.nutpie_bridge import nutpie_model
+from volzoo.inference.points import posterior_from_points, start_sampler
 from volzoo.native.kernel import Kernel
 
-_TUNE, _TARGET_ACCEPT, _JITTER = 500, 0.9, 0.5
+_TUNE, _TARGET_ACCEPT = 500, 0.9
 # These posteriors are small and strongly correlated: keep nearly every direction in the mass matrix.
 _LOW_RANK = {"adaptation": "low_rank", "mass_matrix_eigval_cutoff": 1.2}
 # The `pm.sample` keywords that the direct route understands; any other goes through `pm.sample`.
@@ -49,18 +49,10 @@ def _direct(
     progressbar: Any = True,
     quiet: bool = False,
 ) -> xr.DataTree:
-    space = specification.family.space
-    centre = space.unconstrain(space.start)
-    if not np.isfinite(kernel(centre, *specification.inputs)[0]):
-        raise InputError("The posterior density is not finite at the start. Check the priors.")
-
-    def initial_point(seed: int) -> np.ndarray:
-        return centre + np.random.default_rng(seed).uniform(-_JITTER, _JITTER, space.size)
-
     settings = {"maxdepth" if name == "max_treedepth" else name: x for name, x in nuts.items()}
     started = time.perf_counter()
     raw = nutpie.sample(
-        nutpie_model(kernel, specification.inputs, initial_point),
+        nutpie_model(kernel, specification.inputs, start_sampler(specification)),
         draws=draws,
         tune=max(tune, 1),
         chains=chains,
@@ -72,12 +64,7 @@ def _direct(
         **settings,
     )
     points = raw["posterior"]["point"]
-    in_box = space.constrain(points.values.reshape(-1, space.size))
-    values = space.values_at(in_box, *specification.statistics.values())
-    shaped = [x.reshape(chains, -1, *x.shape[1:]) for x in values]
-    posterior = specification.label_parameters(
-        dict(zip(space.values, shaped, strict=True)), ("chain", "draw")
-    ).assign_coords(chain=points["chain"], draw=points["draw"])
+    posterior = posterior_from_points(specification, points)
     statistics = raw["sample_stats"].to_dataset()[_STATISTICS].assign(unconstrained_draw=points)
     posterior.attrs = statistics.attrs | {
         "sampling_time": time.perf_counter() - started,

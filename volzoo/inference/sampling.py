@@ -12,8 +12,14 @@ from volzoo.families.fit import fit_of, record
 from volzoo.families.specification import find_specification
 from volzoo.inference.convergence import warn_of_problems
 from volzoo.inference.nuts import sample_nuts
+from volzoo.inference.stepping import sample_hmc, sample_metropolis
 
-_SAMPLERS: dict[str, Callable[..., xr.DataTree]] = {"auto": sample_nuts, "nuts": sample_nuts}
+_SAMPLERS: dict[str, Callable[..., xr.DataTree]] = {
+    "auto": sample_nuts,
+    "nuts": sample_nuts,
+    "hmc": sample_hmc,
+    "metropolis": sample_metropolis,
+}
 
 
 def pointwise_log_likelihood(idata: xr.DataTree, model: pm.Model | None = None) -> xr.DataArray:
@@ -41,8 +47,11 @@ def sample(
         From a factory, or any other PyMC model.
     draws : int
         Draws kept from each chain.
-    method : {"auto", "nuts"}
-        "auto" is the best sampler for the model.
+    method : {"auto", "nuts", "hmc", "metropolis"}
+        "auto" is the best sampler for the model. "hmc" takes `leapfrog_steps` (20) steps with an
+        "adapted" or "identity" `mass`, their size tuned to `target_accept` (0.8). "metropolis" is a
+        random walk whose covariance comes from a pilot run in its `tune` (4,000) iterations, and
+        whose scale is tuned to `target_accept` (0.25).
     log_likelihood : bool
         Store the pointwise log-likelihood of a zoo model, which `az.loo` and `az.compare` need.
         It takes 8 bytes for each draw and period.
@@ -70,7 +79,7 @@ def sample(
     keywords["chains"] = whole_number("chains", keywords.get("chains", 4), 1)
     idata = sampler(model, whole_number("draws", draws, 1), **keywords)
     if specification is not None:
-        record(idata, specification)
+        record(idata, model)
         if log_likelihood:
             idata["log_likelihood"] = pointwise_log_likelihood(idata).to_dataset()
     if check:

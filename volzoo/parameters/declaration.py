@@ -37,6 +37,10 @@ class Support(ABC):
     def coordinate_shape(self, parameter: "Parameter") -> tuple[int, ...]:
         return parameter.shape
 
+    def held(self, parameter: "Parameter", bound: np.ndarray, value: np.ndarray) -> np.ndarray:
+        """Tell which elements are on the boundary, given which coordinates are."""
+        return bound.reshape(parameter.shape)
+
     @abstractmethod
     def box(self, parameter: "Parameter", known: Known) -> tuple[float, float]: ...
 
@@ -71,6 +75,8 @@ class Parameter:
         The support in words, for error messages: "must be ...".
     start : float or array
         Where a search begins, in the support's box.
+    spread : float
+        How widely further starts are scattered around it, on the unconstrained scale.
     dims : mapping
         The name and length of each axis.
     stage : int
@@ -92,6 +98,7 @@ class Parameter:
     unit: Callable[[Known], Any] = lambda known: 1.0
     centre: Callable[[Known], Any] = lambda known: 0.0
     ceiling: float = np.inf
+    spread: float = 1.0
 
     @property
     def shape(self) -> tuple[int, ...]:

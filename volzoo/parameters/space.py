@@ -131,6 +131,10 @@ class ParameterSpace:
         return self.per_coordinate({p.name: self.start_of(p) for p in self.free})
 
     @cached_property
+    def spread(self) -> np.ndarray:
+        return self.per_coordinate({p.name: p.spread for p in self.free})
+
+    @cached_property
     def corners(self) -> tuple[np.ndarray, np.ndarray]:
         """The least and the greatest point of the box."""
         sides = [{name: box[side] for name, box in self.boxes.items()} for side in (0, 1)]

@@ -4,7 +4,7 @@ import pymc as pm
 import pytest
 
 import volzoo as vz
-from tests.helpers import quiet_sample
+from tests.helpers import assert_same_posterior, quiet_sample
 
 # Paixão (2021), Tables 15, 17 and 19. Its GED shape is half of ours.
 MEANS = {
@@ -46,7 +46,6 @@ def test_paixaos_posterior_means(returns, dist):
     distances = {
         k: abs(table.loc[k, "mean"] - x) / table.loc[k, "sd"] for k, x in MEANS[dist].items()
     }
-    print(dist, distances, table["r_hat"].max())
     assert table["r_hat"].max() <= 1.01
     assert max(distances.values()) < 0.3
 
@@ -55,17 +54,7 @@ def test_paixaos_posterior_means(returns, dist):
 def test_paixaos_criteria(returns, dist):
     model = vz.gjr_garch(returns, dist=dist, priors={"alpha": 0.0}, initial_variance=1.0)
     result = vz.criteria(quiet_sample(model)).to_dict()
-    print(dist, {k: round(result[k] - x, 2) for k, x in CRITERIA[dist].items()})
     assert result == pytest.approx(CRITERIA[dist], abs=3)
-
-
-def assert_same_posterior(first, second):
-    """Compare means and standard deviations of (chain, draw) arrays within Monte Carlo error."""
-    for method, statistic in [("mean", np.mean), ("sd", np.std)]:
-        error = np.hypot(*(az.mcse(np.asarray(x), method=method) for x in (first, second)))
-        distance = abs(statistic(np.asarray(first)) - statistic(np.asarray(second))) / error
-        print(method, round(float(distance), 2), end="; ")
-        assert distance < 4
 
 
 def test_posteriordb_reference_posterior(reference):
@@ -98,6 +87,7 @@ def test_decimals_percent_and_basis_points_give_one_posterior(returns, name, ome
             assert_same_posterior(converted[0][parameter], other[parameter])
 
 
+@pytest.mark.filterwarnings("error::pymc.exceptions.ImplicitFreezeWarning")
 def test_plain_pymc_gives_the_same_posterior_and_predicts(returns, idata):
     model = vz.gjr_garch(returns, dist="t")
     plain = pm.sample(model=model, random_seed=1, progressbar=False, chains=4, cores=1)
@@ -112,7 +102,8 @@ def test_plain_pymc_gives_the_same_posterior_and_predicts(returns, idata):
     }
     assert vz.criteria(plain, model=model)["dic"] == pytest.approx(vz.criteria(idata)["dic"], abs=1)
 
-    predicted = pm.sample_posterior_predictive(few, model=model, random_seed=1, progressbar=False)
+    ours = idata.isel(draw=slice(100))
+    predicted = pm.sample_posterior_predictive(ours, model=model, random_seed=1, progressbar=False)
     replicates = predicted.posterior_predictive["y"]
     assert replicates.indexes["time"].equals(returns.index)
     assert replicates.std("time").median() == pytest.approx(returns.std(), rel=0.2)

@@ -100,6 +100,16 @@ class GarchFamily(FilteredFamily):
         news = self.variance.news(residual, level, values, self.innovations)
         return self._advance(values, state, level, residual, news)
 
+    def skip(self, values: Tensors, state: Tensors, prediction: Tensors) -> Tensors:
+        level, residual = prediction["level"], prediction["mean"] - prediction["location"]
+        news = self.variance.expected_news(level, values, self.innovations)
+        return self._advance(values, state, level, residual, news)
+
+    def cdf(self, draws: Arrays, series: Arrays) -> np.ndarray:
+        paths = self.paths(draws, series, ["location", "scale"])
+        z = (series["y"] - paths["location"]) / paths["scale"]
+        return self.innovations.distribution(z, self.space.per_period(draws))
+
     def shock_columns(self) -> dict[str, tuple[int, ...]]:
         return {"shock": ()}
 

@@ -38,6 +38,7 @@ class MeanEquation(Component):
                     stage=1,
                     unit=lambda known: known["y_sd"],
                     centre=self._neutral_constant,
+                    spread=0.1,
                 )
             )
         for name, order, sign, rule in (
@@ -55,6 +56,7 @@ class MeanEquation(Component):
                     pm.Normal.dist(0, 2.5),
                     dims={"regressor": self.regressors},
                     unit=lambda known: known["y_sd"] / known["exog_sd"],
+                    spread=0.1,
                 )
             )
         if self.in_mean:

@@ -1,0 +1,157 @@
+"""The Full Bayesian Significance Test (Pereira and Stern, 1999)."""
+
+from collections.abc import Mapping
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+import xarray as xr
+from arviz_stats.base import array_stats
+from scipy import optimize
+
+from volzoo.errors import InputError, listed
+from volzoo.families.family import Family
+from volzoo.families.fit import Fit, fit_of, is_extended, posterior_of
+from volzoo.inference.convergence import flattened
+from volzoo.inference.likelihood import search_box
+from volzoo.native.compiler import Function, compile_function, compile_gradient, compile_tangent
+
+_STARTS = 3
+_FEASIBLE = 1e-5
+
+
+@lru_cache(maxsize=256)
+def _functions(family: Family) -> tuple[Function, Function, Function]:
+    """Return the parameters' own log density with its gradient, their values, and their Jacobian."""
+    space, series = family.space, family.symbolic_series()
+    values, _ = space.place(unconstrained=False)
+    density = family.log_likelihood(space.known(values), series).sum() + space.log_prior(values)
+    inputs = [space.point, *space.statistics.values()]
+    flat = [pt.concatenate([values[name].ravel() for name in space.names])]
+    return (
+        compile_gradient([*inputs, *series.values()], density),
+        compile_function(inputs, flat),
+        compile_tangent(inputs, flat),
+    )
+
+
+def _constraints(hypothesis: Mapping[str, Any], labels: list[str]) -> tuple[list[int], np.ndarray]:
+    """Return the positions among `labels` that the hypothesis fixes, and their values."""
+    if not isinstance(hypothesis, Mapping) or not hypothesis:
+        raise InputError('hypothesis must fix at least one parameter, as in {"mu": 0}.')
+    fixed: dict[int, float] = {}
+    for key, value in hypothesis.items():
+        positions = [i for i, label in enumerate(labels) if key in (label, label.partition("[")[0])]
+        if not positions:
+            raise InputError(
+                f"hypothesis has the unknown key {key!r}. Choose from {listed(labels)}."
+            )
+        try:
+            numbers = np.broadcast_to(np.asarray(value, dtype=float).ravel(), len(positions))
+        except (TypeError, ValueError):
+            raise InputError(
+                f"hypothesis[{key!r}] must be one number or {len(positions)}."
+            ) from None
+        fixed |= zip(positions, numbers, strict=True)
+    return list(fixed), np.array(list(fixed.values()))
+
+
+def _highest_density(
+    fit: Fit, points: np.ndarray, densities: np.ndarray, positions: list[int], targets: np.ndarray
+) -> float | None:
+    """Maximise the density where the hypothesis holds. None means that it holds nowhere."""
+    gradient, values, tangent = _functions(fit.family)
+    statistics, box = list(fit.specification.statistics.values()), search_box(fit.family.space)
+    density, units = gradient.bind(*fit.specification.inputs), points.std(axis=0)
+    sampled = values(points, *statistics)[0][:, positions]
+    spreads = np.where(sampled.std(axis=0) > 0, sampled.std(axis=0), 1.0)
+    directions = np.diag(units)
+
+    def loss(x: np.ndarray) -> tuple[float, np.ndarray]:
+        value, slopes = density(box.clip(x * units))
+        finite = np.isfinite(value) and np.isfinite(slopes).all()
+        return (densities.max() - value, -slopes * units) if finite else (1e10, np.zeros(len(x)))
+
+    def gap(x: np.ndarray) -> np.ndarray:
+        return (values(box.clip(x * units), *statistics)[0][positions] - targets) / spreads
+
+    def gap_slopes(x: np.ndarray) -> np.ndarray:
+        return (tangent(directions, box.clip(x * units), *statistics)[0][:, positions] / spreads).T
+
+    bounds, found = optimize.Bounds(box.lower / units, box.upper / units), []
+    nearest = np.argsort((((sampled - targets) / spreads) ** 2).sum(axis=1))
+    for start in (densities.argmax(), *nearest[: _STARTS - 1]):
+        begin = box.clip(points[start]) / units
+        feasible = optimize.least_squares(gap, begin, gap_slopes, bounds, gtol=1e-14, xtol=1e-14)
+        if np.abs(feasible.fun).max() < _FEASIBLE:
+            # The bounds stop just short of the region's edge, so aim at what they can reach.
+            equality = {
+                "type": "eq",
+                "fun": lambda x, at=feasible.fun: gap(x) - at,
+                "jac": gap_slopes,
+            }
+            best = optimize.minimize(
+                loss,
+                feasible.x,
+                jac=True,
+                method="SLSQP",
+                bounds=bounds,
+                constraints=equality,
+                options={"maxiter": 500, "ftol": 1e-9},
+            )
+            found += [
+                loss(x)[0] for x in (feasible.x, best.x) if np.abs(gap(x)).max() < 10 * _FEASIBLE
+            ]
+    return densities.max() - min(found) if found else None
+
+
+def evalue(
+    idata: xr.DataTree, hypothesis: Mapping[str, Any], *, model: pm.Model | None = None
+) -> xr.DataArray:
+    """Return the evidence in favour of a sharp hypothesis, P(π(θ | y) ≤ π* | y).
+
+    π* is the highest posterior density where the hypothesis holds. The density is that of the
+    whole parameter vector as the model names it. A small e-value speaks against the hypothesis.
+
+    Parameters
+    ----------
+    idata : DataTree
+    hypothesis : dict
+        Values by parameter, or by element as `summary` labels it, such as ``"alpha[2]"``. They may
+        lie on the boundary.
+    model : pymc.Model, optional
+        For a result of plain `pymc.sample`.
+
+    Returns
+    -------
+    DataArray
+        One number, with its Monte Carlo error as the coordinate `mcse`.
+
+    Examples
+    --------
+    >>> float(vz.evalue(idata, {"gamma": 0})) < 0.01
+    True
+    """
+    posterior, fit = posterior_of(idata), fit_of(idata, model)
+    if is_extended(idata, model):
+        raise InputError(
+            "The model has variables added after its factory, which evalue would ignore."
+        )
+    space, specification = fit.family.space, fit.specification
+    positions, targets = _constraints(hypothesis, flattened(posterior, space.names)[0])
+    points = space.point_of(*space.ordered(fit.draws), *specification.statistics.values())[0]
+    densities = _functions(fit.family)[0](points, *specification.inputs)[0]
+    highest = (
+        _highest_density(fit, points, densities, positions, targets)
+        if np.isfinite(targets).all()
+        else None
+    )
+    if highest is None:
+        raise InputError(
+            f"hypothesis {dict(hypothesis)} lies outside the region that the model allows."
+        )
+    below = (densities <= highest).reshape(fit.sample_shape).astype(float)
+    error = array_stats.mcse(below) if np.ptp(below) else 1 / below.size
+    return xr.DataArray(below.mean(), {"mcse": float(error)}, name="evalue")

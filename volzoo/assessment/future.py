@@ -1,0 +1,109 @@
+"""Leave-future-out cross-validation, by ArviZ."""
+
+from typing import Any
+
+import arviz as az
+import numpy as np
+import pymc as pm
+import xarray as xr
+
+from volzoo.errors import InputError, check_choice, whole_number
+from volzoo.families.data import FEWEST_OBSERVATIONS
+from volzoo.families.fit import fit_of, is_extended, posterior_of
+from volzoo.families.specification import Specification
+from volzoo.inference.sampling import pointwise_log_likelihood, sample
+
+
+class _Refits(az.SamplingWrapper):
+    """Fits the past, and scores the future with the start and the priors' scale of that past."""
+
+    def __init__(self, whole: Specification, settings: dict[str, Any]) -> None:
+        super().__init__(model=None)
+        self.whole, self.settings = whole, settings
+        self.periods = np.flatnonzero(whole.observed)
+
+    def sel_observations(self, idx: np.ndarray) -> tuple[int, np.ndarray]:
+        return int(self.periods[np.min(idx)]), self.periods[idx]
+
+    def sample(self, modified_observed_data: int) -> xr.DataTree:
+        past = self.whole.data.isel(time=slice(modified_observed_data))
+        return sample(Specification(self.whole.family, past).build(), **self.settings)
+
+    def get_inference_data(self, fitted_model: xr.DataTree) -> xr.DataTree:
+        return fitted_model
+
+    def log_likelihood__i(self, excluded_obs: np.ndarray, idata__i: xr.DataTree) -> xr.DataArray:
+        fit = fit_of(idata__i)
+        terms = fit.collect(
+            fit.family.paths(draws, self.whole.series, ["loglik"], fitted=fit.specification.series)[
+                "loglik"
+            ][:, excluded_obs]
+            for draws in fit.batches()
+        )
+        coords = {**fit.sample_coords, "time": self.whole.coords["time"][excluded_obs]}
+        return xr.DataArray(terms.reshape(*fit.sample_shape, -1), coords, name="y")
+
+
+def lfo_cv(
+    idata: xr.DataTree,
+    min_observations: int | None = None,
+    horizon: int = 1,
+    *,
+    exact: bool = False,
+    random_seed: Any = None,
+    model: pm.Model | None = None,
+    **sample_keywords: Any,
+) -> Any:
+    """Return Σₜ log p(yₜ₊₁, ..., yₜ₊ₕ | y₁, ..., yₜ), each term from a posterior of the past alone.
+
+    Unlike leave-one-out, no later observation informs a prediction. ArviZ carries each posterior
+    forward by importance sampling, and refits when that becomes unreliable.
+
+    Parameters
+    ----------
+    idata : DataTree
+    min_observations : int, optional
+        The length of the first fit; half the series by default.
+    horizon : int
+        The h above.
+    exact : bool
+        Refit at every period.
+    random_seed : int or Generator, optional
+    model : pymc.Model, optional
+        For a result of plain `pymc.sample`.
+    **sample_keywords
+        Passed to `sample` for each refit.
+
+    Returns
+    -------
+    arviz.ELPDData
+        With `elpd`, `se` and the pointwise `elpd_i`. `az.compare` ranks several.
+
+    Examples
+    --------
+    >>> vz.lfo_cv(idata, min_observations=1900, random_seed=1).n_data_points
+    27
+    """
+    posterior, specification = posterior_of(idata), fit_of(idata, model).specification
+    if is_extended(idata, model):
+        raise InputError(
+            "The model has variables added after its factory, which refits would ignore."
+        )
+    check_choice("exact", exact, (False, True))
+    count = specification.observations
+    fewest = max(FEWEST_OBSERVATIONS, specification.family.space.size + 1)
+    horizon = whole_number("horizon", horizon, 1, count - fewest)
+    first = count // 2 if min_observations is None else min_observations
+    settings = {"progressbar": False, "random_seed": np.random.default_rng(random_seed)}
+    groups = {
+        "posterior": posterior,
+        "log_likelihood": pointwise_log_likelihood(idata, model).to_dataset(),
+    }
+    return az.lfo_cv(
+        xr.DataTree.from_dict(groups),
+        _Refits(specification, settings | sample_keywords | {"log_likelihood": False}),
+        min_observations=whole_number("min_observations", first, fewest, count - horizon),
+        forecast_horizon=horizon,
+        method="exact" if exact else "approx",
+        pointwise=True,
+    )

@@ -1,0 +1,96 @@
+"""Choose a model's orders by maximum likelihood over a grid."""
+
+import inspect
+import warnings
+from collections.abc import Callable
+from itertools import product
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+
+from volzoo.errors import ConvergenceWarning, InputError, check_choice, number_between
+from volzoo.families.garch.factories import garch
+from volzoo.inference.maximum_likelihood import fit_ml
+
+_GRID_KEYWORDS = ("ar", "ma", "p", "q", "regimes", "dist")
+_DEFAULT_GRID = {"p": (1, 2), "q": (0, 1, 2)}
+_COLUMNS = ["loglik", "aic", "bic", "converged", "insignificant", "error"]
+
+
+def _row(model: pm.Model, level: float) -> dict[str, Any]:
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", ConvergenceWarning)
+        result = fit_ml(model)
+        table = result.summary()
+    return {
+        "loglik": result.loglik,
+        "aic": result.aic,
+        "bic": result.bic,
+        "converged": result.converged,
+        "insignificant": ", ".join(table.index[~(table["p_value"] < level)]),
+        "error": "" if result.converged else result.message,
+    }
+
+
+def select_order(
+    y: Any,
+    factory: Callable[..., pm.Model] = garch,
+    *,
+    criterion: str = "bic",
+    level: float = 0.05,
+    **keywords: Any,
+) -> pd.DataFrame:
+    """Fit every combination of orders by maximum likelihood, and rank them by AIC or BIC.
+
+    A fit that fails is recorded, and the rest go on.
+
+    Parameters
+    ----------
+    y : Series, DataArray, array or list
+    factory : callable
+        Such as `volzoo.garch`, the default.
+    criterion : {"bic", "aic"}
+        k log n - 2 loglik, or 2 k - 2 loglik.
+    level : float
+        A coefficient counts as insignificant unless its p-value is below this.
+    **keywords
+        Passed to the factory. A list or range for `ar`, `ma`, `p`, `q`, `regimes` or `dist` spans
+        the grid. Without any, the grid is p in (1, 2) and q in (0, 1, 2).
+
+    Returns
+    -------
+    DataFrame
+        Indexed by the grid, best first and failures last: `loglik`, `aic`, `bic`, `converged`, the
+        names of the `insignificant` parameters, and the `error` of a failed fit.
+
+    Examples
+    --------
+    >>> vz.select_order(returns, vz.garch, ar=[0, 1], q=[0, 1], dist="t").index[0][1].item()
+    1
+    """
+    check_choice("criterion", criterion, ("aic", "bic"))
+    level = number_between("level", level, 0, 1)
+    if not callable(factory):
+        raise InputError(f"factory must be a function such as volzoo.garch, not {factory!r}.")
+    grid = {k: keywords.pop(k) for k in _GRID_KEYWORDS if np.ndim(keywords.get(k, 0)) == 1}
+    accepted = inspect.signature(factory).parameters.keys() - keywords.keys()
+    grid = grid or {name: values for name, values in _DEFAULT_GRID.items() if name in accepted}
+    if not (combinations := list(product(*grid.values()))) or not grid:
+        raise InputError("The grid is empty. Give a list of orders, such as p=[1, 2].")
+    rows, errors = [], []
+    for combination in combinations:
+        try:
+            rows.append(
+                _row(factory(y, **dict(zip(grid, combination, strict=True)), **keywords), level)
+            )
+        except (ValueError, ArithmeticError) as error:
+            rows.append({"converged": False, "insignificant": "", "error": str(error)})
+            errors.append(error)
+    if len(errors) == len(rows):
+        raise errors[0]
+    table = pd.DataFrame(rows, pd.MultiIndex.from_tuples(combinations, names=list(grid)), _COLUMNS)
+    if len(grid) == 1:
+        table.index = table.index.get_level_values(0)
+    return table.sort_values(["converged", criterion], ascending=[False, True])

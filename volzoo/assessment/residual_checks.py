@@ -1,0 +1,110 @@
+"""Residuals, and tests of what they should look like."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+import xarray as xr
+from scipy import stats
+
+from volzoo.assessment.series_tests import Results, check_lags, dependence_tests
+from volzoo.errors import check_choice
+from volzoo.families.family import Arrays
+from volzoo.families.fit import fit_of
+
+_DRAWS = 500
+
+
+def residuals(
+    idata: Any, kind: str = "standardised", *, model: pm.Model | None = None
+) -> xr.DataArray:
+    """Return each observation measured against its one-step predictive distribution.
+
+    Both kinds are averaged over up to 500 evenly spaced draws.
+
+    Parameters
+    ----------
+    idata : DataTree or a result of `fit_ml`
+    kind : {"standardised", "pit"}
+        (yₜ - E[yₜ | past]) / sd(yₜ | past), or the probability-integral transform P(Y ≤ yₜ | past),
+        which is independent and uniform if the model is right.
+    model : pymc.Model, optional
+        For a result of plain `pymc.sample`.
+
+    Returns
+    -------
+    DataArray, shaped like `y`
+
+    Examples
+    --------
+    >>> vz.residuals(idata).std().round(1).item()
+    1.0
+    """
+    check_choice("kind", kind, ("standardised", "pit"))
+    fit = fit_of(idata, model).thinned(_DRAWS)
+    family, series = fit.family, fit.specification.series
+
+    def standardised(draws: Arrays, series: Arrays) -> np.ndarray:
+        paths = family.paths(draws, series, ["mean", "variance"])
+        return (series["y"] - paths["mean"]) / np.sqrt(paths["variance"])
+
+    compute = family.cdf if kind == "pit" else standardised
+    mean = sum(compute(draws, series).sum(axis=0) for draws in fit.batches()) / len(fit)
+    return fit.specification.data["y"].copy(data=mean).rename(kind)
+
+
+def _sign_bias_tests(z: np.ndarray) -> Results:
+    """Regress z² on the last residual's sign and size (Engle and Ng, 1993)."""
+    from statsmodels.regression.linear_model import OLS
+
+    fall = z[:-1] < 0
+    design = np.column_stack([np.ones(len(fall)), fall, fall * z[:-1], ~fall * z[:-1]])
+    fitted = OLS(z[1:] ** 2, design).fit()
+    names = ("sign_bias", "negative_size_bias", "positive_size_bias")
+    results = {name: (fitted.tvalues[i], fitted.pvalues[i]) for i, name in enumerate(names, 1)}
+    joint = len(fall) * fitted.rsquared
+    return results | {"joint_bias": (joint, stats.chi2.sf(joint, 3))}
+
+
+def _tests(z: np.ndarray, transforms: np.ndarray, lags: int | None) -> pd.DataFrame:
+    z, transforms = z[~np.isnan(z)], transforms[~np.isnan(z)]
+    results = dependence_tests(z, check_lags(lags, len(z))) | _sign_bias_tests(z)
+    results["uniformity"] = tuple(stats.kstest(transforms, "uniform"))
+    return pd.DataFrame.from_dict(results, orient="index", columns=["statistic", "p_value"])
+
+
+def diagnose(idata: Any, lags: int | None = None, *, model: pm.Model | None = None) -> pd.DataFrame:
+    """Test the residuals for what the model left unexplained. A small p-value speaks against it.
+
+    The rows are `ljung_box` and `ljung_box_squares`, Q = n (n + 2) Σ rₖ² / (n - k); Engle's
+    `arch_lm`; Engle and Ng's `sign_bias`, `negative_size_bias`, `positive_size_bias` and
+    `joint_bias`; and `uniformity`, Kolmogorov and Smirnov's test of the probability-integral
+    transforms. No p-value allows for the estimated parameters, which makes them conservative.
+
+    Parameters
+    ----------
+    idata : DataTree or a result of `fit_ml`
+    lags : int, optional
+        10 by default.
+    model : pymc.Model, optional
+        For a result of plain `pymc.sample`.
+
+    Returns
+    -------
+    DataFrame
+        `statistic` and `p_value` by test, and first by asset if there are several.
+
+    Examples
+    --------
+    >>> bool(vz.diagnose(idata).loc["ljung_box", "p_value"] > 0.05)
+    True
+    """
+    z, transforms = (
+        residuals(idata, kind, model=model).to_pandas() for kind in ("standardised", "pit")
+    )
+    if z.ndim == 1:
+        return _tests(z.to_numpy(), transforms.to_numpy(), lags)
+    return pd.concat(
+        {name: _tests(z[name].to_numpy(), transforms[name].to_numpy(), lags) for name in z}
+    )

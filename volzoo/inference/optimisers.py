@@ -1,0 +1,162 @@
+"""Maximise a function over a box, along Newton-like directions."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from scipy import optimize
+from scipy.linalg import lapack
+
+type Objective = Callable[[np.ndarray], list[np.ndarray]]
+type Curvature = Callable[[np.ndarray, np.ndarray], np.ndarray]
+
+# The squared distance to the optimum, in standard errors, at which a search stops.
+TOLERANCE = 1e-11
+_MOST_ITERATIONS, _MOST_TRIALS = 500, 40
+_STEP_RULE_MARGIN = 0.2
+
+
+class Box(NamedTuple):
+    lower: np.ndarray
+    upper: np.ndarray
+
+    def clip(self, point: np.ndarray) -> np.ndarray:
+        return np.minimum(np.maximum(point, self.lower), self.upper)
+
+    def blocks(self, point: np.ndarray, direction: np.ndarray) -> np.ndarray:
+        """Tell which coordinates cannot move in this direction."""
+        return np.where(direction < 0, point <= self.lower, point >= self.upper)
+
+
+class Ascent(NamedTuple):
+    """Where a search ended. `remaining` is the squared distance to go, in standard errors."""
+
+    point: np.ndarray
+    value: float
+    remaining: float
+    iterations: int
+
+
+def _solve(matrix: np.ndarray, gradient: np.ndarray) -> np.ndarray:
+    """Return matrix⁻¹ gradient, with the eigenvalues made positive so that it leads uphill."""
+    _, solution, failed = lapack.dposv(matrix, gradient)
+    if not failed:
+        return solution
+    scale = np.sqrt(np.abs(np.diag(matrix))) + 1e-8
+    eigenvalues, vectors = np.linalg.eigh(matrix / np.outer(scale, scale))
+    return (
+        vectors @ (vectors.T @ (gradient / scale) / np.maximum(np.abs(eigenvalues), 1e-7)) / scale
+    )
+
+
+def direction_at(
+    point: np.ndarray, gradient: np.ndarray, matrix: np.ndarray, box: Box
+) -> np.ndarray:
+    """Return the step to the quadratic model's top, holding coordinates that a bound blocks."""
+    moving = ~box.blocks(point, gradient)
+    while True:
+        direction = np.zeros(len(point))
+        if moving.any():
+            direction[moving] = _solve(matrix[moving][:, moving], gradient[moving])
+        blocked = moving & box.blocks(point, direction) & (direction != 0)
+        if not blocked.any():
+            return direction
+        moving &= ~blocked
+
+
+def _step(
+    objective: Objective,
+    point: np.ndarray,
+    value: float,
+    direction: np.ndarray,
+    slope: float,
+    box: Box,
+) -> tuple[np.ndarray, float, np.ndarray] | None:
+    """Choose a step length λ by the rule of Berndt, Hall, Hall and Hausman (1974).
+
+    With r(λ) the gain over the linear prediction of it, take the full step if r ≥ δ, and else one
+    with δ ≤ r ≤ 1 - δ. The full step ends at the first bound in its way.
+    """
+    bounds = np.where(direction < 0, box.lower, box.upper)
+    reach = np.abs(bounds - point) / np.maximum(np.abs(direction), 1e-290)
+    reach[direction == 0] = np.inf
+    short, long = 0.0, min(1.0, reach.min())
+    length, accepted = long, None
+    for trial in range(_MOST_TRIALS):
+        candidate = np.where(reach <= length, bounds, point + length * direction)
+        new_value, gradient = objective(candidate)
+        ratio = (new_value - value) / (length * slope) if np.isfinite(gradient).all() else -np.inf
+        negligible = trial == 0 and length * slope < TOLERANCE and ratio > -np.inf
+        if ratio >= _STEP_RULE_MARGIN or negligible:
+            accepted, short = (candidate, float(new_value), gradient), length
+            if trial == 0 or ratio <= 1 - _STEP_RULE_MARGIN:
+                break
+        else:
+            long = length
+        length = (short + long) / 2
+    return accepted
+
+
+def climb(
+    objective: Objective,
+    curvature: Curvature,
+    start: np.ndarray,
+    box: Box,
+    visited: Callable[[np.ndarray], bool] = lambda point: False,
+) -> Ascent:
+    """Step along curvature⁻¹ gradient until the top is reached, or would be one already `visited`."""
+    point = box.clip(start)
+    first, gradient = objective(point)
+    value, remaining, iteration = float(first), np.inf, 0
+    if not np.isfinite(gradient).all() or not np.isfinite(value):
+        return Ascent(point, -np.inf, remaining, 0)
+    for iteration in range(_MOST_ITERATIONS):  # noqa: B007
+        matrix = curvature(point, gradient)
+        if not np.isfinite(matrix).all():
+            break
+        direction = direction_at(point, gradient, matrix, box)
+        remaining = float(direction @ gradient)
+        if remaining < TOLERANCE or visited(point + direction):
+            break
+        if (moved := _step(objective, point, value, direction, remaining, box)) is None:
+            break
+        stalled = remaining > 1e3 * TOLERANCE and 0 < moved[1] - value < 1e-9 * remaining
+        point, value, gradient = moved
+        if stalled:
+            break
+    return Ascent(point, value, remaining, iteration)
+
+
+def differenced_hessian(objective: Objective, box: Box) -> Curvature:
+    """Return minus the Hessian, from one-sided differences of the exact gradient."""
+
+    def curvature(point: np.ndarray, gradient: np.ndarray) -> np.ndarray:
+        steps = 1e-7 * (np.abs(point) + 0.01)
+        steps = np.where(point + steps > box.upper, -steps, steps)
+        matrix = (gradient - objective(point + np.diag(steps))[1]) / steps[:, None]
+        return (matrix + matrix.T) / 2
+
+    return curvature
+
+
+def quasi_newton(objective: Objective, start: np.ndarray, units: np.ndarray, box: Box) -> Ascent:
+    """Maximise by L-BFGS-B, which copes with kinks, on coordinates measured in `units`."""
+
+    def loss(scaled: np.ndarray) -> tuple[float, np.ndarray]:
+        value, gradient = objective(box.clip(scaled * units))
+        if np.isfinite(value) and np.isfinite(gradient).all():
+            return -float(value), -gradient * units
+        return 1e30, np.zeros(len(scaled))
+
+    result = optimize.minimize(
+        loss,
+        start / units,
+        jac=True,
+        method="L-BFGS-B",
+        bounds=optimize.Bounds(box.lower / units, box.upper / units),
+        options={"ftol": 1e-14, "gtol": 1e-7, "maxiter": 2000, "maxcor": 30},
+    )
+    point = np.select(
+        [result.x <= box.lower / units, result.x >= box.upper / units], list(box), result.x * units
+    )
+    return Ascent(point, -float(result.fun), np.inf, result.nit)

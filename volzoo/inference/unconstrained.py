@@ -1,0 +1,81 @@
+"""Posterior draws on the unconstrained scale, with the log density's gradient at each."""
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+import xarray as xr
+from pytensor.graph.replace import graph_replace
+
+from volzoo.errors import InputError, listed
+from volzoo.families.fit import fit_of, is_extended, posterior_of, recorded_specification
+from volzoo.families.specification import find_specification, is_as_built
+from volzoo.inference.density import posterior_gradient
+from volzoo.native.compiler import PyTensorFunction
+
+
+def _rows(array: xr.DataArray) -> np.ndarray:
+    values = array.transpose("chain", "draw", ...).values
+    return values.reshape(-1, *values.shape[2:])
+
+
+def _value_draws(posterior: xr.Dataset, model: pm.Model) -> list[np.ndarray]:
+    """Return the draws of each of the model's value variables."""
+    if missing := [x.name for x in model.free_RVs if x.name not in posterior]:
+        raise InputError(f"The posterior lacks {listed(missing)}. Is this its model?")
+    stand_ins = {x: x.type() for x in model.free_RVs}
+    forward = [
+        x
+        if (transform := model.rvs_to_transforms[x]) is None
+        else transform.forward(x, *x.owner.inputs)
+        for x in model.free_RVs
+    ]
+    function = PyTensorFunction(
+        list(stand_ins.values()), graph_replace(forward, stand_ins, strict=False)
+    )
+    return function(*(_rows(posterior[x.name]).astype(x.dtype) for x in model.free_RVs))
+
+
+def _by_pymc(
+    posterior: xr.Dataset, model: pm.Model, gradients: np.ndarray | None
+) -> tuple[np.ndarray, np.ndarray]:
+    variables = [model.rvs_to_values[x] for x in model.free_RVs]
+    draws = dict(zip(variables, _value_draws(posterior, model), strict=True))
+    continuous = [x for x in variables if x.dtype.startswith("float")]
+    if not continuous:
+        raise InputError("Every parameter of this model is discrete, so it has no gradient.")
+    if gradients is None:
+        # Given the discrete variables, Stein's identity holds for the continuous ones.
+        slopes = pt.concatenate([x.ravel() for x in pt.grad(model.logp(), continuous)])
+        (gradients,) = PyTensorFunction(variables, [slopes])(*draws.values())
+    return np.hstack([draws[x].reshape(len(gradients), -1) for x in continuous]), gradients
+
+
+def points_and_gradients(
+    idata: xr.DataTree, model: pm.Model | None
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return two arrays of (chain × draw, coordinate). Stored gradients are reused."""
+    posterior = posterior_of(idata)
+    stats = idata["sample_stats"].dataset if "sample_stats" in idata else {}
+    stored = {
+        name: _rows(stats[name]) for name in ("unconstrained_draw", "gradient") if name in stats
+    }
+    if len(stored) == 2:
+        return stored["unconstrained_draw"], stored["gradient"]
+    if model is not None and not is_as_built(model):
+        return _by_pymc(posterior, model, stored.get("gradient"))
+    if model is None and is_extended(idata):
+        raise InputError("The model had variables added after its factory. Pass it as model=.")
+    fit = fit_of(idata, model)
+    space, specification = fit.family.space, fit.specification
+    points = space.unconstrain(
+        space.point_of(*space.ordered(fit.draws), *specification.statistics.values())[0]
+    )
+    return points, posterior_gradient(fit.family)(points, *specification.inputs)[1]
+
+
+def logit_coordinates(idata: xr.DataTree, model: pm.Model | None, size: int) -> np.ndarray:
+    """Flag the coordinates that are known to be logits, as a zoo model's bounded ones are."""
+    specification = recorded_specification(idata) if model is None else find_specification(model)
+    if specification is None or is_extended(idata, model):
+        return np.zeros(size, dtype=bool)
+    return specification.family.space.corners[1] == 1
