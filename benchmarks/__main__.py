@@ -6,7 +6,7 @@ import platform
 
 from threadpoolctl import threadpool_limits
 
-BENCHMARKS = ("garch", "maximum_likelihood")
+BENCHMARKS = ("garch", "maximum_likelihood", "switching")
 
 
 def main() -> None:

@@ -70,3 +70,15 @@ def elapsed(function: Callable[[], Any]) -> float:
 def report(title: str, rows: Mapping[str, Mapping[str, float]]) -> None:
     table = pd.DataFrame.from_dict(dict(rows), orient="index")
     print(f"\n{title}\n{table.to_string(float_format='{:,.1f}'.format, na_rep='')}", flush=True)
+
+
+def report_gradients(title: str, ours: pm.Model, peers: Mapping[str, pm.Model]) -> None:
+    seconds = {"volzoo.sample": zoo_gradient_seconds(ours)}
+    seconds |= {name: pymc_gradient_seconds(model) for name, model in peers.items()}
+    report(
+        title,
+        {
+            k: {"µs/gradient": 1e6 * x, "ratio": x / seconds["volzoo.sample"]}
+            for k, x in seconds.items()
+        },
+    )

@@ -3,8 +3,10 @@
 import arviz as az
 import numpy as np
 import pytensor
+import xarray as xr
 
 import volzoo as vz
+from volzoo.families.fit import record
 from volzoo.families.specification import specification_of
 from volzoo.inference.density import posterior_gradient, posterior_graph
 
@@ -53,3 +55,13 @@ def assert_same_posterior(first, second):
         error = np.hypot(*(az.mcse(np.asarray(x), method=method) for x in (first, second)))
         distance = abs(statistic(np.asarray(first)) - statistic(np.asarray(second))) / error
         assert distance < 4
+
+
+def at(model, params, draws=1):
+    """Return a result whose every draw is `params`."""
+    specification = specification_of(model)
+    values = {name: np.broadcast_to(x, (1, draws, *np.shape(x))) for name, x in params.items()}
+    posterior = specification.label_parameters(values, ("chain", "draw"))
+    idata = xr.DataTree.from_dict({"posterior": posterior})
+    record(idata, model)
+    return idata

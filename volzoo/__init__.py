@@ -10,10 +10,12 @@ from volzoo.assessment.fbst import evalue
 from volzoo.assessment.future import lfo_cv
 from volzoo.assessment.influence import influence
 from volzoo.assessment.order_selection import select_order
+from volzoo.assessment.regimes import most_likely_regimes, regime_paths, regime_probabilities
 from volzoo.assessment.residual_checks import diagnose, residuals
 from volzoo.assessment.series_tests import describe
+from volzoo.assessment.states import states
 from volzoo.assessment.summaries import properties, summary, volatility
-from volzoo.errors import ConvergenceWarning, DataWarning, InputError
+from volzoo.errors import ApproximationWarning, ConvergenceWarning, DataWarning, InputError
 from volzoo.families.evaluation import loglik, simulate
 from volzoo.families.garch.factories import (
     aparch,
@@ -28,6 +30,8 @@ from volzoo.families.garch.factories import (
     ts_garch,
 )
 from volzoo.families.garch.standalone import conditional_variance
+from volzoo.families.state_space.factory import state_space
+from volzoo.families.switching.factories import ms_garch, sw_aparch, sw_garch, switching_variance
 from volzoo.inference.estimate import MLResult
 from volzoo.inference.geweke import geweke
 from volzoo.inference.maximum_likelihood import fit_ml
@@ -39,6 +43,7 @@ from volzoo.recursions import plain_scan
 __version__ = "0.1.0"
 
 __all__ = [
+    "ApproximationWarning",
     "ConvergenceWarning",
     "DataWarning",
     "InputError",
@@ -66,15 +71,24 @@ __all__ = [
     "log_garch",
     "log_returns",
     "loglik",
+    "most_likely_regimes",
+    "ms_garch",
     "narch",
     "plain_scan",
     "plots",
     "properties",
+    "regime_paths",
+    "regime_probabilities",
     "residuals",
     "sample",
     "select_order",
     "simulate",
+    "state_space",
+    "states",
     "summary",
+    "sw_aparch",
+    "sw_garch",
+    "switching_variance",
     "tarch",
     "ts_garch",
     "volatility",

@@ -23,6 +23,10 @@ class ConvergenceWarning(UserWarning):
     """A sampler, an optimiser or an estimate should not be trusted as it stands."""
 
 
+class ApproximationWarning(UserWarning):
+    """A result rests on an approximation to the model's likelihood."""
+
+
 def warn(message: str, category: type[Warning]) -> None:
     """Warn at the first caller outside the library."""
     warnings.warn(message, category, skip_file_prefixes=(str(Path(__file__).parent),))

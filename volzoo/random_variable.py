@@ -3,7 +3,7 @@
 import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import pytensor.tensor as pt
@@ -21,6 +21,8 @@ from pytensor.tensor.utils import safe_signature
 
 class Law(ABC):
     """A distribution, given some tensors. Subclasses are frozen dataclasses."""
+
+    dtype: ClassVar[str] = "float64"
 
     @abstractmethod
     def logp(self, value: TensorVariable, *inputs: TensorVariable) -> TensorVariable: ...
@@ -42,12 +44,11 @@ class Law(ABC):
         *,
         elementwise: bool = False,
         size: Any = None,
-        dtype: str = "float64",
     ) -> TensorVariable:
         """Return an unregistered variable. Only an `elementwise` one broadcasts over its inputs."""
         ndims = [0 if elementwise else x.ndim for x in inputs]
         signature = safe_signature(ndims, [len(self.shape(*inputs))])
-        op = LawVariable(law=self, name=label, signature=signature, dtype=dtype)
+        op = LawVariable(law=self, name=label, signature=signature, dtype=self.dtype)
         return op(*inputs, size=size, rng=pt.random.shared_rng(seed=None), return_next_rng=True)[1]
 
 

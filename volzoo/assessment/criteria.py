@@ -35,7 +35,9 @@ def _criteria(idata: xr.DataTree, model: pm.Model | None) -> tuple[pd.Series, An
         "eaic": mean_deviance + 2 * size,
         "ebic": mean_deviance + np.log(flat.shape[1]) * size,
     }
-    return pd.Series(values, dtype=float), loo
+    series = pd.Series(values, dtype=float)
+    series.attrs["mc_error"] = 2 * fit.family.loglik_error(fit.draws, fit.specification.series)
+    return series, loo
 
 
 def criteria(idata: xr.DataTree, *, model: pm.Model | None = None) -> pd.Series:
@@ -54,6 +56,8 @@ def criteria(idata: xr.DataTree, *, model: pm.Model | None = None) -> pd.Series:
     Returns
     -------
     Series
+        Where a particle filter gives the likelihood, ``.attrs["mc_error"]`` is the standard
+        deviation of its error in one deviance.
 
     Examples
     --------
@@ -103,7 +107,8 @@ def compare(
     DataFrame
         The five `criteria`; `looic_diff`, the distance from the best `looic`, and its standard
         error `looic_diff_se`; `p_loo`, the effective number of parameters; the stacking `weight`;
-        and `pareto_k`, the largest shape, above 0.7 of which `looic` is unreliable.
+        `pareto_k`, the largest shape, above 0.7 of which `looic` is unreliable; and `mc_error`, as
+        for `criteria`.
 
     Examples
     --------
@@ -130,4 +135,5 @@ def compare(
     table["p_loo"] = [loo.p for loo in loos.values()]
     table["weight"] = az.compare(loos, round_to="none")["weight"] if len(loos) > 1 else 1.0
     table["pareto_k"] = [float(loo.pareto_k.max()) for loo in loos.values()]
+    table["mc_error"] = [values.attrs["mc_error"] for values, _ in results.values()]
     return table.sort_values(criterion)

@@ -12,7 +12,7 @@ from arviz_stats.base import array_stats
 from scipy import optimize
 
 from volzoo.errors import InputError, listed
-from volzoo.families.family import Family
+from volzoo.families.family import Family, warn_if_approximate
 from volzoo.families.fit import Fit, fit_of, is_extended, posterior_of
 from volzoo.inference.convergence import flattened
 from volzoo.inference.likelihood import search_box
@@ -139,6 +139,7 @@ def evalue(
         raise InputError(
             "The model has variables added after its factory, which evalue would ignore."
         )
+    warn_if_approximate(fit.family, "evalue")
     space, specification = fit.family.space, fit.specification
     positions, targets = _constraints(hypothesis, flattened(posterior, space.names)[0])
     points = space.point_of(*space.ordered(fit.draws), *specification.statistics.values())[0]

@@ -33,7 +33,7 @@ class _Refits(az.SamplingWrapper):
         return fitted_model
 
     def log_likelihood__i(self, excluded_obs: np.ndarray, idata__i: xr.DataTree) -> xr.DataArray:
-        fit = fit_of(idata__i)
+        fit = fit_of(idata__i).affordable()
         terms = fit.collect(
             fit.family.paths(draws, self.whole.series, ["loglik"], fitted=fit.specification.series)[
                 "loglik"

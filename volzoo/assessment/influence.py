@@ -6,6 +6,7 @@ import xarray as xr
 from scipy import special
 
 from volzoo.errors import whole_number
+from volzoo.families.family import warn_if_approximate
 from volzoo.families.fit import fit_of, posterior_of
 
 _NUMBERS, _FEWEST_DRAWS, _DRAWS_PER_BATCH = 8_000_000, 200, 16
@@ -40,8 +41,9 @@ def influence(
     """
     posterior_of(idata)
     fit = fit_of(idata, model)
+    warn_if_approximate(fit.family, "influence")
     series = fit.specification.series
-    affordable = max(_NUMBERS // (series["y"].size * series["y"][0].size), _FEWEST_DRAWS)
+    affordable = max(_NUMBERS // fit.specification.work_per_draw, _FEWEST_DRAWS)
     fit = fit.thinned(affordable if draws is None else whole_number("draws", draws, 2))
     batches = fit.batches(_DRAWS_PER_BATCH)
     log_ratios = fit.collect(fit.family.deletion_effects(batch, series) for batch in batches)

@@ -56,6 +56,9 @@ def properties(idata: Any, *, model: pm.Model | None = None) -> xr.Dataset:
     variance at the long-run mean of σᵟ or log h; and for GARCH and GJR, `kurtosis`. A moment that
     does not exist is infinite.
 
+    For a chain of regimes: `expected_duration`, 1 / (1 - pᵢᵢ); `stationary_probability`; and the
+    mean `first_passage_time` from `regime` to `next_regime`, whose diagonal is the time to return.
+
     Parameters
     ----------
     idata : DataTree or a result of `fit_ml`
@@ -124,7 +127,7 @@ def volatility(
     >>> bool((path.lower < path).all() and (path < path.upper).all())
     True
     """
-    fit = fit_of(idata, model)
+    fit = fit_of(idata, model) if draws else fit_of(idata, model).affordable()
 
     def standard_deviation(batch: Arrays) -> np.ndarray:
         return np.sqrt(fit.family.paths(batch, fit.specification.series, ["variance"])["variance"])

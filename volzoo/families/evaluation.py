@@ -13,7 +13,7 @@ from volzoo.families.fit import fit_at
 from volzoo.families.specification import specification_of
 
 
-def loglik(model: pm.Model, params: Mapping[str, Any]) -> xr.DataArray:
+def loglik(model: pm.Model, params: Mapping[str, Any], *, random_seed: Any = 0) -> xr.DataArray:
     """Return log p(yₜ | y₁, ..., yₜ₋₁, params) for each period, latent states integrated out.
 
     Parameters
@@ -23,10 +23,13 @@ def loglik(model: pm.Model, params: Mapping[str, Any]) -> xr.DataArray:
     params : dict or Dataset
         A value for each free parameter; a scalar serves for one lag. Further labelled dimensions,
         such as a posterior's `chain` and `draw`, are kept.
+    random_seed : int or Generator
+        For models that need a particle filter.
 
     Returns
     -------
     DataArray over `time`
+        ``.attrs["mc_error"]`` is the Monte Carlo standard deviation of its sum: zero if it is exact.
 
     Examples
     --------
@@ -35,7 +38,8 @@ def loglik(model: pm.Model, params: Mapping[str, Any]) -> xr.DataArray:
     ('time',)
     """
     fit = fit_at(specification_of(model), params)
-    return fit.label(fit.path("loglik"), ["time"], "loglik")
+    terms = fit.label(fit.path("loglik", np.random.default_rng(random_seed)), ["time"], "loglik")
+    return terms.assign_attrs(mc_error=fit.family.loglik_error(fit.draws, fit.specification.series))
 
 
 def simulate(

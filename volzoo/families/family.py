@@ -12,8 +12,9 @@ import xarray as xr
 from pytensor.tensor import TensorVariable
 
 from volzoo.components import Component
-from volzoo.errors import InputError
+from volzoo.errors import ApproximationWarning, InputError, warn
 from volzoo.parameters import Fixed, Parameter, ParameterSpace, Priors
+from volzoo.random_variable import Law
 from volzoo.recursions import Tensors, scan_selected
 
 type Arrays = dict[str, np.ndarray]
@@ -31,6 +32,12 @@ class Family(Component, ABC):
 
     # How many starts maximum likelihood tries by default.
     searches: ClassVar[int] = 3
+    # Whether chains start around the best mode that as many searches find.
+    starts_at_mode: ClassVar[bool] = False
+    # What `log_likelihood` stands on, if it is not the model's own.
+    approximation: ClassVar[str | None] = None
+    # Where paths are costly, the number of draws that criteria and summaries use.
+    likelihood_draws: ClassVar[int | None] = None
 
     priors: Priors = ()
     use_scan: bool = field(default_factory=scan_selected)
@@ -49,12 +56,18 @@ class Family(Component, ABC):
 
     @abstractmethod
     def paths(
-        self, draws: Arrays, series: Arrays, names: Sequence[str], fitted: Arrays | None = None
+        self,
+        draws: Arrays,
+        series: Arrays,
+        names: Sequence[str],
+        fitted: Arrays | None = None,
+        rng: np.random.Generator | None = None,
     ) -> Arrays:
         """Return the named paths.
 
         If the draws come from only the first part of the series, `fitted`, then any pre-sample
-        values come from that part too, so that the future changes nothing before it.
+        values come from that part too, so that the future changes nothing before it. A family
+        that integrates by simulation uses `rng`, or else a fixed seed.
         """
 
     @abstractmethod
@@ -85,6 +98,44 @@ class Family(Component, ABC):
         """Return log p(y without yₗ) - log p(y), by draw and l."""
         raise InputError(f"A {type(self).__name__} model has no case-deletion influence.")
 
+    def latents(self) -> dict[str, Law]:
+        """Return the paths that are sampled with the parameters, each given `y` and those."""
+        return {}
+
+    def given_latents(self) -> "Family":
+        """Return the family that takes those paths as further series."""
+        return self
+
+    def latent_log_prior(self, values: Tensors, series: Tensors) -> TensorVariable:
+        """Return the log density of the paths that this family takes as given."""
+        return pt.constant(0.0)
+
+    def loglik_error(self, draws: Arrays, series: Arrays) -> float:
+        """Return the Monte Carlo standard deviation of one draw's whole log-likelihood."""
+        return 0.0
+
+    def cautions(self, draws: Arrays, series: Arrays) -> list[str]:
+        """Return warnings about what a fit cannot tell."""
+        return []
+
+    def regime_dims(self) -> list[str]:
+        """Name the dimension of each chain of regimes."""
+        return []
+
+    def regime_probabilities(self, draws: Arrays, series: Arrays, kind: str) -> Arrays:
+        """Return "predicted", "filtered" or "smoothed" probabilities, by chain."""
+        return {}
+
+    def regime_paths(
+        self, draws: Arrays, series: Arrays, rng: np.random.Generator | None
+    ) -> Arrays:
+        """Return a sampled path for each draw, or without `rng` the most likely one, by chain."""
+        return {}
+
+    def states(self, draws: Arrays, series: Arrays, kind: str) -> tuple[np.ndarray, np.ndarray]:
+        """Return the "filtered" or "smoothed" means and variances of continuous states."""
+        raise InputError("This model has no continuous states. Try state_space.")
+
     def coordinates(self) -> dict[str, Sequence[Any]]:
         """Label the dimensions that the data do not. Those left out count from 1."""
         return {}
@@ -100,6 +151,11 @@ class Family(Component, ABC):
     def property_dims(self, name: str) -> tuple[str, ...]:
         """Name a property's axes."""
         return ()
+
+    @property
+    def width(self) -> int:
+        """About how many numbers describe one period."""
+        return 1
 
     @property
     def space(self) -> ParameterSpace:
@@ -133,3 +189,9 @@ def _space(family: Family) -> ParameterSpace:
         for statistic in ("mean", "sd")
     }
     return ParameterSpace(family.parameters(), family.priors, shapes)
+
+
+def warn_if_approximate(family: Family, caller: str) -> None:
+    if family.approximation:
+        message = f"For this model {caller} is approximate: it uses {family.approximation}."
+        warn(message, ApproximationWarning)

@@ -99,6 +99,9 @@ class FilteredFamily(Family):
         with plain_scan(self.use_scan):
             return self.initial_state(values, series)
 
+    def simulation_start(self, values: Tensors, series: Tensors, like_data: bool) -> Tensors:
+        return self.start(values, series) if like_data else self.long_run_state(values, series)
+
     def log_likelihood(self, values: Tensors, series: Tensors) -> TensorVariable:
         return self.filter(values, series, self.start(values, series), ["loglik"])[1]["loglik"]
 
@@ -119,7 +122,12 @@ class FilteredFamily(Family):
         return self.filter(values, probed, self.start(values, series), ["probe"])[1]["probe"]
 
     def paths(
-        self, draws: Arrays, series: Arrays, names: Sequence[str], fitted: Arrays | None = None
+        self,
+        draws: Arrays,
+        series: Arrays,
+        names: Sequence[str],
+        fitted: Arrays | None = None,
+        rng: np.random.Generator | None = None,
     ) -> Arrays:
         state = _start(self)(*self.arguments(draws, fitted or series))
         results = _paths(self, tuple(names))(*self.arguments(draws, series), *state)
@@ -156,7 +164,7 @@ def _paths(family: FilteredFamily, names: tuple[str, ...]) -> Function:
 def _simulation(family: FilteredFamily, like_data: bool) -> tuple[list[str], Function]:
     inputs, values, series = family.symbolic_inputs()
     shocks = {name: pt.tensor(shape=(None, *row)) for name, row in family.shock_columns().items()}
-    state = family.start(values, series) if like_data else family.long_run_state(values, series)
+    state = family.simulation_start(values, series, like_data)
     with plain_scan(family.use_scan):
         _, paths = recur(
             lambda row, state, values: family.generate(values, state, row),

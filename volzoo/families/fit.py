@@ -10,7 +10,7 @@ import pymc as pm
 import xarray as xr
 
 from volzoo.components import from_json
-from volzoo.errors import InputError, listed
+from volzoo.errors import DataWarning, InputError, listed, warn
 from volzoo.families.family import Arrays, Family
 from volzoo.families.specification import (
     Specification,
@@ -53,21 +53,36 @@ class Fit:
             return self
         return self.select(np.linspace(0, len(self) - 1, most).round().astype(int))
 
+    def affordable(self) -> "Fit":
+        """Return every k-th draw of each chain, where the family's paths are costly."""
+        step = len(self) // (self.family.likelihood_draws or len(self))
+        if step <= 1 or "draw" not in self.sample_coords:
+            return self
+        positions = np.arange(len(self)).reshape(self.sample_shape)
+        axis, index = list(self.sample_coords).index("draw"), self.sample_coords["draw"]
+        kept = self.select(positions.take(range(0, len(index), step), axis).ravel())
+        return replace(kept, sample_coords=self.sample_coords | {"draw": index[::step]})
+
     def mean(self) -> "Fit":
-        draws = {name: values.mean(axis=0, keepdims=True) for name, values in self.draws.items()}
+        draws = {
+            name: values.mean(axis=0, keepdims=True)
+            for name, values in self.draws.items()
+            if name in self.family.space.values
+        }
         return replace(self, draws=draws, sample_coords={})
 
     def batches(self, most: int | None = None) -> Iterator[Arrays]:
-        y = self.specification.series["y"]
-        size = min(max(1, _NUMBERS_PER_BATCH // (y.size * y[0].size)), most or len(self))
+        size = min(
+            max(1, _NUMBERS_PER_BATCH // self.specification.work_per_draw), most or len(self)
+        )
         for start in range(0, len(self), size):
             yield {name: values[start : start + size] for name, values in self.draws.items()}
 
-    def path(self, name: str) -> np.ndarray:
+    def path(self, name: str, rng: np.random.Generator | None = None) -> np.ndarray:
         """Return one of the family's paths for every draw."""
-        series = self.specification.series
+        series, rng = self.specification.series, rng or np.random.default_rng(0)
         return self.collect(
-            self.family.paths(draws, series, [name])[name] for draws in self.batches()
+            self.family.paths(draws, series, [name], rng=rng)[name] for draws in self.batches()
         )
 
     def collect(self, batches: Iterator[np.ndarray]) -> np.ndarray:
@@ -79,6 +94,10 @@ class Fit:
             whole[filled : filled + len(batch)] = batch
             filled += len(batch)
         return whole
+
+    def warn_of_cautions(self) -> None:
+        for message in self.family.cautions(self.thinned(200).draws, self.specification.series):
+            warn(message, DataWarning)
 
     def label(
         self, values: np.ndarray, dims: Sequence[str], name: str | None = None
@@ -112,7 +131,9 @@ def recorded_specification(idata: xr.DataTree) -> Specification | None:
     family = from_json(idata.attrs[SPECIFICATION_ATTRIBUTE])
     groups = [idata[name].dataset for name in ("observed_data", "constant_data") if name in idata]
     found = {name: group[name] for group in groups for name in family.columns() if name in group}
-    return Specification(family, xr.Dataset(found))
+    sampled = idata["posterior"].indexes if "posterior" in idata else {}
+    labels = {dim: sampled[dim] for p in family.space.free for dim in p.dims if dim in sampled}
+    return Specification(family, xr.Dataset(found).assign_coords(labels))
 
 
 def posterior_of(idata: Any) -> xr.Dataset:
@@ -147,7 +168,11 @@ def fit_of(result: Any, model: pm.Model | None = None) -> Fit:
     if specification is None:
         raise InputError("idata does not come from volzoo.sample. Pass its model as model=.")
     names = [name for name in specification.family.space.names if name in posterior]
-    return fit_at(specification, posterior[names], check=False)
+    fit = fit_at(specification, posterior[names], check=False)
+    for name in specification.family.latents().keys() & set(posterior):
+        paths = posterior[name].transpose(*fit.sample_coords, "time", ...).values
+        fit.draws[name] = paths.reshape(len(fit), *paths.shape[len(fit.sample_coords) :])
+    return fit
 
 
 def _shaped(specification: Specification, name: str, value: Any) -> xr.DataArray:

@@ -37,7 +37,8 @@ class ParameterLaw(Law):
         return dict(zip([*space.statistics, *space.values], inputs, strict=False))
 
     def known(self, inputs: Sequence[TensorVariable]) -> Known:
-        return self.family.space.known(self._named(inputs))
+        space, named = self.family.space, self._named(inputs)
+        return space.known(named | space.shaped({k: named[k] for k in space.values if k in named}))
 
     def shape(self, *inputs: TensorVariable) -> Sequence[Any]:
         return self.parameter.shape
@@ -92,7 +93,7 @@ class Placement(Transform):
 
 @dataclass(frozen=True)
 class ObservationLaw(Law):
-    """The whole of `y`, given the series and then the free parameters."""
+    """The whole of `y`, given the series, any latent paths and then the free parameters."""
 
     family: Family
 
@@ -107,9 +108,7 @@ class ObservationLaw(Law):
         space = self.family.space
         series, values = self._split(inputs)
         series["y"] = pt.specify_shape(value, (None, *self.family.columns()["y"]))
-        for name, x in values.items():
-            values[name] = pt.specify_shape(x, space.declared[name].shape) if x.ndim else x
-        return self.family.log_likelihood(space.known(values), series)
+        return self.family.log_likelihood(space.known(space.shaped(values)), series)
 
     def support_point(self, *inputs: TensorVariable) -> TensorVariable:
         return inputs[0]

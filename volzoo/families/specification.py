@@ -51,6 +51,11 @@ class Specification:
     def observations(self) -> int:
         return int(self.observed.sum())
 
+    @property
+    def work_per_draw(self) -> int:
+        """About how many numbers one draw's paths take."""
+        return len(self.series["y"]) * self.family.width
+
     @cached_property
     def coords(self) -> dict[str, pd.Index]:
         declared = self.family.space.declared.values()
@@ -102,7 +107,13 @@ class Specification:
                         variable, law.name, dims=dims, default_transform=Placement(law)
                     )
                 )
-            observed = ObservationLaw(family).variable(type(family).__name__, [*series, *variables])
+            for name, latent in family.latents().items():
+                path = latent.variable(
+                    type(latent).__name__.removesuffix("Law"), [series[0], *variables]
+                )
+                series.append(model.register_rv(path, name, dims=("time",)))
+            given = ObservationLaw(family.given_latents())
+            observed = given.variable(type(family).__name__, [*series, *variables])
             model.register_rv(observed, "y", observed=series[0], dims=self.data["y"].dims)
         setattr(model, _ATTRIBUTE, (self, tuple(model.named_vars)))
         return model
@@ -136,12 +147,12 @@ def _check_room(family: Family) -> None:
         raise InputError(f"priors leaves no allowed value: {blamed.name} must be {blamed.rule}.")
 
 
-def build_model(family: Family, data: xr.Dataset, y: Any) -> pm.Model:
+def build_model(family: Family, data: xr.Dataset, y: Any, *, allow_short: bool = False) -> pm.Model:
     """Finish a factory: check that the priors and the data `y` suit the family, and build."""
     specification, size = Specification(family, data), family.space.size
     if family.priors:
         _check_room(family)
-    if specification.observations <= size and not isinstance(y, Unobserved):
+    if specification.observations <= size and not (allow_short or isinstance(y, Unobserved)):
         raise InputError(
             f"y is too short: it has {specification.observations} observations, and this model has "
             f"{size} parameters. Give more data, or choose a smaller model."

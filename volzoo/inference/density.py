@@ -14,8 +14,9 @@ def posterior_graph(family: Family) -> tuple[list[Variable], TensorVariable]:
     space, series = family.space, family.symbolic_series()
     values, log_jacobian = space.place(unconstrained=True)
     log_likelihood = family.log_likelihood(space.known(values), series).sum()
+    log_prior = space.log_prior(values) + family.latent_log_prior(space.known(values), series)
     inputs = [space.point, *space.statistics.values(), *series.values()]
-    return inputs, log_likelihood + space.log_prior(values) + log_jacobian
+    return inputs, log_likelihood + log_prior + log_jacobian
 
 
 @lru_cache(maxsize=256)

@@ -43,6 +43,8 @@ class MLResult:
     loglik, aic, bic : float
         With k parameters and n observations, AIC = 2 k - 2 loglik and BIC = k log n - 2 loglik.
     converged : bool
+    approximate : bool
+        Whether the likelihood that was maximised only approximates the model's.
     message : str
         How the search ended, in words.
     iterations : int
@@ -86,6 +88,10 @@ class MLResult:
     @cached_property
     def params(self) -> xr.Dataset:
         return self._specification.label_parameters(self._values)
+
+    @property
+    def approximate(self) -> bool:
+        return self._specification.family.approximation is not None
 
     @property
     def aic(self) -> float:

@@ -7,6 +7,7 @@ import numpy as np
 import pymc as pm
 
 from volzoo.errors import ConvergenceWarning, InputError, check_choice, warn, whole_number
+from volzoo.families.family import warn_if_approximate
 from volzoo.families.fit import fit_at
 from volzoo.families.specification import is_as_built, specification_of
 from volzoo.inference.estimate import MLResult
@@ -139,4 +140,9 @@ def fit_ml(
             "another method or a smaller model."
         )
         warn(message, ConvergenceWarning)
-    return MLResult(best.value, converged, message, best.iterations, specification, best.point)
+    if family.approximation:
+        message += f" The likelihood is approximate: it comes from {family.approximation}."
+        warn_if_approximate(family, "fit_ml")
+    result = MLResult(best.value, converged, message, best.iterations, specification, best.point)
+    result._as_fit().warn_of_cautions()
+    return result

@@ -1,6 +1,5 @@
 """The No-U-Turn sampler, by nutpie."""
 
-import os
 import time
 from collections.abc import Mapping
 from typing import Any
@@ -44,7 +43,7 @@ def _direct(
     tune: int,
     chains: int,
     nuts: Mapping[str, Any],
-    cores: int | None = None,
+    cores: int,
     random_seed: Any = None,
     progressbar: Any = True,
     quiet: bool = False,
@@ -56,7 +55,7 @@ def _direct(
         draws=draws,
         tune=max(tune, 1),
         chains=chains,
-        cores=cores or min(chains, os.cpu_count() or 1),
+        cores=cores,
         seed=int(np.random.default_rng(random_seed).integers(2**63)),
         save_warmup=False,
         progress_bar=bool(progressbar) and not quiet,
@@ -64,7 +63,7 @@ def _direct(
         **settings,
     )
     points = raw["posterior"]["point"]
-    posterior = posterior_from_points(specification, points)
+    posterior = posterior_from_points(specification, points.values)
     statistics = raw["sample_stats"].to_dataset()[_STATISTICS].assign(unconstrained_draw=points)
     posterior.attrs = statistics.attrs | {
         "sampling_time": time.perf_counter() - started,

@@ -103,6 +103,7 @@ def climb(
     start: np.ndarray,
     box: Box,
     visited: Callable[[np.ndarray], bool] = lambda point: False,
+    tolerance: float = TOLERANCE,
 ) -> Ascent:
     """Step along curvature⁻¹ gradient until the top is reached, or would be one already `visited`."""
     point = box.clip(start)
@@ -116,7 +117,7 @@ def climb(
             break
         direction = direction_at(point, gradient, matrix, box)
         remaining = float(direction @ gradient)
-        if remaining < TOLERANCE or visited(point + direction):
+        if remaining < tolerance or visited(point + direction):
             break
         if (moved := _step(objective, point, value, direction, remaining, box)) is None:
             break

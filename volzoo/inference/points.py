@@ -9,33 +9,47 @@ import xarray as xr
 from volzoo.errors import InputError
 from volzoo.families.specification import Specification
 from volzoo.inference.density import posterior_gradient
+from volzoo.inference.optimisers import Box, climb, differenced_hessian
 
-_JITTER = 0.5
+_JITTER, _OVERDISPERSION, _REACH = 0.5, 2.0, 30.0
+
+
+def _best_mode(specification: Specification) -> tuple[np.ndarray, np.ndarray]:
+    """Return the highest mode found, and a factor of the normal approximation's covariance there."""
+    family, space = specification.family, specification.family.space
+    density = posterior_gradient(family).bind(*specification.inputs)
+    box = Box(np.full(space.size, -_REACH), np.full(space.size, _REACH))
+    curvature, centre = differenced_hessian(density, box), space.unconstrain(space.start)
+    noise = np.random.default_rng(0).standard_normal((family.searches - 1, space.size))
+    ends = [
+        climb(density, curvature, x, box, tolerance=1e-3)
+        for x in [centre, *centre + space.spread * noise]
+    ]
+    mode = max(ends, key=lambda end: end.value).point
+    eigenvalues, vectors = np.linalg.eigh(np.nan_to_num(curvature(mode, density(mode)[1])))
+    return mode, vectors / np.sqrt(np.maximum(np.abs(eigenvalues), 1.0))
 
 
 def start_sampler(specification: Specification) -> Callable[[Any], np.ndarray]:
     """Return a function from a seed to a chain's first point."""
-    space = specification.family.space
-    centre = space.unconstrain(space.start)
-    if not np.isfinite(posterior_gradient(specification.family)(centre, *specification.inputs)[0]):
+    family, space = specification.family, specification.family.space
+    centre, factor = space.unconstrain(space.start), np.diag(_JITTER * space.spread)
+    if not np.isfinite(posterior_gradient(family)(centre, *specification.inputs)[0]):
         raise InputError("The posterior density is not finite at the start. Check the priors.")
-
-    def start(seed: Any) -> np.ndarray:
-        return centre + space.spread * np.random.default_rng(seed).uniform(
-            -_JITTER, _JITTER, space.size
-        )
-
-    return start
+    if family.starts_at_mode:
+        centre, factor = _best_mode(specification)
+        factor = _OVERDISPERSION * factor
+    return lambda seed: centre + factor @ np.random.default_rng(seed).uniform(-1, 1, space.size)
 
 
-def posterior_from_points(specification: Specification, points: xr.DataArray) -> xr.Dataset:
+def posterior_from_points(specification: Specification, points: np.ndarray) -> xr.Dataset:
     """Turn unconstrained points by chain and draw into labelled parameters."""
     space = specification.family.space
-    in_box = space.constrain(points.values.reshape(-1, space.size))
+    in_box = space.constrain(points.reshape(-1, space.size))
     values = space.values_at(in_box, *specification.statistics.values())
     shaped = {
         k: x.reshape(*points.shape[:2], *x.shape[1:])
         for k, x in zip(space.values, values, strict=True)
     }
     posterior = specification.label_parameters(shaped, ("chain", "draw"))
-    return posterior.assign_coords(chain=points["chain"], draw=points["draw"])
+    return posterior.assign_coords(chain=np.arange(len(points)), draw=np.arange(points.shape[1]))

@@ -1,6 +1,8 @@
 """Draw from a model's posterior."""
 
+import os
 from collections.abc import Callable
+from functools import singledispatch
 from typing import Any
 
 import numpy as np
@@ -8,23 +10,36 @@ import pymc as pm
 import xarray as xr
 
 from volzoo.errors import InputError, choose, whole_number
-from volzoo.families.fit import fit_of, record
+from volzoo.families.fit import fit_of, parameter_draws, record
 from volzoo.families.specification import find_specification
+from volzoo.families.switching.path_dependent import SwitchingGarch
 from volzoo.inference.convergence import warn_of_problems
 from volzoo.inference.nuts import sample_nuts
+from volzoo.inference.regime_sampling import sample_by_blocks, sample_by_single_moves
 from volzoo.inference.stepping import sample_hmc, sample_metropolis
 
-_SAMPLERS: dict[str, Callable[..., xr.DataTree]] = {
-    "auto": sample_nuts,
-    "nuts": sample_nuts,
-    "hmc": sample_hmc,
-    "metropolis": sample_metropolis,
-}
+type Samplers = dict[str, Callable[..., xr.DataTree]]
+
+
+@singledispatch
+def samplers(family: Any) -> Samplers:
+    """Return the methods that sample a family, by name. One with latent paths registers its own."""
+    return {
+        "auto": sample_nuts,
+        "nuts": sample_nuts,
+        "hmc": sample_hmc,
+        "metropolis": sample_metropolis,
+    }
+
+
+@samplers.register
+def _path_samplers(family: SwitchingGarch) -> Samplers:
+    return {"auto": sample_by_blocks, "gibbs": sample_by_single_moves}
 
 
 def pointwise_log_likelihood(idata: xr.DataTree, model: pm.Model | None = None) -> xr.DataArray:
     """Return log p(yₜ | past) by chain, draw and time, leaving out periods with nothing observed."""
-    fit = fit_of(idata, model)
+    fit = fit_of(idata, model).affordable()
     terms, observed = fit.label(fit.path("loglik"), ["time"], "y"), fit.specification.observed
     return terms if observed.all() else terms.isel(time=np.flatnonzero(observed))
 
@@ -47,11 +62,12 @@ def sample(
         From a factory, or any other PyMC model.
     draws : int
         Draws kept from each chain.
-    method : {"auto", "nuts", "hmc", "metropolis"}
+    method : {"auto", "nuts", "hmc", "metropolis", "gibbs"}
         "auto" is the best sampler for the model. "hmc" takes `leapfrog_steps` (20) steps with an
         "adapted" or "identity" `mass`, their size tuned to `target_accept` (0.8). "metropolis" is a
         random walk whose covariance comes from a pilot run in its `tune` (4,000) iterations, and
-        whose scale is tuned to `target_accept` (0.25).
+        whose scale is tuned to `target_accept` (0.25). "gibbs" is the scheme of the model's
+        source, where it has one.
     log_likelihood : bool
         Store the pointwise log-likelihood of a zoo model, which `az.loo` and `az.compare` need.
         It takes 8 bytes for each draw and period.
@@ -71,17 +87,23 @@ def sample(
     >>> list(idata.posterior)
     ['mu', 'omega', 'alpha', 'beta']
     """
-    specification, sampler = find_specification(model), choose("method", method, _SAMPLERS)
+    specification = find_specification(model)
+    sampler = choose("method", method, samplers(specification and specification.family))
     if not model.free_RVs:
         raise InputError("priors fixes every parameter, so there is nothing to sample.")
     check = keywords.pop("compute_convergence_checks", True)
     keywords = {name: value for name, value in keywords.items() if value is not None}
     keywords["chains"] = whole_number("chains", keywords.get("chains", 4), 1)
+    keywords.setdefault("cores", min(keywords["chains"], os.cpu_count() or 1))
     idata = sampler(model, whole_number("draws", draws, 1), **keywords)
     if specification is not None:
         record(idata, model)
         if log_likelihood:
             idata["log_likelihood"] = pointwise_log_likelihood(idata).to_dataset()
     if check:
-        warn_of_problems(idata, [x.name for x in model.free_RVs if x.name in idata["posterior"]])
+        warn_of_problems(idata, map(str, parameter_draws(idata, model)))
+        if specification is not None and set(specification.family.space.names) <= set(
+            idata["posterior"]
+        ):
+            fit_of(idata).warn_of_cautions()
     return idata

@@ -29,7 +29,8 @@ class PilotedRandomWalk(GradientSharedStep):
     }
 
     def __init__(self, vars: Any = None, *, target_accept: float, **keywords: Any) -> None:
-        super().__init__(vars, compute_grads=False, **keywords)
+        variables = pm.util.get_value_vars_from_user_vars(vars, keywords["model"])
+        super().__init__(variables, compute_grads=False, **keywords)
         self.target_accept = target_accept
         self.setup_chain(self.rng, 0, 0)
 

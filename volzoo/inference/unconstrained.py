@@ -70,7 +70,11 @@ def points_and_gradients(
     points = space.unconstrain(
         space.point_of(*space.ordered(fit.draws), *specification.statistics.values())[0]
     )
-    return points, posterior_gradient(fit.family)(points, *specification.inputs)[1]
+    if missing := [name for name in fit.family.latents() if name not in fit.draws]:
+        raise InputError(f"The posterior lacks {listed(missing)}, on which the gradient depends.")
+    latents = [fit.draws[name] for name in fit.family.latents()]
+    gradient = posterior_gradient(fit.family.given_latents())
+    return points, gradient(points, *specification.inputs, *latents)[1]
 
 
 def logit_coordinates(idata: xr.DataTree, model: pm.Model | None, size: int) -> np.ndarray:

@@ -70,6 +70,12 @@ class ParameterSpace:
             if isinstance(prior, Fixed)
         }
         for name, prior in self.priors.items():
+            default = self.declared[name].prior.owner.op
+            if prior.dist.owner.op.ndim_supp != default.ndim_supp:
+                raise InputError(
+                    f"priors[{name!r}] must be a distribution over the same kind of value as the "
+                    f"default, {default.name}."
+                )
             _fitted(self.declared[name], np.zeros([n or 1 for n in prior.dist.type.shape]))
         self._limits: dict[str, Limits] = {}
         for name, parameter in self.declared.items():
@@ -90,6 +96,13 @@ class ParameterSpace:
     def ordered[T](self, values: Mapping[str, T]) -> list[T]:
         """Return the free parameters' values in placing order, as compiled functions take them."""
         return [values[name] for name in self.values]
+
+    def shaped(self, values: Tensors) -> Tensors:
+        """Restore the static shapes that PyMC's rewrites may have lost."""
+        return {
+            k: pt.specify_shape(x, self.declared[k].shape) if x.ndim else x
+            for k, x in values.items()
+        }
 
     def per_period(self, draws: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
         """Return all parameters, shaped to broadcast against arrays of (draw, time, ...)."""

@@ -124,6 +124,14 @@ class VarianceEquation(Component, ABC):
         terms = [a + b * level for a, b in zip_longest(news, self.betas(values), fillvalue=0.0)]
         return carried("level", [pt.add(0.0, *terms[i:]) for i in range(len(terms))])
 
+    def resting_state(self, intercept: Any, values: Tensors, innovations: Innovations) -> Tensors:
+        """Return the steady state at the long-run level, or at the intercept if there is none."""
+        stationary = pt.abs(self.persistence(values, innovations)) < 1 - 1e-9
+        level = pt.switch(
+            stationary, self.long_run_level(intercept, values, innovations), intercept
+        )
+        return self.steady_state(level, self.expected_news(level, values, innovations), values)
+
     def presample_state(
         self, residuals: TensorVariable, values: Tensors, innovations: Innovations
     ) -> Tensors:

@@ -61,15 +61,8 @@ class GarchFamily(FilteredFamily):
         return self._started(state, values, series)
 
     def long_run_state(self, values: Tensors, series: Tensors) -> Tensors:
-        equation, innovations = self.variance, self.innovations
         intercept = self.intercept(values, {name: x[0] for name, x in series.items()})
-        stationary = pt.abs(equation.persistence(values, innovations)) < 1 - 1e-9
-        level = pt.switch(
-            stationary, equation.long_run_level(intercept, values, innovations), intercept
-        )
-        state = equation.steady_state(
-            level, equation.expected_news(level, values, innovations), values
-        )
+        state = self.variance.resting_state(intercept, values, self.innovations)
         return self._started(state, values, series)
 
     def predict(self, values: Tensors, state: Tensors, row: Tensors) -> Tensors:

@@ -1,0 +1,119 @@
+"""Which regime held when."""
+
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import xarray as xr
+
+from volzoo.assessment.summaries import over_time
+from volzoo.errors import InputError, check_choice
+from volzoo.families.fit import Fit, fit_of
+
+
+def _fit_with_regimes(idata: Any, model: pm.Model | None, of: str | None) -> tuple[Fit, str]:
+    fit = fit_of(idata, model)
+    if not (dims := fit.family.regime_dims()):
+        raise InputError("This model has no regimes. Try switching_variance, sw_garch or ms_garch.")
+    check_choice("of", of or dims[0], dims)
+    return fit, of or dims[0]
+
+
+def regime_probabilities(
+    idata: Any,
+    kind: str = "smoothed",
+    *,
+    of: str | None = None,
+    prob: float = 0.9,
+    draws: bool = False,
+    model: pm.Model | None = None,
+) -> xr.DataArray:
+    """Return each regime's probability in each period, averaged over the posterior.
+
+    Parameters
+    ----------
+    idata : DataTree or a result of `fit_ml`
+    kind : {"smoothed", "filtered", "predicted"}
+        P(sₜ | all data), P(sₜ | y₁, ..., yₜ) or P(sₜ | y₁, ..., yₜ₋₁).
+    of : {"regime", "state_regime"}, optional
+        Which of a state-space model's chains; the observation's by default.
+    prob, draws, model
+        As for `volatility`.
+
+    Returns
+    -------
+    DataArray over `time` and `regime`
+
+    Examples
+    --------
+    >>> fitted = vz.fit_ml(vz.switching_variance(returns))
+    >>> vz.regime_probabilities(fitted).sel(time="2011-08-08", regime=1).round(2).item()
+    1.0
+    """
+    check_choice("kind", kind, ("smoothed", "filtered", "predicted"))
+    fit, dim = _fit_with_regimes(idata, model, of)
+    if kind != "smoothed" and not draws:
+        fit = fit.affordable()
+    series = fit.specification.series
+    return over_time(
+        fit,
+        f"{kind}_probability",
+        lambda batch: fit.family.regime_probabilities(batch, series, kind)[dim],
+        (dim,),
+        prob=prob,
+        draws=draws,
+    )
+
+
+def most_likely_regimes(
+    idata: Any, *, of: str | None = None, model: pm.Model | None = None
+) -> xr.DataArray:
+    """Return the path that maximises P(s₁, ..., sₙ | y), at the parameters' posterior mean.
+
+    Parameters
+    ----------
+    idata, of, model
+        As for `regime_probabilities`.
+
+    Returns
+    -------
+    DataArray over `time`
+
+    Examples
+    --------
+    >>> vz.most_likely_regimes(vz.fit_ml(vz.switching_variance(returns))).sel(time="2014-06-02").item()
+    0
+    """
+    fit, dim = _fit_with_regimes(idata, model, of)
+    centre = fit.mean()
+    return centre.label(
+        fit.family.regime_paths(centre.draws, fit.specification.series, None)[dim], ["time"], dim
+    )
+
+
+def regime_paths(
+    idata: Any, *, of: str | None = None, random_seed: Any = None, model: pm.Model | None = None
+) -> xr.DataArray:
+    """Return one path from P(s₁, ..., sₙ | y, θ) for each draw of θ.
+
+    Parameters
+    ----------
+    idata, of, model
+        As for `regime_probabilities`.
+    random_seed : int or Generator, optional
+
+    Returns
+    -------
+    DataArray over `chain`, `draw` and `time`
+
+    Examples
+    --------
+    >>> vz.regime_paths(vz.fit_ml(vz.switching_variance(returns)), random_seed=1).shape
+    (1927,)
+    """
+    (fit, dim), rng = _fit_with_regimes(idata, model, of), np.random.default_rng(random_seed)
+    paths = (
+        fit.family.regime_paths(batch, fit.specification.series, rng)[dim]
+        for batch in fit.batches()
+    )
+    return fit.label(fit.collect(path.astype(np.int8) for path in paths), ["time"], dim)

@@ -1,0 +1,54 @@
+"""The continuous states of a state-space model."""
+
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import xarray as xr
+from scipy import special
+
+from volzoo.errors import check_choice, number_between
+from volzoo.families.fit import fit_of
+
+_DRAWS = 500
+
+
+def states(
+    idata: Any, kind: str = "smoothed", *, prob: float = 0.9, model: pm.Model | None = None
+) -> xr.DataArray:
+    """Return E[βₜ | all data] or E[βₜ | y₁, ..., yₜ], averaged over up to 500 draws.
+
+    Parameters
+    ----------
+    idata : DataTree or a result of `fit_ml`
+    kind : {"smoothed", "filtered"}
+    prob : float
+        The probability of the band.
+    model : pymc.Model, optional
+        For a result of plain `pymc.sample`.
+
+    Returns
+    -------
+    DataArray over `time` and `state`
+        Its coordinate `sd` covers the uncertainty of both the state and the parameters; `lower`
+        and `upper` are the normal band with that spread.
+
+    Examples
+    --------
+    >>> level = vz.states(vz.fit_ml(vz.state_space(returns**2, volatility="constant")))
+    >>> level.dims
+    ('time', 'state')
+    """
+    check_choice("kind", kind, ("smoothed", "filtered"))
+    width = special.ndtri((1 + number_between("prob", prob, 0, 1)) / 2)
+    fit = fit_of(idata, model).thinned(_DRAWS)
+    moments = [fit.family.states(batch, fit.specification.series, kind) for batch in fit.batches()]
+    means, variances = (np.concatenate(parts) for parts in zip(*moments, strict=True))
+    mean, dims = means.mean(axis=0), ("time", "state")
+    sd = np.sqrt(np.maximum(variances.mean(axis=0), 0) + means.var(axis=0))
+    bands = {
+        "sd": (dims, sd),
+        "lower": (dims, mean - width * sd),
+        "upper": (dims, mean + width * sd),
+    }
+    return fit.specification.label(mean, dims, f"{kind}_state").assign_coords(bands)

@@ -1,0 +1,1 @@
+"""Linear Gaussian states under constant, ARCH or switching disturbances."""

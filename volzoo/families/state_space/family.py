@@ -1,0 +1,217 @@
+"""Kim's (1994) filter, which is Kalman's when there is one regime."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from pytensor.tensor import TensorVariable
+
+from volzoo.families.family import Arrays
+from volzoo.families.garch.mean import MeanEquation
+from volzoo.families.state_space.smoother import collapse, smooth_states
+from volzoo.families.state_space.system import System, outer, times
+from volzoo.families.switching.chain import Chain, pick
+from volzoo.families.switching.decoding import smooth
+from volzoo.families.switching.hamilton import ascending_start
+from volzoo.families.switching.mixture import TINY, MixtureFamily
+from volzoo.parameters import POSITIVE, Ascending, Known, Parameter, between
+from volzoo.recursions import Tensors
+
+
+@dataclass(frozen=True, kw_only=True)
+class StateSpace(MixtureFamily):
+    """yₜ = designₜ' βₜ + exogₜ' coef + eₜ, with βₜ following `system`.
+
+    The state holds β's mean and covariance for each joint regime. A prediction has one component
+    for each pair of the last regime and this one. With `arch`, the state also holds the expected
+    squares of the last disturbances (Harvey, Ruiz and Sentana, 1992).
+    """
+
+    allows_missing: ClassVar[bool] = True
+    searches: ClassVar[int] = 8
+
+    system: System
+    regimes: tuple[int, int] = (1, 1)
+    arch: bool = False
+    regressors: int = 0
+
+    def chains(self) -> Sequence[Chain]:
+        return [Chain(self.regimes[0]), Chain(self.regimes[1], "state_")]
+
+    @property
+    def _mean(self) -> MeanEquation:
+        return MeanEquation(constant=False, regressors=self.regressors)
+
+    @property
+    def width(self) -> int:
+        return super().width * self.system.size**2
+
+    def columns(self) -> dict[str, tuple[int, ...]]:
+        fixed = {"exog": (self.regressors,)} if self.regressors else {}
+        return {"y": (), "design": (self.system.size,), **fixed}
+
+    def _state_unit(self, known: Known) -> Any:
+        """Return the size of disturbance that would move y by a standard deviation."""
+        sizes = known["design_sd"] ** 2
+        return known["y_sd"] / pt.sqrt(times(np.array(self.system.selection).T ** 2, sizes))
+
+    def _deviation(self, chain: Chain, dims: dict[str, int], start: float, unit: Any) -> Parameter:
+        name, prior = f"{chain.prefix}sigma", pm.HalfNormal.dist(1)
+        if chain.size == 1:
+            return Parameter(name, POSITIVE, prior, "positive", start, dims, unit=unit)
+        return Parameter(
+            name,
+            Ascending(),
+            prior,
+            "positive and ascending",
+            ascending_start(0.6 * start, chain.size),
+            dims | {chain.dim: chain.size},
+            unit=lambda known: pt.as_tensor(unit(known))[..., None],
+        )
+
+    def parameters(self) -> Sequence[Parameter]:
+        observation, state = self.chains()
+        each = {"disturbance": self.system.disturbances}
+        declared = [
+            *self._mean.parameters({}),
+            self._deviation(observation, {}, 0.5, lambda known: known["y_sd"]),
+            self._deviation(state, each, 0.1, self._state_unit),
+        ]
+        if self.arch:
+            share, rule = between(0.0, 1.0, closed=True), "between 0 and 1"
+            declared.append(Parameter("alpha", share, pm.Uniform.dist(), rule, 0.2))
+            declared.append(Parameter("state_alpha", share, pm.Uniform.dist(), rule, 0.2, each))
+        return [*declared, *observation.parameters(), *state.parameters()]
+
+    def _variances(self, values: Tensors, state: Tensors) -> tuple[TensorVariable, TensorVariable]:
+        """Return the variances of e and of v, with a first axis of joint regimes."""
+        noise, drift = values["sigma"] ** 2, values["state_sigma"] ** 2
+        if self.arch:
+            noise += values["alpha"] * (state["e_squared"] - noise)
+            drift += values["state_alpha"] * (state["v_squared"] - drift)
+        first, second = self.regimes
+        by_noise = (noise + np.zeros(first))[:, None] + np.zeros(second)
+        by_drift = (drift.T if second > 1 else drift) + np.zeros((first, second, 1))
+        return by_noise.reshape((first * second,)), by_drift.reshape(
+            (first * second, self.system.disturbances)
+        )
+
+    def _squares(self, e_squared: Any, v_squared: Any) -> Tensors:
+        return {"e_squared": e_squared, "v_squared": v_squared} if self.arch else {}
+
+    def _at_rest(self, values: Tensors) -> Tensors:
+        squares = self._squares(values["sigma"] ** 2, values["state_sigma"] ** 2)
+        return squares | {"filtered": self.stationary(values)}
+
+    def initial_state(self, values: Tensors, series: Tensors) -> Tensors:
+        mean, factor = map(pt.as_tensor, self.system.first_state(series))
+        each = np.zeros((self.regimes[0] * self.regimes[1], 1))
+        moments = {"beta": mean + each, "covariance": times(factor, factor) + each[..., None]}
+        return moments | self._at_rest(values)
+
+    def predict(self, values: Tensors, state: Tensors, row: Tensors) -> Tensors:
+        system, design, (noise, drift) = self.system, row["design"], self._variances(values, state)
+        rows, columns = np.indices((system.size, system.size))
+        # Reading one triangle keeps the covariance symmetric, and halves the compiled work.
+        symmetric = state["covariance"][:, np.maximum(rows, columns), np.minimum(rows, columns)]
+        carried, added = system.carried_covariance(symmetric), system.noise_covariance(drift)
+        beta = system.next_mean(state["beta"])
+        gains = times(carried, design)[:, None] + times(added, design)
+        location = (beta * design).sum(axis=-1) + self._mean.regression(values, row, None)
+        weight = state["filtered"][:, None] * self.transition(values)
+        spread = (gains * design).sum(axis=-1) + noise
+        parts = {"beta": beta, "carried": carried, "added": added, "gains": gains, "spread": spread}
+        mixture = self.mixture(values, weight, location[:, None], pt.sqrt(spread))
+        return parts | mixture | {"predicted": weight.sum(axis=0), "noise": noise, "drift": drift}
+
+    def _collapsed(self, prediction: Tensors, weights: Any, betas: Any, explained: Any) -> Tensors:
+        """Merge the components that end in the same regime into one normal distribution."""
+        filtered = weights.sum(axis=0)
+        shares = (
+            (weights + TINY) / (weights + TINY).sum(axis=0)
+            if self.regime_dims()
+            else pt.ones((1, 1))
+        )
+        beta = (shares[..., None] * betas).sum(axis=0)
+        own = prediction["carried"][:, None] - explained + outer(betas - beta)
+        covariance = (shares[..., None, None] * own).sum(axis=0) + prediction["added"]
+        return {"beta": beta, "covariance": covariance, "filtered": filtered}
+
+    def update(self, values: Tensors, state: Tensors, prediction: Tensors, row: Tensors) -> Tensors:
+        weights = self.posterior_weights(values, prediction, row["y"])
+        precision, gains = 1 / prediction["spread"], prediction["gains"]
+        surprise = (row["y"] - prediction["location"]) * precision
+        betas = prediction["beta"][:, None] + gains * surprise[..., None]
+        explained = gains[..., :, None] * (gains * precision[..., None])[..., None, :]
+        noise, drift = prediction["noise"][0], prediction["drift"][0]
+        loadings = drift * times(np.array(self.system.selection).T, row["design"])
+        excess = surprise[0, 0] ** 2 - precision[0, 0]
+        squares = self._squares(noise + noise**2 * excess, drift + loadings**2 * excess)
+        return self._collapsed(prediction, weights, betas, explained) | squares
+
+    def skip(self, values: Tensors, state: Tensors, prediction: Tensors) -> Tensors:
+        collapsed = self._collapsed(
+            prediction, prediction["weight"], prediction["beta"][:, None], 0.0
+        )
+        return collapsed | self._squares(prediction["noise"][0], prediction["drift"][0])
+
+    def simulation_start(self, values: Tensors, series: Tensors, like_data: bool) -> Tensors:
+        if not like_data and self.system.first_covariance is None:
+            return self.long_run_state(values, series)
+        mean, factor = map(pt.as_tensor, self.system.first_state(series))
+        return {"beta": mean, "unresolved": factor} | self._at_rest(values)
+
+    def long_run_state(self, values: Tensors, series: Tensors) -> Tensors:
+        size = self.system.size
+        return {"beta": pt.zeros(size), "unresolved": pt.zeros((size, size))} | self._at_rest(
+            values
+        )
+
+    def shock_columns(self) -> dict[str, tuple[int, ...]]:
+        return {
+            "uniform": (),
+            "e": (),
+            "v": (self.system.disturbances,),
+            "start": (self.system.size,),
+        }
+
+    def shocks(self, values: Arrays, size: tuple[int, int], rng: np.random.Generator) -> Arrays:
+        normals = {k: rng.standard_normal(size + row) for k, row in self.shock_columns().items()}
+        return normals | {"uniform": rng.random(size)}
+
+    def generate(self, values: Tensors, state: Tensors, row: Tensors) -> tuple[Tensors, Tensors]:
+        chosen = pick(
+            (state["filtered"][:, None] * self.transition(values)).sum(axis=0), row["uniform"]
+        )
+        noises, drifts = self._variances(values, state)
+        noise, drift = (chosen * noises).sum(), (chosen[:, None] * drifts).sum(axis=0)
+        e, v = pt.sqrt(noise) * row["e"], pt.sqrt(drift) * row["v"]
+        # Only the first period finds any of β₀ unresolved.
+        previous = state["beta"] + times(state["unresolved"], row["start"])
+        beta = self.system.next_mean(previous) + times(np.array(self.system.selection), v)
+        mean = (beta * row["design"]).sum() + self._mean.regression(values, row, None)
+        paths = {"y": mean + e, "mean": mean, "variance": noise, "states": beta}
+        labels = np.indices(self.regimes).reshape(2, -1)
+        for chain, label in zip(self.chains(), labels, strict=True):
+            paths |= {chain.dim: (chosen * label).sum()} if chain.size > 1 else {}
+        following = {"beta": beta, "unresolved": 0 * state["unresolved"], "filtered": chosen}
+        return following | self._squares(e**2, v**2), paths
+
+    def path_dims(self, name: str) -> tuple[str, ...]:
+        return ("state",) if name == "states" else ()
+
+    def states(self, draws: Arrays, series: Arrays, kind: str) -> tuple[np.ndarray, np.ndarray]:
+        means, covariances, added = self.paths(
+            draws, series, ["next_beta", "next_covariance", "added"]
+        ).values()
+        predicted, probabilities, matrices = self.forward_pass(draws, series)
+        if kind == "smoothed":
+            filtered, probabilities = probabilities, smooth(predicted, probabilities, matrices)
+            onward = probabilities[:, 1:] / (predicted[:, 1:] + TINY)
+            pairs = filtered[:, :-1, :, None] * matrices[:, None] * onward[:, :, None, :]
+            means, covariances = smooth_states(self.system, means, covariances, added, pairs)
+        mean, covariance = collapse(probabilities, means, covariances)
+        return mean, np.diagonal(covariance, axis1=-2, axis2=-1)

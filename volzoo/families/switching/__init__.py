@@ -1,0 +1,1 @@
+"""Models whose regime follows a hidden Markov chain."""

@@ -1,0 +1,115 @@
+"""One chain of regimes, summed out by Hamilton's (1989) filter."""
+
+from abc import abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import numpy as np
+import pymc as pm
+from pytensor.tensor import TensorVariable
+
+from volzoo.families.family import Arrays
+from volzoo.families.garch.mean import MeanEquation
+from volzoo.families.switching.chain import Chain, pick
+from volzoo.families.switching.mixture import MixtureFamily
+from volzoo.parameters import Ascending, Parameter
+from volzoo.recursions import Tensors
+
+
+@dataclass(frozen=True, kw_only=True)
+class HamiltonFamily(MixtureFamily):
+    """The mixture has one component for each regime."""
+
+    regimes: int
+    mean: MeanEquation
+
+    @property
+    def chain(self) -> Chain:
+        return Chain(self.regimes)
+
+    @property
+    def by_regime(self) -> dict[str, int]:
+        return {self.chain.dim: self.regimes}
+
+    def chains(self) -> Sequence[Chain]:
+        return [self.chain]
+
+    def columns(self) -> dict[str, tuple[int, ...]]:
+        return {"y": ()} | ({"exog": (self.mean.regressors,)} if self.mean.regressors else {})
+
+    @abstractmethod
+    def by_regime_prediction(
+        self, values: Tensors, state: Tensors, row: Tensors, predicted: Any
+    ) -> Tensors:
+        """Return each regime's `location` and `scale`, and whatever `carry` needs."""
+
+    def carry(self, values: Tensors, state: Tensors, prediction: Tensors, y: Any | None) -> Tensors:
+        """Return the next state apart from `filtered`. `y` is None if it is not seen."""
+        return {}
+
+    def predict(self, values: Tensors, state: Tensors, row: Tensors) -> Tensors:
+        predicted = (state["filtered"][:, None] * self.transition(values)).sum(axis=0)
+        parts = self.by_regime_prediction(values, state, row, predicted)
+        mixture = self.mixture(values, predicted, parts["location"], parts["scale"])
+        return parts | mixture | {"predicted": predicted}
+
+    def update(self, values: Tensors, state: Tensors, prediction: Tensors, row: Tensors) -> Tensors:
+        filtered = self.posterior_weights(values, prediction, row["y"])
+        return self.carry(values, state, prediction, row["y"]) | {"filtered": filtered}
+
+    def skip(self, values: Tensors, state: Tensors, prediction: Tensors) -> Tensors:
+        return self.carry(values, state, prediction, None) | {"filtered": prediction["predicted"]}
+
+    def shock_columns(self) -> dict[str, tuple[int, ...]]:
+        return {"uniform": (), "shock": ()}
+
+    def shocks(self, values: Arrays, size: tuple[int, int], rng: np.random.Generator) -> Arrays:
+        return {"uniform": rng.random(size), "shock": self.innovations.random(rng, size, values)}
+
+    def generate(self, values: Tensors, state: Tensors, row: Tensors) -> tuple[Tensors, Tensors]:
+        # A simulation knows its regime, so `filtered` is one there and zero elsewhere.
+        prediction = self.predict(values, state, row)
+        chosen = pick(prediction["predicted"], row["uniform"])
+        known = self.mixture(values, chosen, prediction["location"], prediction["scale"])
+        y = (chosen * (prediction["location"] + prediction["scale"] * row["shock"])).sum()
+        regime = (chosen * np.arange(self.regimes)).sum()
+        paths = {"y": y, "mean": known["mean"], "variance": known["variance"], "regime": regime}
+        return self.carry(values, state, prediction, y) | {"filtered": chosen}, paths
+
+
+def ascending_start(first: float, size: int) -> np.ndarray:
+    """Return coordinates at which the values run evenly from `first` to two and a half times that."""
+    return np.array([first] + [1.5 * first / max(size - 1, 1)] * (size - 1))
+
+
+@dataclass(frozen=True, kw_only=True)
+class SwitchingVariance(HamiltonFamily):
+    """yₜ = μ + x'b + σ(sₜ) zₜ, where μ may switch too."""
+
+    allows_missing: ClassVar[bool] = True
+
+    switching_mean: bool = False
+
+    def parameters(self) -> Sequence[Parameter]:
+        sigma = Parameter(
+            "sigma",
+            Ascending(),
+            pm.LogNormal.dist(0, 1.5),
+            "positive and ascending",
+            ascending_start(0.6, self.regimes),
+            self.by_regime,
+            unit=lambda known: known["y_sd"],
+        )
+        mean = self.mean.parameters(self.by_regime if self.switching_mean else {})
+        return [*mean, sigma, *self.chain.parameters(), *self.innovations.parameters()]
+
+    def initial_state(self, values: Tensors, series: Tensors) -> dict[str, TensorVariable]:
+        return {"filtered": self.stationary(values)}
+
+    long_run_state = initial_state
+
+    def by_regime_prediction(
+        self, values: Tensors, state: Tensors, row: Tensors, predicted: Any
+    ) -> Tensors:
+        return {"location": self.mean.regression(values, row, None), "scale": values["sigma"]}

@@ -1,0 +1,97 @@
+"""SW-GARCH in the form that path samplers and particle filters work on.
+
+The residuals do not depend on the regimes, so the level is ω(sₜ) + driveₜ + Σ βⱼ levelₜ₋ⱼ with a
+known drive, into which the news and all pre-sample terms go.
+"""
+
+from __future__ import annotations
+
+from functools import lru_cache
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numba
+import numpy as np
+import pytensor.tensor as pt
+
+from volzoo.errors import InputError
+from volzoo.native.compiler import compile_function
+from volzoo.native.from_numba import call_kernel, padded
+from volzoo.native.kernel import Kernel
+from volzoo.recursions import Tensors, plain_scan, recur
+
+if TYPE_CHECKING:
+    from volzoo.families.switching.path_dependent import SwitchingGarch
+
+
+class Levels(NamedTuple):
+    """One draw of the parameters. `shape` feeds the density kernel at `address`."""
+
+    residuals: np.ndarray
+    drive: np.ndarray
+    omega: np.ndarray
+    first_omega: np.ndarray
+    beta: np.ndarray
+    transition: np.ndarray
+    stationary: np.ndarray
+    shape: np.ndarray
+    address: int
+
+
+def _shape_parameters(family: SwitchingGarch) -> list[str]:
+    names = [p.name for p in family.innovations.parameters()]
+    return names + [name for name in ("delta",) if name in family.space.declared]
+
+
+def level_graphs(family: SwitchingGarch, values: Tensors, series: Tensors) -> list[Any]:
+    """Return the graphs of all the fields of `Levels` but the address."""
+    equation, mean, innovations = family.variance, family.mean, family.innovations
+
+    def step(row: Tensors, state: Tensors, values: Tensors) -> tuple[Tensors, Tensors]:
+        news = equation.news(row["residual"], None, values, innovations)
+        return equation.advance(state, 0.0, news, values), {"drive": state["level_0"]}
+
+    with plain_scan(False):
+        residuals, first_omega = mean.residuals(values, series), values["omega"]
+        state = equation.presample_state(residuals, values, innovations)
+        if family.initial_variance is not None:
+            state["level_0"] = equation.level(np.float64(family.initial_variance), values)
+            first_omega = 0 * first_omega
+        drive = recur(step, {"residual": residuals}, state, values)[1]["drive"]
+    # A spare zero keeps each vector from being empty.
+    beta = pt.stack(equation.betas(values) or [0.0])
+    shape = pt.stack([*(values[name] for name in _shape_parameters(family)), 0.0])
+    chain = [family.transition(values), family.stationary(values)]
+    return [residuals, drive, values["omega"], first_omega, beta, *chain, shape]
+
+
+@lru_cache(maxsize=256)
+def density_kernel(family: SwitchingGarch) -> Kernel:
+    """Map the shape parameters, levels and residuals to log densities and scales."""
+    names, level, residual = _shape_parameters(family), pt.vector(), pt.vector()
+    shape = pt.vector(shape=(len(names) + 1,))
+    values = {name: shape[i] for i, name in enumerate(names)}
+    scale = family.variance.scale(level, values)
+    density = family.innovations.log_density(residual / scale, values) - pt.log(scale)
+    kernel = compile_function([shape, level, residual], [density, scale])
+    if not isinstance(kernel, Kernel):
+        raise InputError(
+            f"The density of {family.innovations} has no compiled form, which this model needs."
+        )
+    return kernel
+
+
+def levels_of(family: SwitchingGarch, arrays: Any) -> Levels:
+    fields: list[Any] = [np.array(x, order="C") for x in arrays]
+    return Levels._make([*fields, density_kernel(family).code.address])
+
+
+@numba.njit(cache=True)
+def evaluate_densities(model: Levels, count: int, packed: np.ndarray, out: np.ndarray) -> None:
+    """Fill `out` with log densities and, `padded(count)` further on, scales.
+
+    `packed` holds `count` levels and, as far further on, their residuals.
+    """
+    stride = padded(count)
+    for i in range(count, stride):
+        packed[i] = packed[stride + i] = 1.0
+    call_kernel(model.address, count, model.shape, packed, out)

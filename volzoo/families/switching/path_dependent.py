@@ -1,0 +1,177 @@
+"""SW-GARCH and SW-APARCH, whose variance depends on the whole path of regimes."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, ClassVar
+
+import numpy as np
+import pytensor.tensor as pt
+from pytensor.tensor import TensorVariable
+
+from volzoo.families.family import Arrays, Family
+from volzoo.families.garch.family import GarchFamily
+from volzoo.families.switching import decoding, particles
+from volzoo.families.switching.garch import RegimeGarch
+from volzoo.families.switching.hamilton import ascending_start
+from volzoo.families.switching.mixture import TINY
+from volzoo.parameters import Ascending, Parameter, ParameterSpace
+from volzoo.random_variable import Law
+from volzoo.recursions import Tensors, plain_scan, recur
+
+PATH = "regime_path"
+
+
+@dataclass(frozen=True, kw_only=True)
+class SwitchingGarch(RegimeGarch):
+    """One variance path, whose intercept ω(sₜ) switches (Gasparini, 2013, chapter 4).
+
+    As a filter this class is Klaassen's (2002) approximation, which gives each regime the expected
+    past. That serves maximum likelihood and proposals. The model is `given_latents`, and paths
+    come from a particle filter, both exact.
+    """
+
+    approximation: ClassVar[str | None] = "a filter that collapses the past regimes at each step"
+    likelihood_draws: ClassVar[int | None] = 1000
+
+    def variance_parameters(self) -> list[Parameter]:
+        omega = self.variance.intercept(self.innovations, self.by_regime)
+        start, rule = ascending_start(0.1, self.regimes), "positive and ascending"
+        coefficients = [
+            replace(p, start=np.multiply(p.start, 0.8), spread=2.0) if p.name == "beta" else p
+            for p in self.variance.coefficients(self.innovations, {})
+        ]
+        return [replace(omega, support=Ascending(), start=start, rule=rule), *coefficients]
+
+    def _started(self, state: Tensors, values: Tensors, series: Tensors) -> Tensors:
+        return super()._started(state, values, series) | {"later": pt.constant(0.0)}
+
+    def inherited(self, values: Tensors, state: Tensors, predicted: Any) -> Tensors:
+        origins = state["filtered"][:, None] * self.transition(values) / (predicted + TINY)
+        own = super().inherited(values, state, predicted)
+        # Written around the first regime's value, so that an unreachable regime keeps a valid one.
+        mixed = {
+            name: x[0] + (origins[1:] * (x[1:] - x[0])[:, None]).sum(axis=0)
+            for name, x in own.items()
+        }
+        if self.initial_variance is not None:
+            mixed["level_0"] = pt.switch(state["later"], mixed["level_0"], own["level_0"])
+        return mixed
+
+    def carry(self, values: Tensors, state: Tensors, prediction: Tensors, y: Any | None) -> Tensors:
+        return super().carry(values, state, prediction, y) | {"later": pt.constant(1.0)}
+
+    def latents(self) -> dict[str, Law]:
+        return {PATH: RegimePathLaw(self)}
+
+    def given_latents(self) -> Family:
+        return self._given_path
+
+    @cached_property
+    def _given_path(self) -> "GivenPath":
+        return GivenPath(
+            whole=self,
+            mean=self.mean,
+            variance=self.variance,
+            innovations=self.innovations,
+            initial_variance=self.initial_variance,
+            priors=self.priors,
+            use_scan=self.use_scan,
+        )
+
+    def paths(
+        self,
+        draws: Arrays,
+        series: Arrays,
+        names: Sequence[str],
+        fitted: Arrays | None = None,
+        rng: np.random.Generator | None = None,
+    ) -> Arrays:
+        results = particles.filter_paths(self, draws, series, fitted or series, rng)
+        return {name: results[name] for name in names}
+
+    def loglik_error(self, draws: Arrays, series: Arrays) -> float:
+        return particles.loglik_error(self, draws, series)
+
+    def regime_probabilities(self, draws: Arrays, series: Arrays, kind: str) -> Arrays:
+        if kind != "smoothed":
+            return {self.chain.dim: self.paths(draws, series, [kind])[kind]}
+        if PATH not in draws:
+            return super().regime_probabilities(draws, series, kind)
+        return {self.chain.dim: (draws[PATH][..., None] == np.arange(self.regimes)).astype(float)}
+
+    def regime_paths(
+        self, draws: Arrays, series: Arrays, rng: np.random.Generator | None
+    ) -> Arrays:
+        if rng is None or PATH not in draws:
+            return super().regime_paths(draws, series, rng)
+        return {self.chain.dim: draws[PATH].astype(np.int64)}
+
+
+def _indicators(path: TensorVariable, regimes: int) -> TensorVariable:
+    return pt.eq(path[..., None], np.arange(regimes)).astype("float64")
+
+
+@dataclass(frozen=True, kw_only=True)
+class GivenPath(GarchFamily):
+    """The same model with the regimes as a known series."""
+
+    whole: SwitchingGarch
+
+    def parameters(self) -> Sequence[Parameter]:
+        return self.whole.parameters()
+
+    @property
+    def space(self) -> ParameterSpace:
+        return self.whole.space
+
+    def columns(self) -> dict[str, tuple[int, ...]]:
+        return self.whole.columns() | {PATH: ()}
+
+    def intercept(self, values: Tensors, row: Tensors) -> TensorVariable:
+        return (_indicators(row[PATH], self.whole.regimes) * values["omega"]).sum(axis=-1)
+
+    def latent_log_prior(self, values: Tensors, series: Tensors) -> TensorVariable:
+        chain = self.whole.chain
+
+        def step(row: Tensors, state: Tensors, values: Tensors) -> tuple[Tensors, Tensors]:
+            here = _indicators(row[PATH], chain.size)
+            onward = (here[:, None] * pt.log(values[chain.name] + TINY)).sum(axis=0)
+            return {"log_chances": onward}, {"term": (here * state["log_chances"]).sum()}
+
+        first = {"log_chances": pt.log(chain.stationary(values))}
+        with plain_scan(self.use_scan):
+            _, paths = recur(step, {PATH: series[PATH]}, first, {chain.name: values[chain.name]})
+        return paths["term"].sum()
+
+
+@dataclass(frozen=True)
+class RegimePathLaw(Law):
+    """The regimes of all periods, given `y` for its length and then the free parameters."""
+
+    dtype: ClassVar[str] = "int8"
+
+    family: SwitchingGarch
+
+    def _named(self, inputs: Sequence[Any]) -> dict[str, Any]:
+        return dict(zip(self.family.space.values, inputs[1:], strict=True))
+
+    def shape(self, *inputs: TensorVariable) -> Sequence[Any]:
+        return (inputs[0].shape[0],)
+
+    def logp(self, value: TensorVariable, *inputs: TensorVariable) -> TensorVariable:
+        values = self.family.space.known(self.family.space.shaped(self._named(inputs)))
+        density = self.family.given_latents().latent_log_prior(values, {PATH: value})
+        return pt.switch(pt.all((value >= 0) & (value < self.family.regimes)), density, -np.inf)
+
+    def support_point(self, *inputs: TensorVariable) -> TensorVariable:
+        return pt.zeros(inputs[0].shape[0], dtype=self.dtype)
+
+    def draw(self, rng: np.random.Generator, size: Any, *inputs: np.ndarray) -> np.ndarray:
+        chain, length = self.family.chain, len(inputs[0])
+        matrix = np.array(chain.matrix(self.family.space.fixed | self._named(inputs)))[None]
+        stationary = chain.properties(matrix)["stationary_probability"]
+        # With nothing observed, the filter stays at the stationary distribution.
+        return decoding.sample_backward(
+            np.tile(stationary, (1, length, 1)), matrix, rng.random((1, length))
+        )[0]

@@ -1,0 +1,28 @@
+"""Call a kernel from Numba code, by its address."""
+
+from typing import Any
+
+import numba
+from llvmlite import ir
+from numba.extending import intrinsic
+
+from volzoo.native import emit
+
+padded = numba.njit(emit.padded)
+
+
+@intrinsic
+def call_kernel(typing: Any, address: Any, length: Any, scalars: Any, series: Any, out: Any) -> Any:
+    """Run a kernel whose outputs are all series. The arrays are flat and contiguous."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        pointers = [
+            context.make_array(kind)(context, builder, array).data
+            for kind, array in zip(signature.args[2:], arguments[2:], strict=True)
+        ]
+        integer = ir.IntType(64)
+        kind = ir.FunctionType(integer, [integer, *[pointers[0].type] * 4])
+        function = builder.inttoptr(arguments[0], kind.as_pointer())
+        return builder.call(function, [arguments[1], *pointers, pointers[-1]])
+
+    return numba.int64(numba.int64, numba.int64, scalars, series, out), generate
