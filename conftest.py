@@ -21,6 +21,13 @@ def returns():
 
 
 @pytest.fixture(scope="session")
+def panel():
+    loaders = (vz.datasets.sp500, vz.datasets.nasdaq, vz.datasets.wti)
+    closes = pd.concat([load("2016", "2018", prices=True) for load in loaders], axis=1, sort=True)
+    return vz.log_returns(closes, gaps="common")
+
+
+@pytest.fixture(scope="session")
 def idata(returns):
     return vz.sample(vz.gjr_garch(returns, dist="t"), random_seed=1, progressbar=False)
 
@@ -41,5 +48,5 @@ def reference():
 @pytest.fixture(autouse=True)
 def _docstring_names(request):
     if isinstance(request.node, pytest.DoctestItem):
-        names = {name: request.getfixturevalue(name) for name in ("returns", "idata")}
+        names = {name: request.getfixturevalue(name) for name in ("returns", "panel", "idata")}
         request.getfixturevalue("doctest_namespace").update(names, vz=vz, np=np, pd=pd, pm=pm)

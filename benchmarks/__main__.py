@@ -6,7 +6,7 @@ import platform
 
 from threadpoolctl import threadpool_limits
 
-BENCHMARKS = ("garch", "maximum_likelihood", "switching")
+BENCHMARKS = ("garch", "maximum_likelihood", "switching", "correlation")
 
 
 def main() -> None:
@@ -22,4 +22,5 @@ def main() -> None:
             module.main()
 
 
-main()
+if __name__ == "__main__":
+    main()

@@ -6,6 +6,7 @@ and `plots` list in their ``__all__``. Everything else may change.
 
 from volzoo import datasets, equations, innovations, plots
 from volzoo.assessment.criteria import compare, criteria
+from volzoo.assessment.dependence import correlations, covariances
 from volzoo.assessment.fbst import evalue
 from volzoo.assessment.future import lfo_cv
 from volzoo.assessment.influence import influence
@@ -16,6 +17,7 @@ from volzoo.assessment.series_tests import describe
 from volzoo.assessment.states import states
 from volzoo.assessment.summaries import properties, summary, volatility
 from volzoo.errors import ApproximationWarning, ConvergenceWarning, DataWarning, InputError
+from volzoo.families.correlation.factories import ccc, dcc
 from volzoo.families.evaluation import loglik, simulate
 from volzoo.families.garch.factories import (
     aparch,
@@ -32,6 +34,7 @@ from volzoo.families.garch.factories import (
 from volzoo.families.garch.standalone import conditional_variance
 from volzoo.families.state_space.factory import state_space
 from volzoo.families.switching.factories import ms_garch, sw_aparch, sw_garch, switching_variance
+from volzoo.forecasting.portfolio import optimal_portfolio, portfolio_report
 from volzoo.inference.estimate import MLResult
 from volzoo.inference.geweke import geweke
 from volzoo.inference.maximum_likelihood import fit_ml
@@ -50,12 +53,16 @@ __all__ = [
     "MLResult",
     "aparch",
     "arch",
+    "ccc",
     "compare",
     "conditional_variance",
     "controlled_draws",
+    "correlations",
+    "covariances",
     "criteria",
     "custom_garch",
     "datasets",
+    "dcc",
     "describe",
     "diagnose",
     "egarch",
@@ -74,8 +81,10 @@ __all__ = [
     "most_likely_regimes",
     "ms_garch",
     "narch",
+    "optimal_portfolio",
     "plain_scan",
     "plots",
+    "portfolio_report",
     "properties",
     "regime_paths",
     "regime_probabilities",

@@ -81,3 +81,16 @@ def test_step_without_native_form_runs_on_scan_and_says_so():
     with pytest.warns(UserWarning, match="plain scan"):
         final, _ = recur(turning, {"u": np.ones(2)}, {"x": 0.0}, {})
     assert final["x"].eval(mode="FAST_COMPILE") == pytest.approx(np.arctan(np.pi / 4 + 1))
+
+
+@pytest.mark.parametrize("use_scan", [False, True])
+def test_a_state_that_is_reset_to_a_constant(use_scan):
+    def once(row, state, parameters):
+        x = parameters["a"] * state["x"] + state["first"] * row["u"][0]
+        return {"x": x, "first": 0.0}, {"x": x}
+
+    with plain_scan(use_scan):
+        _, paths = recur(once, {"u": TABLE}, {"x": POINT[1], "first": 1.0}, {"a": POINT[0]})
+    function = interpreted([POINT, TABLE], [paths["x"].sum(), pt.grad(paths["x"].sum(), POINT)])
+    expected = finite_differences(lambda x: function(x, ARGUMENTS[1])[0], ARGUMENTS[0])
+    np.testing.assert_allclose(function(*ARGUMENTS)[1], expected, rtol=1e-6)

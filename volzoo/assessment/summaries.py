@@ -3,15 +3,16 @@
 from collections.abc import Callable
 from typing import Any
 
-import arviz as az
 import numpy as np
 import pandas as pd
 import pymc as pm
 import xarray as xr
+from arviz_stats.base import array_stats
 
 from volzoo.errors import number_between
 from volzoo.families.family import Arrays
-from volzoo.families.fit import Fit, fit_of, parameter_draws
+from volzoo.families.fit import Fit, fit_of
+from volzoo.inference.convergence import listed_draws
 
 # Bands come from as many evenly spaced draws as this many numbers allow.
 _NUMBERS_FOR_BANDS = 20_000_000
@@ -41,11 +42,18 @@ def summary(
     >>> vz.summary(idata).loc["beta", "mean"].round(1).item()
     0.8
     """
-    draws, prob = parameter_draws(idata, model), number_between("prob", prob, 0, 1)
-    table = az.summary(draws, ci_prob=prob, ci_kind="eti", round_to="none")
-    ends = dict(zip(table.filter(regex="_[lu]b$"), ["lower", "upper"], strict=True))
-    columns = ["mean", "sd", "lower", "upper", "mcse", "ess_bulk", "ess_tail", "r_hat"]
-    return pd.DataFrame(table).rename(columns=ends | {"mcse_mean": "mcse"})[columns]
+    (labels, draws), tail = listed_draws(idata, model), (1 - number_between("prob", prob, 0, 1)) / 2
+    columns = {
+        "mean": draws.mean(axis=(0, 1)),
+        "sd": draws.std(axis=(0, 1), ddof=1),
+        "lower": np.quantile(draws, tail, axis=(0, 1)),
+        "upper": np.quantile(draws, 1 - tail, axis=(0, 1)),
+        "mcse": array_stats.mcse(draws, 0, 1),
+        "ess_bulk": array_stats.ess(draws, 0, 1),
+        "ess_tail": array_stats.ess(draws, 0, 1, method="tail", prob=(0.05, 0.95)),
+        "r_hat": array_stats.rhat(draws, 0, 1),
+    }
+    return pd.DataFrame(columns, labels)
 
 
 def properties(idata: Any, *, model: pm.Model | None = None) -> xr.Dataset:
@@ -94,7 +102,7 @@ def over_time(
     if draws:
         return fit.label(fit.collect(map(compute, fit.batches())), dims, name)
     mean = sum(compute(batch).sum(axis=0) for batch in fit.batches()) / len(fit)
-    thinned = fit.thinned(max(_NUMBERS_FOR_BANDS // np.size(mean), 40))
+    thinned = fit.thinned(max(_NUMBERS_FOR_BANDS // np.size(mean), 100))
     sample = thinned.collect(map(compute, thinned.batches()))
     lower, upper = np.quantile(sample, [tail, 1 - tail], axis=0, overwrite_input=True)
     labelled = fit.specification.label(np.asarray(mean), dims, name).assign_attrs(prob=prob)

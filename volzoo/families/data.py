@@ -139,6 +139,36 @@ def univariate(y: Any, *, returns: bool = True, allow_missing: bool = False) -> 
     return xr.Dataset({"y": ("time", table.to_numpy()[:, 0])}, {"time": table.index.rename("time")})
 
 
+def multivariate(y: Any, most: int, simulated_assets: Any = None) -> xr.Dataset:
+    """Return a Dataset holding several checked series, `y`, over `time` and `asset`."""
+    if isinstance(y, Unobserved):
+        table = pd.DataFrame(0.0, range(y.steps), np.asarray(simulated_assets))
+    else:
+        table = as_table("y", y)
+    names = table.columns.to_flat_index()
+    if not 2 <= len(names) <= most:
+        raise InputError(
+            f"y has {len(names)} column(s), {listed(names[:10])}, and this model takes 2 to {most}. "
+            "For one series, use a model such as gjr_garch."
+        )
+    if names.has_duplicates:
+        raise InputError(
+            f"y has more than one column {listed(names[names.duplicated()])}. Rename or drop one."
+        )
+    if not isinstance(y, Unobserved):
+        check_informative(table, returns=True)
+        if len(table) > len(names) and (
+            related := dependent_columns(table.to_numpy() - table.to_numpy().mean(axis=0))
+        ):
+            raise InputError(
+                f"The columns {listed(names[related])} of y are duplicates or collinear, so their "
+                "covariance matrix is singular. Drop one."
+            )
+    labels = names.to_numpy() if names.dtype.kind in "iu" else np.array(list(map(str, names)))
+    coords = {"time": table.index.rename("time"), "asset": labels, "other_asset": labels}
+    return xr.Dataset({"y": (("time", "asset"), table.to_numpy())}, coords)
+
+
 def _aligned(argument: str, values: Any, time: pd.Index, by_label: bool) -> pd.DataFrame:
     table = _as_frame(argument, values)
     if by_label and not isinstance(table.index, pd.RangeIndex):

@@ -1,10 +1,10 @@
 """The questions that every family of models answers."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import lru_cache
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 import pytensor.tensor as pt
@@ -13,11 +13,23 @@ from pytensor.tensor import TensorVariable
 
 from volzoo.components import Component
 from volzoo.errors import ApproximationWarning, InputError, warn
+from volzoo.innovations import Innovations
 from volzoo.parameters import Fixed, Parameter, ParameterSpace, Priors
 from volzoo.random_variable import Law
 from volzoo.recursions import Tensors, scan_selected
 
 type Arrays = dict[str, np.ndarray]
+
+
+class NextPeriod(NamedTuple):
+    """Each draw's predictive distribution for several assets.
+
+    `cdf` takes, for each draw, a standardised value of any linear combination of them.
+    """
+
+    mean: np.ndarray
+    covariance: np.ndarray
+    cdf: Callable[[np.ndarray], np.ndarray]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -136,6 +148,10 @@ class Family(Component, ABC):
         """Return the "filtered" or "smoothed" means and variances of continuous states."""
         raise InputError("This model has no continuous states. Try state_space.")
 
+    def next_period(self, draws: Arrays, series: Arrays) -> NextPeriod:
+        """Return the distribution of the period after the data, for a model of several assets."""
+        raise InputError("A portfolio needs a model of several assets, such as dcc or ccc.")
+
     def coordinates(self) -> dict[str, Sequence[Any]]:
         """Label the dimensions that the data do not. Those left out count from 1."""
         return {}
@@ -160,6 +176,13 @@ class Family(Component, ABC):
     @property
     def space(self) -> ParameterSpace:
         return _space(self)
+
+    def shape_values(self, draws: Arrays, ndim: int, innovations: Innovations) -> Arrays:
+        """Return the innovations' parameters, to broadcast against `ndim` axes, draws first."""
+        values = self.space.fixed | draws
+        return {
+            p.name: values[p.name].reshape(-1, *[1] * (ndim - 1)) for p in innovations.parameters()
+        }
 
     def without_priors(self) -> Self:
         """Return the family with its fixed values but none of the user's distributions."""

@@ -136,6 +136,11 @@ def recorded_specification(idata: xr.DataTree) -> Specification | None:
     return Specification(family, xr.Dataset(found).assign_coords(labels))
 
 
+def specification_in(idata: xr.DataTree, model: pm.Model | None) -> Specification | None:
+    """Return the model's specification or else the result's, if it is a zoo model's."""
+    return recorded_specification(idata) if model is None else find_specification(model)
+
+
 def posterior_of(idata: Any) -> xr.Dataset:
     if not isinstance(idata, xr.DataTree) or "posterior" not in idata:
         raise InputError(f"idata must be a DataTree with a posterior, not {type(idata).__name__}.")
@@ -150,7 +155,7 @@ def is_extended(idata: xr.DataTree, model: pm.Model | None = None) -> bool:
 def parameter_draws(idata: xr.DataTree, model: pm.Model | None = None) -> xr.Dataset:
     """Return the posterior without transformed copies and, for a zoo model, without latent paths."""
     posterior = posterior_of(idata)
-    specification = recorded_specification(idata) if model is None else find_specification(model)
+    specification = specification_in(idata, model)
     names = [name for name in posterior if not str(name).endswith("__")]
     if specification is not None:
         declared = specification.family.space.names

@@ -1,12 +1,17 @@
 """Say in plain words when a sample should not be trusted."""
 
 from collections.abc import Iterable
+from typing import Any
 
 import numpy as np
+import pymc as pm
 import xarray as xr
 from arviz_stats.base import array_stats
 
 from volzoo.errors import ConvergenceWarning, warn
+from volzoo.families.fit import parameter_draws, specification_in
+from volzoo.families.specification import Specification
+from volzoo.parameters import Parameter
 
 _LARGEST_R_HAT, _LEAST_ESS_PER_CHAIN = 1.01, 100
 
@@ -24,6 +29,28 @@ def flattened(
             labels.append(f"{name}[{where}]" if where else str(name))
         columns.append(array.values.reshape(*array.shape[:2], -1))
     return labels, np.concatenate(columns, axis=-1).astype(float)
+
+
+def listed_elements(draws: xr.Dataset, specification: Specification | None) -> np.ndarray:
+    """Flag, in the order of `flattened`, the elements that tables list."""
+    declared: dict[Any, Parameter] = specification.family.space.declared if specification else {}
+    flags = [
+        declared[name].support.distinct(declared[name]).ravel()
+        if name in declared
+        else np.ones(x.size // (x.sizes.get("chain", 1) * x.sizes.get("draw", 1)), dtype=bool)
+        for name, x in draws.items()
+    ]
+    return np.concatenate(flags)
+
+
+def listed_draws(idata: xr.DataTree, model: pm.Model | None) -> tuple[list[str], np.ndarray]:
+    """Return `flattened` for the elements that tables list."""
+    draws = parameter_draws(idata, model)
+    (labels, values), kept = (
+        flattened(draws),
+        listed_elements(draws, specification_in(idata, model)),
+    )
+    return np.array(labels)[kept].tolist(), values[..., kept]
 
 
 def problems(idata: xr.DataTree, names: Iterable[str]) -> list[str]:

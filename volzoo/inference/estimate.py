@@ -12,7 +12,7 @@ from volzoo.errors import ConvergenceWarning, check_choice, number_between, warn
 from volzoo.families.family import Arrays
 from volzoo.families.fit import Fit
 from volzoo.families.specification import Specification
-from volzoo.inference.convergence import flattened
+from volzoo.inference.convergence import flattened, listed_elements
 from volzoo.inference.likelihood import Likelihood
 
 _KINDS = ("hessian", "opg", "outer_product", "sandwich", "expected")
@@ -140,7 +140,11 @@ class MLResult:
 
     @property
     def at_boundary(self) -> list[str]:
-        return [label for label, held in zip(self._labels, self._on_boundary, strict=True) if held]
+        return np.array(self._labels)[self._on_boundary & self._listed].tolist()
+
+    @property
+    def _listed(self) -> np.ndarray:
+        return listed_elements(self.params, self._specification)
 
     def covariance(self, kind: str = "hessian") -> pd.DataFrame:
         """Return the estimates' asymptotic covariance matrix.
@@ -157,6 +161,10 @@ class MLResult:
         >>> vz.fit_ml(vz.garch(returns)).covariance("sandwich").shape
         (4, 4)
         """
+        whole = pd.DataFrame(self._covariance(kind), self._labels, self._labels)
+        return whole.loc[self._listed, self._listed]
+
+    def _covariance(self, kind: str) -> np.ndarray:
         check_choice("kind", kind, _KINDS)
         likelihood, inner = self._likelihood, np.ix_(self._inner, self._inner)
         information = {
@@ -170,7 +178,7 @@ class MLResult:
         jacobian = np.where(self._on_boundary[:, None], np.nan, self._jacobian)
         covariance = jacobian @ matrix @ jacobian.T
         covariance[self._on_boundary] = np.nan
-        return pd.DataFrame(covariance, self._labels, self._labels)
+        return covariance
 
     def std_errors(self, kind: str = "hessian") -> xr.Dataset:
         """Return the standard errors, shaped like `params`. For `kind`, see `covariance`.
@@ -180,7 +188,7 @@ class MLResult:
         >>> vz.fit_ml(vz.garch(returns)).std_errors("opg")["beta"].round(2).item()
         0.02
         """
-        return self._labelled(np.sqrt(np.diag(self.covariance(kind))))
+        return self._labelled(np.sqrt(np.diag(self._covariance(kind))))
 
     def conf_int(self, prob: float = 0.95, kind: str = "hessian") -> pd.DataFrame:
         """Return the intervals estimate ± z × standard error, as `lower` and `upper`.
@@ -203,7 +211,7 @@ class MLResult:
         width = stats.norm.ppf((1 + number_between("prob", prob, 0, 1)) / 2)
         estimates, errors = (
             self._flat(self._as_fit().draws)[0],
-            np.sqrt(np.diag(self.covariance(kind))),
+            np.sqrt(np.diag(self._covariance(kind))),
         )
         with np.errstate(divide="ignore", invalid="ignore"):
             z = estimates / errors
@@ -216,4 +224,4 @@ class MLResult:
             "upper": estimates + width * errors,
             "at_boundary": self._on_boundary,
         }
-        return pd.DataFrame(columns, self._labels)
+        return pd.DataFrame(columns, self._labels)[self._listed]

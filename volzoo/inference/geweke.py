@@ -6,8 +6,7 @@ import pymc as pm
 import xarray as xr
 
 from volzoo.errors import InputError, number_between
-from volzoo.families.fit import parameter_draws
-from volzoo.inference.convergence import flattened
+from volzoo.inference.convergence import listed_draws
 
 _SHORTEST_STRETCH = 10
 
@@ -52,8 +51,7 @@ def geweke(
     >>> vz.geweke(idata).shape
     (6, 4)
     """
-    draws = parameter_draws(idata, model)
-    labels, values = flattened(draws)
+    labels, values = listed_draws(idata, model)
     chains, length, _ = values.shape
     early = int(length * number_between("first", first, 0, 1))
     late = int(length * number_between("last", last, 0, 1))
@@ -68,4 +66,4 @@ def geweke(
         with np.errstate(divide="ignore", invalid="ignore"):
             error = np.sqrt(_variance_of_mean(start) + _variance_of_mean(end))
             z[element, chain] = (start.mean() - end.mean()) / error
-    return pd.DataFrame(z, labels, draws.get_index("chain"))
+    return pd.DataFrame(z, labels, idata["posterior"].dataset.get_index("chain"))

@@ -69,7 +69,7 @@ def _sample(
 
 
 def sample_by_blocks(
-    model: pm.Model, draws: int, *, target_accept: float = 0.85, **keywords: Any
+    model: pm.Model, draws: int, *, target_accept: float = 0.92, **keywords: Any
 ) -> xr.DataTree:
     def nuts(size: int, variables: Any, **rest: Any) -> pm.NUTS:
         return pm.NUTS(

@@ -7,8 +7,8 @@ import xarray as xr
 from pytensor.graph.replace import graph_replace
 
 from volzoo.errors import InputError, listed
-from volzoo.families.fit import fit_of, is_extended, posterior_of, recorded_specification
-from volzoo.families.specification import find_specification, is_as_built
+from volzoo.families.fit import fit_of, is_extended, posterior_of, specification_in
+from volzoo.families.specification import is_as_built
 from volzoo.inference.density import posterior_gradient
 from volzoo.native.compiler import PyTensorFunction
 
@@ -79,7 +79,7 @@ def points_and_gradients(
 
 def logit_coordinates(idata: xr.DataTree, model: pm.Model | None, size: int) -> np.ndarray:
     """Flag the coordinates that are known to be logits, as a zoo model's bounded ones are."""
-    specification = recorded_specification(idata) if model is None else find_specification(model)
+    specification = specification_in(idata, model)
     if specification is None or is_extended(idata, model):
         return np.zeros(size, dtype=bool)
     return specification.family.space.corners[1] == 1

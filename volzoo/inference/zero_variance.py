@@ -10,9 +10,9 @@ import xarray as xr
 from arviz_stats.base import array_stats
 
 from volzoo.errors import ConvergenceWarning, InputError, listed, warn, whole_number
-from volzoo.families.fit import parameter_draws, posterior_of
+from volzoo.families.fit import parameter_draws, posterior_of, specification_in
 from volzoo.inference import control_variates
-from volzoo.inference.convergence import flattened
+from volzoo.inference.convergence import flattened, listed_elements
 from volzoo.inference.straighten import straightened
 from volzoo.inference.unconstrained import logit_coordinates, points_and_gradients
 
@@ -110,7 +110,7 @@ def _control(
         "zv_mcse": zv_mcse,
         "variance_ratio": ratios,
     }
-    table = pd.DataFrame(columns, labels)
+    table = pd.DataFrame(columns, labels)[listed_elements(targets, specification_in(idata, model))]
     table.attrs = {"control_variates": len(terms), "notes": notes}
     return targets, controlled, table
 

@@ -78,10 +78,16 @@ class StudentT(Symmetric):
         prior = pm.Gamma.dist(2, 0.1)
         return (Parameter("nu", between(2.0, None), prior, "above 2", start=6.0, ceiling=498.0),)
 
+    @staticmethod
+    def _log_density_in(
+        dimension: int, squared_length: TensorVariable, shape: Shape
+    ) -> TensorVariable:
+        nu, half = shape["nu"], dimension / 2
+        constant = pt.gammaln(nu / 2 + half) - pt.gammaln(nu / 2) - half * pt.log(np.pi * (nu - 2))
+        return constant - (nu / 2 + half) * pt.log1p(squared_length / (nu - 2))
+
     def log_density(self, z: TensorVariable, shape: Shape) -> TensorVariable:
-        nu = shape["nu"]
-        constant = pt.gammaln((nu + 1) / 2) - pt.gammaln(nu / 2) - pt.log(np.pi * (nu - 2)) / 2
-        return constant - (nu + 1) / 2 * pt.log1p(z**2 / (nu - 2))
+        return self._log_density_in(1, z**2, shape)
 
     def absolute_moment(self, power: TensorVariable, shape: Shape) -> TensorVariable:
         nu = shape["nu"]
@@ -121,8 +127,7 @@ class GED(Symmetric):
         prior = pm.LogNormal.dist(math.log(1.5), 0.6)
         return (Parameter("nu", POSITIVE, prior, "positive", start=1.5, ceiling=50.0),)
 
-    @staticmethod
-    def _log_width(nu: Any, gammaln: Any) -> Any:
+    def _log_width(self, nu: Any, gammaln: Any) -> Any:
         return (gammaln(1 / nu) - gammaln(3 / nu)) / 2
 
     def _width(self, shape: Shape) -> np.ndarray:

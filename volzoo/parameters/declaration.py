@@ -37,6 +37,10 @@ class Support(ABC):
     def coordinate_shape(self, parameter: "Parameter") -> tuple[int, ...]:
         return parameter.shape
 
+    def distinct(self, parameter: "Parameter") -> np.ndarray:
+        """Tell which elements tables list, leaving out those that are constant or mirrored."""
+        return np.ones(parameter.shape, dtype=bool)
+
     def held(self, parameter: "Parameter", bound: np.ndarray, value: np.ndarray) -> np.ndarray:
         """Tell which elements are on the boundary, given which coordinates are."""
         return bound.reshape(parameter.shape)

@@ -8,6 +8,7 @@ import pandas as pd
 import pymc as pm
 
 from volzoo.assessment import summaries
+from volzoo.errors import check_choice
 from volzoo.families.fit import fit_of
 
 if TYPE_CHECKING:
@@ -15,13 +16,20 @@ if TYPE_CHECKING:
 
 
 def volatility(
-    idata: Any, *, prob: float = 0.9, ax: Axes | None = None, model: pm.Model | None = None
+    idata: Any,
+    *,
+    asset: Any = None,
+    prob: float = 0.9,
+    ax: Axes | None = None,
+    model: pm.Model | None = None,
 ) -> Axes:
     """Draw the conditional standard deviation, with its band, over the size of the returns.
 
     Parameters
     ----------
     idata : DataTree or a result of `fit_ml`
+    asset : label, optional
+        Which one, in a model of several.
     prob : float
         The probability of the band.
     ax : matplotlib Axes, optional
@@ -38,10 +46,17 @@ def volatility(
     """
     from matplotlib import pyplot
 
+    path, y = (
+        summaries.volatility(idata, prob=prob, model=model),
+        fit_of(idata, model).specification.data["y"],
+    )
+    assets = y["asset"].values.tolist() if "asset" in y.dims else []
+    if assets or asset is not None:
+        check_choice("asset", asset, assets)
+        path, y = path.sel(asset=asset), y.sel(asset=asset)
     if ax is None:
         ax = pyplot.figure(figsize=(10, 4), layout="constrained").add_subplot()
-    path = summaries.volatility(idata, prob=prob, model=model)
-    y, time = fit_of(idata, model).specification.series["y"], path.indexes["time"]
+    time = path.indexes["time"]
     time = time.to_timestamp() if isinstance(time, pd.PeriodIndex) else time
     ax.vlines(time, 0, abs(y), color="0.8", linewidth=0.6, label="absolute return")
     band = f"{prob:.0%} band"

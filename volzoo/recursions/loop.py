@@ -6,7 +6,9 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 
 import pytensor.tensor as pt
+from pytensor.graph.basic import Constant
 from pytensor.graph.fg import FrozenFunctionGraph
+from pytensor.graph.traversal import graph_inputs
 from pytensor.tensor import TensorVariable
 
 from volzoo.native.tracing import UnsupportedGraphError
@@ -94,6 +96,10 @@ def recur(
     state = {name: x.type() for name, x in first.items()}
     inner = {name: x.type() for name, x in constants.items()}
     following, outputs = map(_floats, step(dict(row), dict(state), dict(inner)))
+    for name, x in state.items():
+        # scan's gradient is wrong when a state's next value is a constant.
+        if all(isinstance(leaf, Constant) for leaf in graph_inputs([following[name]])):
+            following[name] = following[name] + 0 * x
     graph = FrozenFunctionGraph.from_io(
         [*row.values(), *state.values(), *inner.values()],
         [

@@ -18,16 +18,16 @@ T5 = stats.t(5, scale=0.6**0.5)
 
 
 def three_regimes():
-    y = Y[:8].copy()
+    y = Y[:9].copy()
     y[4] = np.nan
     mu, sigma = np.array([0.2, 0.0, -0.5]), np.array([0.4, 1.0, 2.0])
-    model = vz.switching_variance(y, 3, dist="t", switching_mean=True, exog=X[:8])
+    model = vz.switching_variance(y, 3, dist="t", switching_mean=True, exog=X[:9])
     params = {"mu": mu, "coef": [0.3], "sigma": sigma, "transition": THREE, "nu": 5}
 
     def terms(s):
-        return np.nan_to_num(T5.logpdf((y - mu[s] - 0.3 * X[:8, 0]) / sigma[s]) - np.log(sigma[s]))
+        return np.nan_to_num(T5.logpdf((y - mu[s] - 0.3 * X[:9, 0]) / sigma[s]) - np.log(sigma[s]))
 
-    return model, params, Enumeration(THREE, 8, terms)
+    return model, params, Enumeration(THREE, 9, terms)
 
 
 def markov_switching(name):
@@ -103,11 +103,11 @@ def test_smoother_and_paths_equal_enumeration(case):
 
 def test_predictive_moments_and_cdf_are_the_mixtures():
     model, params, exact = three_regimes()
-    weights, means = exact.probabilities("predicted"), params["mu"] + 0.3 * X[:8]
+    weights, means = exact.probabilities("predicted"), params["mu"] + 0.3 * X[:9]
     centre = (weights * means).sum(axis=1)
     variance = (weights * (params["sigma"] ** 2 + means**2)).sum(axis=1) - centre**2
     np.testing.assert_allclose(vz.volatility(at(model, params)) ** 2, variance)
-    transforms = (weights * T5.cdf((Y[:8, None] - means) / params["sigma"])).sum(axis=1)
+    transforms = (weights * T5.cdf((Y[:9, None] - means) / params["sigma"])).sum(axis=1)
     transforms[4] = np.nan
     np.testing.assert_allclose(vz.residuals(at(model, params), "pit"), transforms)
 
@@ -119,6 +119,7 @@ def test_predictive_moments_and_cdf_are_the_mixtures():
         lambda: vz.ms_garch(Y, variance="egarch"),
         lambda: vz.ms_garch(Y, 3, "gjr", initial_variance=1.0, stationary=False),
         lambda: vz.sw_aparch(Y, q=2),
+        lambda: vz.sw_garch(Y, initial_variance=2.0),
         lambda: vz.state_space(Y, X, "arch"),
         lambda: vz.state_space(np.where(Y == 0.1, np.nan, Y), X),
     ],

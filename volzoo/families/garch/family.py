@@ -28,12 +28,17 @@ class GarchFamily(FilteredFamily):
     variance_regressors: int = 0
     initial_variance: float | None = None
 
+    @property
+    def batch(self) -> dict[str, int]:
+        """The axes over which the equations run side by side."""
+        return {}
+
     def parameters(self) -> Sequence[Parameter]:
         count = self.variance_regressors
         return [
-            *self.mean.parameters({}),
-            self.variance.intercept(self.innovations, {}),
-            *self.variance.coefficients(self.innovations, {}),
+            *self.mean.parameters(self.batch),
+            self.variance.intercept(self.innovations, self.batch),
+            *self.variance.coefficients(self.innovations, self.batch),
             *([self.variance.regression(count)] if count else []),
             *self.innovations.parameters(),
         ]
@@ -101,7 +106,7 @@ class GarchFamily(FilteredFamily):
     def cdf(self, draws: Arrays, series: Arrays) -> np.ndarray:
         paths = self.paths(draws, series, ["location", "scale"])
         z = (series["y"] - paths["location"]) / paths["scale"]
-        return self.innovations.distribution(z, self.space.per_period(draws))
+        return self.innovations.distribution(z, self.shape_values(draws, z.ndim, self.innovations))
 
     def shock_columns(self) -> dict[str, tuple[int, ...]]:
         return {"shock": ()}

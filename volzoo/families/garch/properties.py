@@ -29,10 +29,10 @@ def _ingredients(family: GarchFamily) -> Function:
     level = equation.long_run_level(family.intercept(values, typical_row), values, innovations)
     z_mean, z_variance = innovations.mean_and_variance(values)
     outputs = [
-        pt.stack(equation.slopes(values, innovations)),
+        pt.stack(equation.slopes(values, innovations), axis=-1),
         equation.scale(level, values) ** 2 * (z_variance + z_mean**2),
     ]
-    if not family.variance_regressors:
+    if not (family.variance_regressors or family.batch):
         outputs += equation.kurtosis_terms(values, innovations) or []
     return compile_function([*space.values.values(), *space.statistics.values()], outputs)
 

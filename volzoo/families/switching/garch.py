@@ -7,6 +7,7 @@ from functools import lru_cache
 from typing import Any
 
 import numpy as np
+import pymc as pm
 
 from volzoo.families.family import Arrays
 from volzoo.families.garch.equation import VarianceEquation
@@ -114,5 +115,7 @@ class MarkovSwitchingGarch(RegimeGarch):
         )
         start = ascending_start(float(np.mean(omega.start)) / 2, self.regimes) if positive else 0.0
         rule = f"{omega.rule}, with the regimes in ascending order of long-run variance"
-        ordered = replace(omega, support=support, start=start, rule=rule)
+        # A rare regime may lie far above the data's variance.
+        prior = pm.HalfStudentT.dist(3, 1) if positive else omega.prior
+        ordered = replace(omega, support=support, prior=prior, start=start, rule=rule)
         return [ordered, *self.variance.coefficients(self.innovations, self.by_regime)]

@@ -106,9 +106,8 @@ class MixtureFamily(FilteredFamily):
 
     def cdf(self, draws: Arrays, series: Arrays) -> np.ndarray:
         weight, location, scale = self.components(draws, series)
-        values = self.space.per_period(draws)
-        shape = {p.name: values[p.name][..., None] for p in self.innovations.parameters()}
         z = (series["y"][:, None] - location) / scale
+        shape = self.shape_values(draws, z.ndim, self.innovations)
         return (weight * self.innovations.distribution(z, shape)).sum(axis=-1)
 
     def _matrices(self, draws: Arrays, chain: Chain, count: int) -> np.ndarray:

@@ -6,6 +6,7 @@ from functools import cached_property
 from typing import Any, ClassVar
 
 import numpy as np
+import pymc as pm
 import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 
@@ -15,7 +16,7 @@ from volzoo.families.switching import decoding, particles
 from volzoo.families.switching.garch import RegimeGarch
 from volzoo.families.switching.hamilton import ascending_start
 from volzoo.families.switching.mixture import TINY
-from volzoo.parameters import Ascending, Parameter, ParameterSpace
+from volzoo.parameters import Ascending, Known, Parameter, ParameterSpace
 from volzoo.random_variable import Law
 from volzoo.recursions import Tensors, plain_scan, recur
 
@@ -36,15 +37,30 @@ class SwitchingGarch(RegimeGarch):
 
     def variance_parameters(self) -> list[Parameter]:
         omega = self.variance.intercept(self.innovations, self.by_regime)
-        start, rule = ascending_start(0.1, self.regimes), "positive and ascending"
+
+        def unit(known: Known) -> Any:
+            # The data pin down the level's floor, ω / (1 - Σβ), far better than ω itself.
+            room = 1 - sum(self.variance.betas(known)) if self.variance.stationary else 1.0
+            return omega.unit(known) * room
+
+        ordered = replace(
+            omega,
+            support=Ascending(),
+            prior=pm.LogNormal.dist(-1, 1.5),
+            rule="positive and ascending",
+            start=ascending_start(0.3, self.regimes),
+            unit=unit,
+        )
         coefficients = [
             replace(p, start=np.multiply(p.start, 0.8), spread=2.0) if p.name == "beta" else p
             for p in self.variance.coefficients(self.innovations, {})
         ]
-        return [replace(omega, support=Ascending(), start=start, rule=rule), *coefficients]
+        return [ordered, *coefficients]
 
     def _started(self, state: Tensors, values: Tensors, series: Tensors) -> Tensors:
-        return super()._started(state, values, series) | {"later": pt.constant(0.0)}
+        # A fixed first variance is the same in every regime, so the first period mixes nothing.
+        first = {} if self.initial_variance is None else {"first": pt.constant(1.0)}
+        return super()._started(state, values, series) | first
 
     def inherited(self, values: Tensors, state: Tensors, predicted: Any) -> Tensors:
         origins = state["filtered"][:, None] * self.transition(values) / (predicted + TINY)
@@ -55,11 +71,12 @@ class SwitchingGarch(RegimeGarch):
             for name, x in own.items()
         }
         if self.initial_variance is not None:
-            mixed["level_0"] = pt.switch(state["later"], mixed["level_0"], own["level_0"])
+            mixed["level_0"] = pt.switch(state["first"], own["level_0"], mixed["level_0"])
         return mixed
 
     def carry(self, values: Tensors, state: Tensors, prediction: Tensors, y: Any | None) -> Tensors:
-        return super().carry(values, state, prediction, y) | {"later": pt.constant(1.0)}
+        first = {"first": pt.constant(0.0)} if "first" in state else {}
+        return super().carry(values, state, prediction, y) | first
 
     def latents(self) -> dict[str, Law]:
         return {PATH: RegimePathLaw(self)}

@@ -1,0 +1,1 @@
+"""Several assets: GARCH margins joined by a constant or dynamic correlation."""

@@ -1,0 +1,1 @@
+"""Forecasts, risk and portfolios, written against the family interface."""

@@ -1,0 +1,225 @@
+"""Mean-variance portfolios (Markowitz, 1952)."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+import xarray as xr
+from scipy import optimize, special
+
+from volzoo.errors import InputError, flag, listed, number_between
+from volzoo.families.family import NextPeriod
+from volzoo.families.fit import HasFit, fit_of
+
+
+@dataclass(frozen=True)
+class _Outlook:
+    """Next period's returns, as an equal mixture over the draws in `parts`."""
+
+    assets: pd.Index
+    parts: list[NextPeriod]
+
+    def moments(self) -> tuple[np.ndarray, np.ndarray]:
+        means = np.concatenate([part.mean for part in self.parts])
+        within = np.concatenate([part.covariance for part in self.parts]).mean(axis=0)
+        centred = means - means.mean(axis=0)
+        return means.mean(axis=0), within + centred.T @ centred / len(means)
+
+    def row(self, weights: np.ndarray, level: float) -> dict[str, float]:
+        mean, covariance = self.moments()
+        centre, sd = weights @ mean, np.sqrt(max(weights @ covariance @ weights, 0.0))
+        laws = [
+            (x.cdf, x.mean @ weights, np.sqrt(np.abs(x.covariance @ weights @ weights)))
+            for x in self.parts
+        ]
+
+        def excess(z: float) -> float:
+            return np.concatenate([cdf((centre + sd * z - m) / s) for cdf, m, s in laws]).mean() - (
+                1 - level
+            )
+
+        # Chebyshev's inequality brackets the quantile.
+        reach = 2 / np.sqrt(min(level, 1 - level))
+        quantile = centre + sd * optimize.brentq(excess, -reach, reach) if sd else centre
+        return {"mean": centre, "volatility": sd, "value_at_risk": -quantile}
+
+
+def _by_asset(argument: str, values: Any, assets: pd.Index) -> np.ndarray:
+    """Return one number for each asset, matched by label if there are labels."""
+    values = values.to_pandas() if isinstance(values, xr.DataArray) else values
+    if isinstance(values, Mapping | pd.Series):
+        if set(values.keys()) != set(assets):
+            raise InputError(
+                f"{argument} names {listed(list(values.keys()))}; the assets are {listed(assets)}."
+            )
+        values = [values[asset] for asset in assets]
+    try:
+        array = np.broadcast_to(np.asarray(values, dtype=float), len(assets))
+    except (TypeError, ValueError):
+        raise InputError(
+            f"{argument} must be one number, or one for each of {listed(assets)}."
+        ) from None
+    if np.isnan(array).any():
+        raise InputError(f"{argument} is missing for {assets[np.isnan(array).argmax()]!r}.")
+    return array
+
+
+def _from_moments(mean: Any, covariance: Any) -> _Outlook:
+    mean, covariance = (
+        x.to_pandas() if isinstance(x, xr.DataArray) else x for x in (mean, covariance)
+    )
+    if np.ndim(covariance) != 2 or len(covariance) != np.shape(covariance)[1]:
+        raise InputError("covariance must be a square matrix, unless mean is a fitted model.")
+    table = pd.DataFrame(covariance)
+    if (
+        not isinstance(covariance, pd.DataFrame)
+        and isinstance(mean, pd.Series)
+        and len(mean) == len(table)
+    ):
+        table = pd.DataFrame(table.to_numpy(), mean.index, mean.index)
+    assets = table.columns
+    matrix = (table.loc[assets] if set(table.index) == set(assets) else table).to_numpy(dtype=float)
+    means = _by_asset("mean", mean, assets)
+    if not np.isfinite(matrix).all() or not np.isfinite(means).all():
+        raise InputError("mean and covariance must be finite.")
+    tolerance = 1e-8 * np.abs(matrix).max()
+    if np.abs(matrix - matrix.T).max() > tolerance or np.linalg.eigvalsh(matrix)[0] < -tolerance:
+        raise InputError("covariance must be symmetric and positive semidefinite.")
+    return _Outlook(assets, [NextPeriod(means[None], matrix[None], special.ndtr)])
+
+
+def _outlook(mean: Any, covariance: Any, model: pm.Model | None) -> _Outlook:
+    if not isinstance(mean, xr.DataTree | HasFit):
+        return _from_moments(mean, covariance)
+    if covariance is not None:
+        raise InputError("A fitted model brings its own covariance. Pass risk_aversion by name.")
+    fit = fit_of(mean, model)
+    parts = [fit.family.next_period(batch, fit.specification.series) for batch in fit.batches()]
+    return _Outlook(fit.specification.coords["asset"], parts)
+
+
+def _limits(bounds: Any, short_sales: bool, assets: pd.Index) -> optimize.Bounds:
+    if bounds is not None and (not isinstance(bounds, tuple | list) or len(bounds) != 2):
+        raise InputError(
+            "bounds must be a pair (lower, upper), each a number or one for each asset."
+        )
+    defaults = (-np.inf if flag("short_sales", short_sales) else 0.0, np.inf)
+    lower, upper = (
+        _by_asset("bounds", default if given is None else given, assets)
+        for given, default in zip(bounds or (None, None), defaults, strict=True)
+    )
+    if (lower < defaults[0]).any():
+        raise InputError("bounds allows a negative weight. Pass short_sales=True as well.")
+    if (lower > upper).any() or lower.sum() > 1 + 1e-12 or upper.sum() < 1 - 1e-12:
+        raise InputError("No weights within bounds sum to 1. Widen them.")
+    return optimize.Bounds(lower, upper)
+
+
+def _maximise(mean: np.ndarray, penalty: np.ndarray, limits: optimize.Bounds) -> np.ndarray:
+    unit = max(np.trace(penalty) / len(mean), np.ptp(mean), 1e-300)
+    mean, penalty = (mean - mean.mean()) / unit, penalty / unit
+    result = optimize.minimize(
+        lambda w: (w @ penalty @ w - w @ mean, 2 * penalty @ w - mean),
+        np.clip(np.full(len(mean), 1 / len(mean)), limits.lb, limits.ub),
+        jac=True,
+        method="SLSQP",
+        bounds=limits,
+        constraints=optimize.LinearConstraint(np.ones(len(mean)), 1, 1),
+        options={"ftol": 1e-15, "maxiter": 2000},
+    )
+    # Status 8 means that rounding, not the problem, ended the line search.
+    if result.status not in (0, 8) or np.abs(result.x).max() > 1e8:
+        raise InputError("There is no best portfolio: some mix gains without risk. Give bounds.")
+    return np.where(np.abs(result.x) < 1e-12, 0.0, result.x)
+
+
+def optimal_portfolio(
+    mean: Any,
+    covariance: Any = None,
+    risk_aversion: float = 1,
+    *,
+    bounds: tuple[Any, Any] | None = None,
+    short_sales: bool = False,
+    model: pm.Model | None = None,
+) -> pd.Series:
+    """Return the weights w that maximise w'mean - `risk_aversion` w'covariance w, with Σ w = 1.
+
+    `risk_aversion` has the inverse unit of the returns: 1 for percent is 100 for decimals.
+
+    Parameters
+    ----------
+    mean : Series, array, DataTree or a result of `fit_ml`
+        The expected returns. Or a fitted model of several assets, whose predictive distribution
+        for the next period is used, parameter uncertainty included.
+    covariance : DataFrame or array, optional
+        Goes with expected returns.
+    risk_aversion : float
+    bounds : (lower, upper), optional
+        Each None, a number, or one for each asset.
+    short_sales : bool
+        Allow negative weights.
+    model : pymc.Model, optional
+        For a result of plain `pymc.sample`.
+
+    Returns
+    -------
+    Series
+        The weights by asset. Its `attrs` hold the portfolio's `mean`, `volatility` and 99%
+        `value_at_risk`; `portfolio_report` sets them beside each asset's.
+
+    Examples
+    --------
+    >>> vz.optimal_portfolio([0.0, 0.0], [[1, 0], [0, 3]]).round(2).tolist()
+    [0.75, 0.25]
+    """
+    aversion, outlook = (
+        number_between("risk_aversion", risk_aversion, 0, np.inf),
+        _outlook(mean, covariance, model),
+    )
+    means, matrix = outlook.moments()
+    weights = _maximise(means, aversion * matrix, _limits(bounds, short_sales, outlook.assets))
+    result = pd.Series(weights, outlook.assets, name="weight")
+    result.attrs = {name: float(x) for name, x in outlook.row(weights, 0.99).items()}
+    return result
+
+
+def portfolio_report(
+    weights: Any,
+    mean: Any,
+    covariance: Any = None,
+    *,
+    level: float = 0.99,
+    model: pm.Model | None = None,
+) -> pd.DataFrame:
+    """Set a portfolio's mean w'μ, volatility √(w'Σw) and value at risk beside each asset's.
+
+    The value at risk is the loss, as a positive number, that is exceeded with probability
+    1 - `level`. It comes from a fitted model's predictive distribution, and for given moments from
+    the normal distribution.
+
+    Parameters
+    ----------
+    weights : Series, dict or array
+    mean, covariance, model
+        As for `optimal_portfolio`.
+    level : float
+
+    Returns
+    -------
+    DataFrame
+        `weight`, `mean`, `volatility` and `value_at_risk` by asset, and last for the `portfolio`.
+
+    Examples
+    --------
+    >>> vz.portfolio_report([0.5, 0.5], [0, 0], np.eye(2))["value_at_risk"].round(2).tolist()
+    [2.33, 2.33, 1.64]
+    """
+    level, outlook = number_between("level", level, 0, 1), _outlook(mean, covariance, model)
+    held = _by_asset("weights", weights, outlook.assets)
+    rows = [
+        {"weight": held @ (x != 0), **outlook.row(x, level)} for x in (*np.eye(len(held)), held)
+    ]
+    return pd.DataFrame(rows, [*outlook.assets, "portfolio"])
