@@ -6,7 +6,7 @@ import platform
 
 from threadpoolctl import threadpool_limits
 
-BENCHMARKS = ("garch", "maximum_likelihood", "switching", "correlation")
+BENCHMARKS = ("garch", "maximum_likelihood", "switching", "correlation", "lstar")
 
 
 def main() -> None:

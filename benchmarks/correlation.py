@@ -39,7 +39,8 @@ def scan_dcc(y: np.ndarray) -> pm.Model:
     assets = y.shape[1]
     with pm.Model() as model:
         mu, omega = pm.Normal("mu", shape=assets), pm.HalfNormal("omega", 0.1, shape=assets)
-        alpha, gamma, beta, _ = pm.Dirichlet("shares", [1, 1, 17, 1], shape=(assets, 4)).T
+        shares = pm.Dirichlet("shares", [1, 1, 17, 1], shape=(assets, 4))
+        alpha, gamma, beta = (shares[:, i] for i in range(3))
         a, b, rest = pm.Dirichlet("dynamics", [1, 18, 1])
         factor, nu = pm.LKJCorr("factor", assets, 2), 2 + pm.Gamma("nu", 2, 0.1)
         news = (alpha + 2 * gamma * (y < mu)) * (y - mu) ** 2

@@ -10,6 +10,7 @@ from volzoo.assessment.dependence import correlations, covariances
 from volzoo.assessment.fbst import evalue
 from volzoo.assessment.future import lfo_cv
 from volzoo.assessment.influence import influence
+from volzoo.assessment.nonlinearity import linearity_test, order_probabilities, transition_function
 from volzoo.assessment.order_selection import select_order
 from volzoo.assessment.regimes import most_likely_regimes, regime_paths, regime_probabilities
 from volzoo.assessment.residual_checks import diagnose, residuals
@@ -32,8 +33,10 @@ from volzoo.families.garch.factories import (
     ts_garch,
 )
 from volzoo.families.garch.standalone import conditional_variance
+from volzoo.families.lstar.factory import lstar
 from volzoo.families.state_space.factory import state_space
 from volzoo.families.switching.factories import ms_garch, sw_aparch, sw_garch, switching_variance
+from volzoo.forecasting.forecast import forecast
 from volzoo.forecasting.portfolio import optimal_portfolio, portfolio_report
 from volzoo.inference.estimate import MLResult
 from volzoo.inference.geweke import geweke
@@ -69,19 +72,23 @@ __all__ = [
     "equations",
     "evalue",
     "fit_ml",
+    "forecast",
     "garch",
     "geweke",
     "gjr_garch",
     "influence",
     "innovations",
     "lfo_cv",
+    "linearity_test",
     "log_garch",
     "log_returns",
     "loglik",
+    "lstar",
     "most_likely_regimes",
     "ms_garch",
     "narch",
     "optimal_portfolio",
+    "order_probabilities",
     "plain_scan",
     "plots",
     "portfolio_report",
@@ -99,6 +106,7 @@ __all__ = [
     "sw_garch",
     "switching_variance",
     "tarch",
+    "transition_function",
     "ts_garch",
     "volatility",
     "zero_variance",

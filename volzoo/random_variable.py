@@ -3,7 +3,7 @@
 import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from typing import Any, ClassVar
+from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
@@ -22,7 +22,9 @@ from pytensor.tensor.utils import safe_signature
 class Law(ABC):
     """A distribution, given some tensors. Subclasses are frozen dataclasses."""
 
-    dtype: ClassVar[str] = "float64"
+    @property
+    def dtype(self) -> str:
+        return "float64"
 
     @abstractmethod
     def logp(self, value: TensorVariable, *inputs: TensorVariable) -> TensorVariable: ...

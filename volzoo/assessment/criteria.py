@@ -9,7 +9,7 @@ import pandas as pd
 import pymc as pm
 import xarray as xr
 
-from volzoo.errors import InputError, check_choice
+from volzoo.errors import ConvergenceWarning, InputError, check_choice, warn
 from volzoo.families.data import row_label
 from volzoo.families.fit import Fit, fit_of, posterior_of
 from volzoo.inference.sampling import pointwise_log_likelihood
@@ -25,9 +25,16 @@ def _criteria(idata: xr.DataTree, model: pm.Model | None) -> tuple[pd.Series, An
     flat = terms.transpose("chain", "draw", "time").values.reshape(-1, terms.sizes["time"])
     mean_deviance = -2 * flat.sum(axis=1).mean()
     deviance_at_mean = -2 * fit.mean().path("loglik").sum()
+    error = 2 * fit.family.loglik_error(fit.draws, fit.specification.series)
+    if deviance_at_mean > mean_deviance + error:
+        warn(
+            "DIC is meaningless here: the posterior mean fits worse than a typical draw, as happens "
+            "when the posterior is curved or has several modes. Use looic or waic.",
+            ConvergenceWarning,
+        )
     groups = {"posterior": posterior[fit.family.space.names], "log_likelihood": terms.to_dataset()}
     loo = az.loo(xr.DataTree.from_dict(groups), pointwise=True)
-    size, fitted_density = fit.family.space.size, loo.elpd + loo.p
+    size, fitted_density = fit.family.parameter_count(fit.draws), loo.elpd + loo.p
     values = {
         "dic": 2 * mean_deviance - deviance_at_mean,
         "waic": -2 * (fitted_density - flat.var(axis=0, ddof=1).sum()),
@@ -36,7 +43,7 @@ def _criteria(idata: xr.DataTree, model: pm.Model | None) -> tuple[pd.Series, An
         "ebic": mean_deviance + np.log(flat.shape[1]) * size,
     }
     series = pd.Series(values, dtype=float)
-    series.attrs["mc_error"] = 2 * fit.family.loglik_error(fit.draws, fit.specification.series)
+    series.attrs["mc_error"] = error
     return series, loo
 
 
@@ -81,7 +88,7 @@ def _check_same_observations(fits: Mapping[str, Fit]) -> None:
             continue
         raise InputError(
             f"{first_name!r} and {name!r} were fitted to different observations: {reason}. "
-            "Criteria compare only on the same data, in the same unit."
+            "Criteria compare only on the same data, in the same unit, after the same presample."
         )
 
 

@@ -141,6 +141,10 @@ def evalue(
         )
     warn_if_approximate(fit.family, "evalue")
     space, specification = fit.family.space, fit.specification
+    if space.discrete:
+        raise InputError(
+            f"An e-value needs a density over all parameters. Fix {listed(space.discrete)}."
+        )
     positions, targets = _constraints(hypothesis, flattened(posterior, space.names)[0])
     points = space.point_of(*space.ordered(fit.draws), *specification.statistics.values())[0]
     densities = _functions(fit.family)[0](points, *specification.inputs)[0]

@@ -1,25 +1,28 @@
 """What a posterior says about the parameters and about the volatility."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import pymc as pm
 import xarray as xr
-from arviz_stats.base import array_stats
 
 from volzoo.errors import number_between
 from volzoo.families.family import Arrays
 from volzoo.families.fit import Fit, fit_of
-from volzoo.inference.convergence import listed_draws
+from volzoo.inference.convergence import diagnostics, listed_draws
 
 # Bands come from as many evenly spaced draws as this many numbers allow.
 _NUMBERS_FOR_BANDS = 20_000_000
 
 
 def summary(
-    idata: xr.DataTree, prob: float = 0.95, *, model: pm.Model | None = None
+    idata: xr.DataTree,
+    prob: float = 0.95,
+    *,
+    given: Mapping[str, int] | None = None,
+    model: pm.Model | None = None,
 ) -> pd.DataFrame:
     """Summarise each parameter's posterior, with convergence diagnostics.
 
@@ -28,6 +31,9 @@ def summary(
     idata : DataTree
     prob : float
         The probability between `lower` and `upper`, with equal tails.
+    given : dict, optional
+        Use only the draws with these discrete values, such as ``{"order": 11, "delay": 3}``. In any
+        case a coefficient's row uses only the draws whose order includes it.
     model : pymc.Model, optional
         For a result of plain `pymc.sample`.
 
@@ -42,18 +48,22 @@ def summary(
     >>> vz.summary(idata).loc["beta", "mean"].round(1).item()
     0.8
     """
-    (labels, draws), tail = listed_draws(idata, model), (1 - number_between("prob", prob, 0, 1)) / 2
-    columns = {
-        "mean": draws.mean(axis=(0, 1)),
-        "sd": draws.std(axis=(0, 1), ddof=1),
-        "lower": np.quantile(draws, tail, axis=(0, 1)),
-        "upper": np.quantile(draws, 1 - tail, axis=(0, 1)),
-        "mcse": array_stats.mcse(draws, 0, 1),
-        "ess_bulk": array_stats.ess(draws, 0, 1),
-        "ess_tail": array_stats.ess(draws, 0, 1, method="tail", prob=(0.05, 0.95)),
-        "r_hat": array_stats.rhat(draws, 0, 1),
-    }
-    return pd.DataFrame(columns, labels)
+    (labels, draws), tail = (
+        listed_draws(idata, model, given),
+        (1 - number_between("prob", prob, 0, 1)) / 2,
+    )
+    rows = {}
+    for label, values in zip(labels, np.moveaxis(draws, -1, 0), strict=True):
+        if (used := values[~np.isnan(values)]).size:
+            sd = used.std(ddof=1) if used.size > 1 else np.nan
+            rows[label] = [
+                used.mean(),
+                sd,
+                *np.quantile(used, [tail, 1 - tail]),
+                *diagnostics(values),
+            ]
+    columns = ["mean", "sd", "lower", "upper", "mcse", "ess_bulk", "ess_tail", "r_hat"]
+    return pd.DataFrame.from_dict(rows, orient="index", columns=columns)
 
 
 def properties(idata: Any, *, model: pm.Model | None = None) -> xr.Dataset:

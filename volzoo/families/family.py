@@ -1,5 +1,6 @@
 """The questions that every family of models answers."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -12,7 +13,8 @@ import xarray as xr
 from pytensor.tensor import TensorVariable
 
 from volzoo.components import Component
-from volzoo.errors import ApproximationWarning, InputError, warn
+from volzoo.errors import ApproximationWarning, InputError, listed, warn
+from volzoo.families.data import as_table
 from volzoo.innovations import Innovations
 from volzoo.parameters import Fixed, Parameter, ParameterSpace, Priors
 from volzoo.random_variable import Law
@@ -152,6 +154,49 @@ class Family(Component, ABC):
         """Return the distribution of the period after the data, for a model of several assets."""
         raise InputError("A portfolio needs a model of several assets, such as dcc or ccc.")
 
+    def future_series(self, series: Arrays, periods: int, future: Mapping[str, Any]) -> Arrays:
+        """Return the series for the coming periods, from the user's `future`, with `y` as a stand-in."""
+        (_, row), *regressors = self.columns().items()
+        return {"y": np.zeros((periods, *row))} | future_rows(future, dict(regressors), periods)
+
+    def forecast(
+        self, draws: Arrays, series: Arrays, later: Arrays, rng: np.random.Generator
+    ) -> Arrays:
+        """Return what `simulate` does, for the periods of `later`, going on from `series`."""
+        raise InputError(f"forecast does not cover {type(self).__name__} models.")
+
+    def explosive(self, draws: Arrays, series: Arrays) -> np.ndarray:
+        """Flag the draws whose process is unstable."""
+        count = len(next(iter(draws.values())))
+        persistence = self.properties(draws, self.statistics(series)).get(
+            "persistence", np.zeros(count)
+        )
+        return (np.abs(persistence).reshape(count, -1) >= 1).any(axis=1)
+
+    def in_use(self, draws: Arrays) -> Arrays:
+        """Flag, for parameters that some draws leave out, the elements that each draw uses."""
+        return {}
+
+    def parameter_count(self, draws: Arrays) -> float:
+        """Return the mean number of continuous parameters in use."""
+        return float(self.space.continuous.sum())
+
+    def orders_and_delays(self) -> dict[str, range]:
+        """Return the possible values of `order` and of `delay`, if the model has a smooth transition."""
+        return {}
+
+    def alternatives(self) -> list[tuple[dict[str, int], "Family"]]:
+        """Return each value of the discrete parameters, with the family that has them built in."""
+        return [({}, self)]
+
+    def starts(self, series: Arrays, statistics: Arrays) -> list[Arrays]:
+        """Return parameter values from which to search, if the data suggest any."""
+        return []
+
+    def search_limits(self, statistics: Arrays) -> dict[str, tuple[float, float]]:
+        """Return the coordinates between which maximum likelihood keeps some parameters."""
+        return {}
+
     def coordinates(self) -> dict[str, Sequence[Any]]:
         """Label the dimensions that the data do not. Those left out count from 1."""
         return {}
@@ -194,6 +239,9 @@ class Family(Component, ABC):
     def series(self, data: xr.Dataset) -> Arrays:
         return {name: data.variables[name].values for name in self.columns()}
 
+    def statistic_shapes(self) -> dict[str, tuple[int, ...]]:
+        return {f"{name}_{x}": row for name, row in self.columns().items() for x in ("mean", "sd")}
+
     def statistics(self, series: Mapping[str, np.ndarray]) -> Arrays:
         """Return each series' mean and standard deviation, which scale the default priors."""
         statistics = {}
@@ -206,15 +254,33 @@ class Family(Component, ABC):
 
 @lru_cache(maxsize=256)
 def _space(family: Family) -> ParameterSpace:
-    shapes = {
-        f"{name}_{statistic}": row
-        for name, row in family.columns().items()
-        for statistic in ("mean", "sd")
-    }
-    return ParameterSpace(family.parameters(), family.priors, shapes)
+    return ParameterSpace(family.parameters(), family.priors, family.statistic_shapes())
 
 
 def warn_if_approximate(family: Family, caller: str) -> None:
     if family.approximation:
         message = f"For this model {caller} is approximate: it uses {family.approximation}."
         warn(message, ApproximationWarning)
+
+
+def future_rows(
+    future: Mapping[str, Any], rows: Mapping[str, tuple[int, ...]], periods: int
+) -> Arrays:
+    """Return the first `periods` rows of each series that a forecast needs."""
+    if unknown := [name for name in future if name not in rows]:
+        raise InputError(
+            f"future has the unknown key {listed(unknown)}. This model takes [{listed(rows)}]."
+        )
+    arrays = {}
+    for name, row in rows.items():
+        table = (
+            as_table(f"future[{name!r}]", future[name])
+            if name in future
+            else np.empty((0, math.prod(row)))
+        )
+        if len(table) < periods or table.shape[1] != math.prod(row):
+            raise InputError(
+                f"future[{name!r}] needs {periods} rows and {math.prod(row)} column(s)."
+            )
+        arrays[name] = np.asarray(table)[:periods].reshape(periods, *row)
+    return arrays

@@ -15,6 +15,8 @@ from volzoo.families.family import Arrays, Family
 from volzoo.native.compiler import Function, compile_function
 from volzoo.recursions import Tensors, plain_scan, recur
 
+type StateTypes = tuple[tuple[str, pt.TensorType], ...]
+
 
 @dataclass(frozen=True, kw_only=True)
 class FilteredFamily(Family):
@@ -139,10 +141,28 @@ class FilteredFamily(Family):
     def simulate(
         self, draws: Arrays, series: Arrays, rng: np.random.Generator, *, like_data: bool
     ) -> Arrays:
-        count = len(next(iter(draws.values()))) if draws else 1
-        shocks = self.shocks(self.space.per_period(draws), (count, len(series["y"])), rng)
-        names, function = _simulation(self, like_data)
-        results = function(*self.arguments(draws, series), *shocks.values())
+        first = _simulation_start(self, like_data)
+        return self._generated(
+            draws, series, first[0], first[1](*self.arguments(draws, series)), rng
+        )
+
+    def forecast(
+        self, draws: Arrays, series: Arrays, later: Arrays, rng: np.random.Generator
+    ) -> Arrays:
+        state, function = _final_state(self)
+        return self._generated(draws, later, state, function(*self.arguments(draws, series)), rng)
+
+    def _generated(
+        self,
+        draws: Arrays,
+        series: Arrays,
+        kinds: StateTypes,
+        state: list[np.ndarray],
+        rng: np.random.Generator,
+    ) -> Arrays:
+        shocks = self.shocks(self.space.per_period(draws), (len(state[0]), len(series["y"])), rng)
+        names, function = _simulation(self, kinds)
+        results = function(*self.arguments(draws, series), *shocks.values(), *state)
         return dict(zip(names, results, strict=True))
 
 
@@ -161,10 +181,31 @@ def _paths(family: FilteredFamily, names: tuple[str, ...]) -> Function:
 
 
 @lru_cache(maxsize=256)
-def _simulation(family: FilteredFamily, like_data: bool) -> tuple[list[str], Function]:
+def _simulation_start(family: FilteredFamily, like_data: bool) -> tuple[StateTypes, Function]:
+    inputs, values, series = family.symbolic_inputs()
+    return _state_function(inputs, family.simulation_start(values, series, like_data))
+
+
+@lru_cache(maxsize=256)
+def _final_state(family: FilteredFamily) -> tuple[StateTypes, Function]:
+    inputs, values, series = family.symbolic_inputs()
+    return _state_function(
+        inputs, family.filter(values, series, family.start(values, series), [])[0]
+    )
+
+
+def _state_function(inputs: list[TensorVariable], state: Tensors) -> tuple[StateTypes, Function]:
+    tensors = {name: pt.as_tensor(x).astype("float64") for name, x in state.items()}
+    return tuple((name, x.type) for name, x in tensors.items()), compile_function(
+        inputs, list(tensors.values())
+    )
+
+
+@lru_cache(maxsize=256)
+def _simulation(family: FilteredFamily, kinds: StateTypes) -> tuple[list[str], Function]:
     inputs, values, series = family.symbolic_inputs()
     shocks = {name: pt.tensor(shape=(None, *row)) for name, row in family.shock_columns().items()}
-    state = family.simulation_start(values, series, like_data)
+    state = {name: kind() for name, kind in kinds}
     with plain_scan(family.use_scan):
         _, paths = recur(
             lambda row, state, values: family.generate(values, state, row),
@@ -172,4 +213,6 @@ def _simulation(family: FilteredFamily, like_data: bool) -> tuple[list[str], Fun
             state,
             values,
         )
-    return list(paths), compile_function([*inputs, *shocks.values()], list(paths.values()))
+    return list(paths), compile_function(
+        [*inputs, *shocks.values(), *state.values()], list(paths.values())
+    )

@@ -63,12 +63,32 @@ class Fit:
         kept = self.select(positions.take(range(0, len(index), step), axis).ravel())
         return replace(kept, sample_coords=self.sample_coords | {"draw": index[::step]})
 
+    def matching(self, given: Mapping[str, int] | None) -> np.ndarray:
+        """Flag the draws in which discrete parameters have the given values."""
+        flags, discrete = np.ones(len(self), dtype=bool), self.family.space.discrete
+        for name, value in (given or {}).items():
+            if name not in discrete:
+                raise InputError(
+                    f"given has the key {name!r}, but this model samples only [{listed(discrete)}]."
+                )
+            flags &= self.draws[name] == value
+        if not flags.any():
+            raise InputError(
+                f"No draw has {dict(given or {})}. order_probabilities shows which occur."
+            )
+        return flags
+
+    def given(self, given: Mapping[str, int] | None) -> "Fit":
+        return self.select(np.flatnonzero(self.matching(given))) if given else self
+
     def mean(self) -> "Fit":
-        draws = {
-            name: values.mean(axis=0, keepdims=True)
-            for name, values in self.draws.items()
-            if name in self.family.space.values
-        }
+        """Return the parameters' mean, given the likeliest values of the discrete ones."""
+        space, fit = self.family.space, self
+        if space.discrete:
+            rows = np.column_stack([self.draws[name] for name in space.discrete])
+            values, counts = np.unique(rows, axis=0, return_counts=True)
+            fit = self.given(dict(zip(space.discrete, values[counts.argmax()], strict=True)))
+        draws = {name: fit.draws[name].mean(axis=0, keepdims=True) for name in space.values}
         return replace(self, draws=draws, sample_coords={})
 
     def batches(self, most: int | None = None) -> Iterator[Arrays]:
@@ -210,6 +230,7 @@ def fit_at(specification: Specification, params: Any, *, check: bool = True) -> 
     if not isinstance(params, Mapping | pd.Series):
         raise InputError(f"params must map parameter names to values, not be {params!r}.")
     given = dict(params.items())
+    given |= {name: params[name] for name in space.discrete if name in params}
     missing = [name for name in space.names if name not in given]
     if unknown := [name for name in given if name not in space.declared]:
         raise InputError(

@@ -32,6 +32,10 @@ class ParameterLaw(Law):
     def parameter(self) -> Parameter:
         return self.family.space.declared[self.name]
 
+    @property
+    def dtype(self) -> str:
+        return "int64" if self.parameter.support.discrete else "float64"
+
     def _named(self, inputs: Sequence[Any]) -> dict[str, Any]:
         space = self.family.space
         return dict(zip([*space.statistics, *space.values], inputs, strict=False))

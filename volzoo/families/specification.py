@@ -73,6 +73,7 @@ class Specification:
     def label_parameters(self, values: Arrays, leading: tuple[str, ...] = ()) -> xr.Dataset:
         """Return the free parameters as a Dataset, in the order declared."""
         space = self.family.space
+        values = values | {name: np.rint(values[name]).astype(np.int64) for name in space.discrete}
         variables = {k: ((*leading, *space.declared[k].dims), values[k]) for k in space.names}
         used = {dim for name in space.names for dim in space.declared[name].dims}
         return xr.Dataset(variables, {dim: self.coords[dim] for dim in used})
@@ -82,7 +83,8 @@ class Specification:
         """The model's inputs, as PyMC lists them in a result."""
         variables = {data_name(name): self.data[name] for name in self.series}
         for name, value in self.statistics.items():
-            variables[name] = xr.DataArray(value, dims=self.data[name.rpartition("_")[0]].dims[1:])
+            dims = self.data[name.rpartition("_")[0]].dims[1:] if value.ndim else ()
+            variables[name] = xr.DataArray(value, dims=dims)
         return xr.Dataset(variables)
 
     def build(self) -> pm.Model:
@@ -104,7 +106,10 @@ class Specification:
                 dims = tuple(parameter.dims) or None
                 variables.append(
                     model.register_rv(
-                        variable, law.name, dims=dims, default_transform=Placement(law)
+                        variable,
+                        law.name,
+                        dims=dims,
+                        default_transform=None if parameter.support.discrete else Placement(law),
                     )
                 )
             for name, latent in family.latents().items():

@@ -1,6 +1,6 @@
 """Say in plain words when a sample should not be trusted."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -9,7 +9,7 @@ import xarray as xr
 from arviz_stats.base import array_stats
 
 from volzoo.errors import ConvergenceWarning, warn
-from volzoo.families.fit import parameter_draws, specification_in
+from volzoo.families.fit import fit_of, parameter_draws, specification_in
 from volzoo.families.specification import Specification
 from volzoo.parameters import Parameter
 
@@ -43,14 +43,38 @@ def listed_elements(draws: xr.Dataset, specification: Specification | None) -> n
     return np.concatenate(flags)
 
 
-def listed_draws(idata: xr.DataTree, model: pm.Model | None) -> tuple[list[str], np.ndarray]:
-    """Return `flattened` for the elements that tables list."""
-    draws = parameter_draws(idata, model)
-    (labels, values), kept = (
-        flattened(draws),
-        listed_elements(draws, specification_in(idata, model)),
-    )
+def listed_draws(
+    idata: xr.DataTree, model: pm.Model | None, given: Mapping[str, int] | None = None
+) -> tuple[list[str], np.ndarray]:
+    """Return `flattened` for the elements that tables list, with NaN where a draw does not count."""
+    draws, specification = parameter_draws(idata, model), specification_in(idata, model)
+    if given or (specification and specification.family.space.discrete):
+        fit = fit_of(idata, model)
+        for name, used in fit.family.in_use(fit.draws).items():
+            draws[name] = draws[name].where(
+                fit.label(used, list(fit.family.space.declared[name].dims))
+            )
+        draws = draws.where(fit.label(fit.matching(given), []))
+    (labels, values), kept = flattened(draws), listed_elements(draws, specification)
     return np.array(labels)[kept].tolist(), values[..., kept]
+
+
+def diagnostics(draws: np.ndarray) -> list[float]:
+    """Return the mean's error, the bulk and tail ESS, and R-hat, of an array of (chain, draw).
+
+    NaN marks draws that do not count; the chains are then cut to the shortest.
+    """
+    length = (~np.isnan(draws)).sum(axis=1).min()
+    draws = np.array([chain[~np.isnan(chain)][:length] for chain in draws])
+    if length < 8 or np.ptp(draws) == 0:
+        return [np.nan] * 4
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return [
+            float(array_stats.mcse(draws)),
+            float(array_stats.ess(draws)),
+            float(array_stats.ess(draws, method="tail", prob=(0.05, 0.95))),
+            float(array_stats.rhat(draws)) if len(draws) > 1 else np.nan,
+        ]
 
 
 def problems(idata: xr.DataTree, names: Iterable[str]) -> list[str]:

@@ -60,6 +60,7 @@ class MLResult:
     iterations: int
     _specification: Specification = field(repr=False)
     _point: np.ndarray = field(repr=False)
+    _chosen: dict[str, int] = field(repr=False)
 
     @property
     def _likelihood(self) -> Likelihood:
@@ -87,7 +88,7 @@ class MLResult:
 
     @cached_property
     def params(self) -> xr.Dataset:
-        return self._specification.label_parameters(self._values)
+        return self._specification.label_parameters(self._values).assign_coords(self._chosen)
 
     @property
     def approximate(self) -> bool:

@@ -60,6 +60,8 @@ def geweke(
             f"first={first} and last={last} take {early} and {late} of {length} draws. They must "
             f"not overlap, and each needs at least {_SHORTEST_STRETCH}."
         )
+    always = ~np.isnan(values).any(axis=(0, 1))
+    labels, values = np.array(labels)[always].tolist(), values[..., always]
     z = np.empty((len(labels), chains))
     for element, chain in np.ndindex(z.shape):
         start, end = values[chain, :early, element], values[chain, -late:, element]

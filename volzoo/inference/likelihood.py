@@ -68,6 +68,9 @@ class Likelihood:
         self.family = specification.family.without_priors()
         self.space = self.family.space
         self.box = search_box(self.space)
+        for name, ends in self.family.search_limits(specification.statistics).items():
+            for side, end in zip(self.box, ends, strict=True):
+                side[self.space.slices.get(name, slice(0))] = end
 
     @cached_property
     def evaluate(self) -> Callable[[np.ndarray], list[np.ndarray]]:

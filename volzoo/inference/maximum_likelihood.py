@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 import pymc as pm
 
-from volzoo.errors import ConvergenceWarning, InputError, check_choice, warn, whole_number
+from volzoo.errors import ConvergenceWarning, InputError, check_choice, listed, warn, whole_number
 from volzoo.families.family import warn_if_approximate
 from volzoo.families.fit import fit_at
-from volzoo.families.specification import is_as_built, specification_of
+from volzoo.families.specification import Specification, is_as_built, specification_of
 from volzoo.inference.estimate import MLResult
 from volzoo.inference.likelihood import Likelihood
 from volzoo.inference.optimisers import (
@@ -20,6 +20,7 @@ from volzoo.inference.optimisers import (
     direction_at,
     quasi_newton,
 )
+from volzoo.inference.points import suggested_points
 
 _METHODS = ("auto", "bhhh", "scoring")
 _CANDIDATES_PER_START = 6
@@ -37,14 +38,15 @@ def _curvature(likelihood: Likelihood, method: str) -> Curvature:
 def starting_points(
     likelihood: Likelihood, count: int, rng: np.random.Generator
 ) -> list[np.ndarray]:
-    """Return the declared start, and the likeliest of some points scattered around it."""
+    """Return the suggested or declared starts, and the likeliest of some points scattered around."""
     space = likelihood.space
     noise = rng.standard_normal((_CANDIDATES_PER_START * count, space.size))
     scattered = likelihood.box.clip(
         space.constrain(space.unconstrain(space.start) + space.spread * noise)
     )
     values = np.nan_to_num(likelihood.evaluate(scattered)[0], nan=-np.inf)
-    return [space.start, *scattered[np.argsort(-values)[: count - 1]]]
+    suggested = suggested_points(likelihood.family, likelihood.specification) or [space.start]
+    return [*suggested, *scattered[np.argsort(-values)]][:count]
 
 
 def _past_kinks(likelihood: Likelihood, ascent: Ascent) -> Ascent:
@@ -78,6 +80,40 @@ def maximise(likelihood: Likelihood, starts: list[np.ndarray], method: str = "au
     return best
 
 
+def _search(
+    specification: Specification,
+    chosen: dict[str, int],
+    method: str,
+    count: int,
+    initial: Mapping[str, Any] | None,
+    rng: np.random.Generator,
+) -> MLResult:
+    likelihood = Likelihood(specification)
+    if not likelihood.space.size:
+        raise InputError("priors fixes every parameter, so there is nothing to estimate.")
+    points = starting_points(likelihood, count, rng)
+    if initial is not None:
+        values = likelihood.space.ordered(fit_at(specification, initial).draws)
+        points[0] = likelihood.space.point_of(*values, *specification.statistics.values())[0][0]
+    best = maximise(likelihood, points, method)
+    if not np.isfinite(best.value):
+        raise InputError("The likelihood is not finite at any start. Check the data and priors.")
+    converged, message = bool(best.remaining < _KINK), "Converged."
+    if not converged:
+        message = (
+            f"Maximum likelihood did not converge: after {best.iterations} iterations the top is "
+            f"still about {np.sqrt(best.remaining):.2g} standard errors away. Try more starts, "
+            "another method or a smaller model."
+        )
+    if approximation := specification.family.approximation:
+        message += f" The likelihood is approximate: it comes from {approximation}."
+    if chosen:
+        message += f" BIC chose {chosen}."
+    return MLResult(
+        best.value, converged, message, best.iterations, specification, best.point, chosen
+    )
+
+
 def fit_ml(
     model: pm.Model,
     method: str = "auto",
@@ -89,7 +125,8 @@ def fit_ml(
     """Maximise Σₜ log p(yₜ | past, θ) over the allowed region, boundary included.
 
     Priors play no part, except that a number in `priors` fixes its parameter. A search that does
-    not converge gives a `ConvergenceWarning`, and ``converged=False``.
+    not converge gives a `ConvergenceWarning`, and ``converged=False``. An order or a delay
+    that the model would sample is chosen by BIC, and stands in `params` as a coordinate.
 
     Parameters
     ----------
@@ -120,29 +157,24 @@ def fit_ml(
     check_choice("method", method, _METHODS)
     if not is_as_built(model):
         raise InputError("model has variables added after its factory, which fit_ml would ignore.")
-    likelihood, family = Likelihood(specification), specification.family
-    if not likelihood.space.size:
-        raise InputError("priors fixes every parameter, so there is nothing to estimate.")
+    family, rng = specification.family, np.random.default_rng(random_seed)
     count = family.searches if starts is None else whole_number("starts", starts, 1)
-    points = starting_points(likelihood, count, np.random.default_rng(random_seed))
-    if initial is not None:
-        values = likelihood.space.ordered(fit_at(specification, initial).draws)
-        points[0] = likelihood.space.point_of(*values, *specification.statistics.values())[0][0]
-    best = maximise(likelihood, points, method)
-    if not np.isfinite(best.value):
-        raise InputError("The likelihood is not finite at any start. Check the data and priors.")
-    converged = bool(best.remaining < _KINK)
-    message = "Converged."
-    if not converged:
-        message = (
-            f"Maximum likelihood did not converge: after {best.iterations} iterations the top is "
-            f"still about {np.sqrt(best.remaining):.2g} standard errors away. Try more starts, "
-            "another method or a smaller model."
+    if initial is not None and family.space.discrete:
+        raise InputError(f"initial needs a model with a fixed {listed(family.space.discrete)}.")
+    results = [
+        _search(
+            Specification(option, specification.data) if chosen else specification,
+            chosen,
+            method,
+            count,
+            initial,
+            rng,
         )
-        warn(message, ConvergenceWarning)
-    if family.approximation:
-        message += f" The likelihood is approximate: it comes from {family.approximation}."
-        warn_if_approximate(family, "fit_ml")
-    result = MLResult(best.value, converged, message, best.iterations, specification, best.point)
+        for chosen, option in family.alternatives()
+    ]
+    result = min(results, key=lambda result: result.bic)
+    if not result.converged:
+        warn(result.message, ConvergenceWarning)
+    warn_if_approximate(family, "fit_ml")
     result._as_fit().warn_of_cautions()
     return result

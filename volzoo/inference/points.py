@@ -7,11 +7,22 @@ import numpy as np
 import xarray as xr
 
 from volzoo.errors import InputError
+from volzoo.families.family import Family
 from volzoo.families.specification import Specification
 from volzoo.inference.density import posterior_gradient
 from volzoo.inference.optimisers import Box, climb, differenced_hessian
 
 _JITTER, _OVERDISPERSION, _REACH = 0.5, 2.0, 30.0
+
+
+def suggested_points(family: Family, specification: Specification) -> list[np.ndarray]:
+    """Return the starts that the family finds in the data, as points in its box."""
+    space, statistics = family.space, specification.statistics
+    located = (
+        space.point_of(*space.ordered(x), *statistics.values())
+        for x in family.starts(specification.series, statistics)
+    )
+    return [point for point, *inside in located if np.all(inside)]
 
 
 def _best_mode(specification: Specification) -> tuple[np.ndarray, np.ndarray]:
@@ -21,9 +32,10 @@ def _best_mode(specification: Specification) -> tuple[np.ndarray, np.ndarray]:
     box = Box(np.full(space.size, -_REACH), np.full(space.size, _REACH))
     curvature, centre = differenced_hessian(density, box), space.unconstrain(space.start)
     noise = np.random.default_rng(0).standard_normal((family.searches - 1, space.size))
+    suggested = [space.unconstrain(x) for x in suggested_points(family, specification)]
     ends = [
         climb(density, curvature, x, box, tolerance=1e-3)
-        for x in [centre, *centre + space.spread * noise]
+        for x in suggested or [centre, *centre + space.spread * noise]
     ]
     mode = max(ends, key=lambda end: end.value).point
     eigenvalues, vectors = np.linalg.eigh(np.nan_to_num(curvature(mode, density(mode)[1])))

@@ -8,14 +8,13 @@ from typing import Any, ClassVar, cast
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
-from pymc.step_methods.compound import BlockedStep, Competence
+from pymc.step_methods.compound import Competence
 
-from volzoo.errors import InputError
 from volzoo.families.laws import ParameterLaw
-from volzoo.families.specification import Specification, specification_of
 from volzoo.families.switching.levels import Levels, level_graphs, levels_of
 from volzoo.families.switching.path_dependent import PATH, RegimePathLaw, SwitchingGarch
 from volzoo.inference.regime_updates import update_blocks, update_singly
+from volzoo.inference.steps import SpecificationStep
 from volzoo.native.compiler import Function, compile_function
 from volzoo.parameters.space import stretch_out
 from volzoo.recursions import Tensors, recur
@@ -58,52 +57,23 @@ def _locator(family: SwitchingGarch) -> Function:
     return compile_function([flat], [free, chain.stationary({chain.name: matrix})])
 
 
-class RegimeBlocks(BlockedStep):
-    """Metropolis-Hastings on blocks of the path, alternating with Gibbs for the transition matrix.
-
-    `names` are the variables that make up the unconstrained point, the transition matrix last.
-    """
+class RegimeBlocks(SpecificationStep):
+    """Metropolis-Hastings on blocks of the path, alternating with Gibbs for the transition matrix."""
 
     name = "regime_blocks"
     sweeps: ClassVar[int] = 3
     stats_dtypes_shapes: ClassVar[dict[str, Any]] = {"path_moves": (np.float64, [])}
 
-    def __init__(
-        self,
-        vars: Sequence[Any],
-        *,
-        model: pm.Model | None = None,
-        specification: Specification | None = None,
-        names: Sequence[str] | None = None,
-        rng: Any = None,
-        **_: Any,
-    ) -> None:
-        model = pm.modelcontext(model)
-        self.specification = specification or specification_of(model)
+    def __init__(self, vars: Sequence[Any], **keywords: Any) -> None:
+        super().__init__(vars, **keywords)
         self.family = cast(SwitchingGarch, self.specification.family)
-        if specification is None:
-            names = [model.rvs_to_values[model[name]].name for name in self.family.space.values]
-            if model.potentials or len(model.basic_RVs) != len(names) + 2:
-                raise InputError(
-                    "The model has terms added after its factory, which the regime sampler would "
-                    "ignore. Change it through priors= instead."
-                )
-        self.vars, self.names = (
-            pm.util.get_value_vars_from_user_vars(vars, model),
-            list(names or ()),
-        )
-        self.var_names = [variable.name for variable in self.vars]
-        self.rng = np.random.default_rng(rng)
         self._prior: Any = concentration(self.family) if self.names[-1] in self.var_names else None
 
     @cached_property
-    def _functions(self) -> tuple[Callable[..., list[np.ndarray]], ...]:
+    def _compiled(self) -> tuple[Callable[..., list[np.ndarray]], ...]:
         return _ingredients(self.family).bind(*self.specification.inputs), _locator(
             self.family
         ).bind()
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "_functions"}
 
     def _update_path(self, levels: Levels, heights: np.ndarray, path: np.ndarray) -> float:
         mean_length = np.exp(self.rng.uniform(np.log(_SHORT_BLOCKS), np.log(_LONG_BLOCKS)))
@@ -114,7 +84,7 @@ class RegimeBlocks(BlockedStep):
         size = self.family.regimes
         counts = np.bincount(path[:-1] * size + path[1:], minlength=size**2).reshape(size, size)
         gammas = self.rng.standard_gamma(self._prior + counts)
-        free, stationary = self._functions[1]((gammas / gammas.sum(axis=1, keepdims=True)).ravel())
+        free, stationary = self._compiled[1]((gammas / gammas.sum(axis=1, keepdims=True)).ravel())
         accepted = self.rng.random() * levels.stationary[path[0]] < stationary[path[0]]
         return free if accepted and np.isfinite(free).all() else None
 
@@ -123,9 +93,7 @@ class RegimeBlocks(BlockedStep):
     ) -> tuple[dict[str, np.ndarray], list[dict[str, Any]]]:
         point, path, moves = dict(point), point[PATH].astype(np.int64), 0.0
         for _ in range(self.sweeps):
-            heights, *fields = self._functions[0](
-                np.concatenate([np.ravel(point[x]) for x in self.names])
-            )
+            heights, *fields = self._compiled[0](self.vector(point))
             levels = levels_of(self.family, fields)
             moves += self._update_path(levels, heights, path)
             if self._prior is not None and (free := self._new_transition(levels, path)) is not None:

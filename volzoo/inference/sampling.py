@@ -11,9 +11,11 @@ import xarray as xr
 
 from volzoo.errors import InputError, choose, whole_number
 from volzoo.families.fit import fit_of, parameter_draws, record
+from volzoo.families.lstar.family import Lstar
 from volzoo.families.specification import find_specification
 from volzoo.families.switching.path_dependent import SwitchingGarch
 from volzoo.inference.convergence import warn_of_problems
+from volzoo.inference.lstar_steps import sample_lstar
 from volzoo.inference.nuts import sample_nuts
 from volzoo.inference.regime_sampling import sample_by_blocks, sample_by_single_moves
 from volzoo.inference.stepping import sample_hmc, sample_metropolis
@@ -35,6 +37,12 @@ def samplers(family: Any) -> Samplers:
 @samplers.register
 def _path_samplers(family: SwitchingGarch) -> Samplers:
     return {"auto": sample_by_blocks, "gibbs": sample_by_single_moves}
+
+
+@samplers.register
+def _lstar_samplers(family: Lstar) -> Samplers:
+    gradient_based = {} if family.space.discrete else samplers(None)
+    return {"auto": sample_lstar, "gibbs": sample_lstar} | gradient_based
 
 
 def pointwise_log_likelihood(idata: xr.DataTree, model: pm.Model | None = None) -> xr.DataArray:

@@ -1,11 +1,16 @@
-"""Hamiltonian Monte Carlo with a fixed number of steps, and a random walk, as PyMC step methods."""
+"""PyMC step methods that serve any family."""
 
+from collections.abc import Mapping, Sequence
 from typing import Any, ClassVar
 
 import numpy as np
 import pymc as pm
 from pymc.blocking import RaveledVars
 from pymc.step_methods.arraystep import GradientSharedStep
+from pymc.step_methods.compound import BlockedStep
+
+from volzoo.errors import InputError
+from volzoo.families.specification import Specification, specification_of
 
 
 class FixedLengthHMC(pm.HamiltonianMC):
@@ -73,3 +78,41 @@ class PilotedRandomWalk(GradientSharedStep):
             covariance = np.atleast_2d(np.cov(recent.T))
             self._factor = np.linalg.cholesky(covariance + 0.01 * np.diag(np.diag(covariance)))
             self._log_scale, self._since_update = np.log(2.38 / np.sqrt(len(point))), 0
+
+
+class SpecificationStep(BlockedStep):
+    """A step that works from a zoo model's specification, and never evaluates the PyMC graph.
+
+    `names` are the variables that make up the unconstrained point. On the zoo model itself, they
+    and the `specification` are found from it. Subclasses cache machine code as `_compiled`.
+    """
+
+    def __init__(
+        self,
+        vars: Sequence[Any],
+        *,
+        model: pm.Model | None = None,
+        specification: Specification | None = None,
+        names: Sequence[str] = (),
+        rng: Any = None,
+        **_: Any,
+    ) -> None:
+        model = pm.modelcontext(model)
+        self.specification = specification or specification_of(model)
+        if specification is None:
+            family = self.specification.family
+            names = [model.rvs_to_values[model[name]].name for name in family.space.values]
+            if model.potentials or len(model.basic_RVs) != len(names) + len(family.latents()) + 1:
+                raise InputError(
+                    "The model has terms added after its factory, which its sampler would ignore. "
+                    "Change it through priors= instead."
+                )
+        self.vars, self.names = pm.util.get_value_vars_from_user_vars(vars, model), list(names)
+        self.var_names = [variable.name for variable in self.vars]
+        self.rng = np.random.default_rng(rng)
+
+    def vector(self, point: Mapping[str, np.ndarray]) -> np.ndarray:
+        return np.concatenate([np.ravel(point[name]) for name in self.names])
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_compiled"}

@@ -72,9 +72,15 @@ def points_and_gradients(
     )
     if missing := [name for name in fit.family.latents() if name not in fit.draws]:
         raise InputError(f"The posterior lacks {listed(missing)}, on which the gradient depends.")
+    if not all(used.all() for used in fit.family.in_use(fit.draws).values()):
+        raise InputError(
+            "The number of parameters differs between draws. Fix the order for zero variance."
+        )
     latents = [fit.draws[name] for name in fit.family.latents()]
     gradient = posterior_gradient(fit.family.given_latents())
-    return points, gradient(points, *specification.inputs, *latents)[1]
+    return points[:, space.continuous], gradient(points, *specification.inputs, *latents)[1][
+        :, space.continuous
+    ]
 
 
 def logit_coordinates(idata: xr.DataTree, model: pm.Model | None, size: int) -> np.ndarray:
@@ -82,4 +88,5 @@ def logit_coordinates(idata: xr.DataTree, model: pm.Model | None, size: int) -> 
     specification = specification_in(idata, model)
     if specification is None or is_extended(idata, model):
         return np.zeros(size, dtype=bool)
-    return specification.family.space.corners[1] == 1
+    space = specification.family.space
+    return space.corners[1][space.continuous] == 1

@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 from pytensor.tensor import TensorVariable
@@ -33,6 +33,8 @@ class Support(ABC):
     Each coordinate of the box lies in (0, 1), (0, ∞) or on the real line. An optimiser works on
     the closed box; a sampler stretches it over all of space.
     """
+
+    discrete: ClassVar[bool] = False
 
     def coordinate_shape(self, parameter: "Parameter") -> tuple[int, ...]:
         return parameter.shape
@@ -88,6 +90,8 @@ class Parameter:
         may use those placed earlier.
     unit, centre : callable
         Carry the data's scale and location to the parameter.
+    log_prior : callable, optional
+        The default log density of the value, where `prior` cannot express it.
     ceiling : float
         The largest coordinate that an optimiser tries, where the likelihood may flatten out.
     """
@@ -103,6 +107,7 @@ class Parameter:
     centre: Callable[[Known], Any] = lambda known: 0.0
     ceiling: float = np.inf
     spread: float = 1.0
+    log_prior: Callable[[Known, TensorVariable], TensorVariable] | None = None
 
     @property
     def shape(self) -> tuple[int, ...]:

@@ -83,6 +83,7 @@ class ParameterSpace:
             self._limits[name] = _fitted(parameter, lower), _fitted(parameter, upper)
         self.names = [name for name in self.declared if name not in self.fixed]
         self.free = sorted((self.declared[name] for name in self.names), key=lambda p: p.stage)
+        self.discrete = [name for name in self.names if self.declared[name].support.discrete]
         self.statistics = {name: pt.tensor(name, shape=shape) for name, shape in statistics.items()}
         self.values = {p.name: pt.tensor(p.name, shape=p.shape) for p in self.free}
         self.size = sum(math.prod(parameter.coordinate_shape) for parameter in self.free)
@@ -100,7 +101,7 @@ class ParameterSpace:
     def shaped(self, values: Tensors) -> Tensors:
         """Restore the static shapes that PyMC's rewrites may have lost."""
         return {
-            k: pt.specify_shape(x, self.declared[k].shape) if x.ndim else x
+            k: pt.specify_shape(x, self.declared[k].shape) if x.ndim else x.astype("float64")
             for k, x in values.items()
         }
 
@@ -144,6 +145,11 @@ class ParameterSpace:
         return self.per_coordinate({p.name: self.start_of(p) for p in self.free})
 
     @cached_property
+    def continuous(self) -> np.ndarray:
+        """Flags the coordinates that have a gradient."""
+        return self.per_coordinate({p.name: not p.support.discrete for p in self.free}).astype(bool)
+
+    @cached_property
     def spread(self) -> np.ndarray:
         return self.per_coordinate({p.name: p.spread for p in self.free})
 
@@ -157,13 +163,17 @@ class ParameterSpace:
         """Return the unconstrained form of points in the box."""
         lower, upper = self.corners
         with np.errstate(all="ignore"):
-            return np.select([upper == 1, lower == 0], [special.logit(point), np.log(point)], point)
+            return np.where(
+                upper == 1, special.logit(point), np.where(lower == 0, np.log(point), point)
+            )
 
     def constrain(self, point: np.ndarray) -> np.ndarray:
         """Invert `unconstrain`."""
         lower, upper = self.corners
         with np.errstate(all="ignore"):
-            return np.select([upper == 1, lower == 0], [special.expit(point), np.exp(point)], point)
+            return np.where(
+                upper == 1, special.expit(point), np.where(lower == 0, np.exp(point), point)
+            )
 
     def place(self, *, unconstrained: bool) -> tuple[Tensors, TensorVariable]:
         """Return the free parameters at `point`, and the log Jacobian of that map."""
@@ -187,6 +197,8 @@ class ParameterSpace:
         return parameter.prior, parameter.centre(known), parameter.unit(known)
 
     def log_prior_of(self, parameter: Parameter, known: Known, value: Any) -> TensorVariable:
+        if parameter.log_prior and parameter.name not in self.priors:
+            return parameter.log_prior(known, value)
         dist, centre, unit = self.prior_of(parameter, known)
         log_units = pt.log(unit * np.ones(parameter.shape)).sum()
         return pm.logp(dist, (value - centre) / unit).sum() - log_units

@@ -9,7 +9,7 @@ import pymc as pm
 import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 
-from volzoo.families.family import Arrays
+from volzoo.families.family import Arrays, Family
 from volzoo.families.garch.mean import MeanEquation
 from volzoo.families.state_space.smoother import collapse, smooth_states
 from volzoo.families.state_space.system import System, outer, times
@@ -199,6 +199,12 @@ class StateSpace(MixtureFamily):
             paths |= {chain.dim: (chosen * label).sum()} if chain.size > 1 else {}
         following = {"beta": beta, "unresolved": 0 * state["unresolved"], "filtered": chosen}
         return following | self._squares(e**2, v**2), paths
+
+    def forecast(
+        self, draws: Arrays, series: Arrays, later: Arrays, rng: np.random.Generator
+    ) -> Arrays:
+        # The filter's state is a distribution, from which `generate` cannot start.
+        return Family.forecast(self, draws, series, later, rng)
 
     def path_dims(self, name: str) -> tuple[str, ...]:
         return ("state",) if name == "states" else ()

@@ -96,7 +96,14 @@ class MixtureFamily(FilteredFamily):
     def simulate(
         self, draws: Arrays, series: Arrays, rng: np.random.Generator, *, like_data: bool
     ) -> Arrays:
-        paths = super().simulate(draws, series, rng, like_data=like_data)
+        return self._whole_regimes(super().simulate(draws, series, rng, like_data=like_data))
+
+    def forecast(
+        self, draws: Arrays, series: Arrays, later: Arrays, rng: np.random.Generator
+    ) -> Arrays:
+        return self._whole_regimes(super().forecast(draws, series, later, rng))
+
+    def _whole_regimes(self, paths: Arrays) -> Arrays:
         return paths | {dim: paths[dim].astype(np.int64) for dim in self.regime_dims()}
 
     def components(self, draws: Arrays, series: Arrays) -> list[np.ndarray]:

@@ -107,6 +107,12 @@ class SwitchingGarch(RegimeGarch):
         results = particles.filter_paths(self, draws, series, fitted or series, rng)
         return {name: results[name] for name in names}
 
+    def forecast(
+        self, draws: Arrays, series: Arrays, later: Arrays, rng: np.random.Generator
+    ) -> Arrays:
+        # The filter's state is collapsed, so paths from it would not be the model's.
+        return Family.forecast(self, draws, series, later, rng)
+
     def loglik_error(self, draws: Arrays, series: Arrays) -> float:
         return particles.loglik_error(self, draws, series)
 
@@ -166,9 +172,11 @@ class GivenPath(GarchFamily):
 class RegimePathLaw(Law):
     """The regimes of all periods, given `y` for its length and then the free parameters."""
 
-    dtype: ClassVar[str] = "int8"
-
     family: SwitchingGarch
+
+    @property
+    def dtype(self) -> str:
+        return "int8"
 
     def _named(self, inputs: Sequence[Any]) -> dict[str, Any]:
         return dict(zip(self.family.space.values, inputs[1:], strict=True))

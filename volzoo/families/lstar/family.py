@@ -1,0 +1,237 @@
+"""LSTAR's answers to the family interface."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from itertools import product
+from typing import Any, ClassVar, Self
+
+import numpy as np
+import pytensor.tensor as pt
+from pytensor.tensor import TensorVariable
+from scipy import special
+
+from volzoo.families.family import Arrays, Family, future_rows
+from volzoo.families.filtered import FilteredFamily
+from volzoo.families.lstar.priors import default_parameters, objective_parameters
+from volzoo.innovations import Normal
+from volzoo.parameters import Parameter
+from volzoo.parameters.integers import uniform_count
+from volzoo.recursions import Tensors
+
+_TRIMMED = (0.15, 0.85)
+# The range of γ, in units of the transition variable's inverse standard deviation, that is searched.
+_SLOPES = (0.2, 500.0)
+_TRIAL_PERIODS, _ASTRAY = 500, 1000
+
+
+def lag_matrix(values: np.ndarray, presample: int) -> np.ndarray:
+    """Return a row for each period after the first `presample`, with lags 0 to `presample`."""
+    return np.lib.stride_tricks.sliding_window_view(values, presample + 1)[:, ::-1].copy()
+
+
+@dataclass(frozen=True, kw_only=True)
+class Lstar(FilteredFamily):
+    """yₜ = xₜ'θ₁ + xₜ'θ₂ / (1 + exp(-γ (sₜ₋d - c))) + σ zₜ, with xₜ = (1, yₜ₋₁, ..., yₜ₋ₖ).
+
+    `y` leaves out the first `presample` values. The series `lags` holds y's lags from 1, and
+    `transition_variable`, if s is an `outside` series, holds its lags from 0. A sampled `order` or
+    `delay` is at most the field of that name.
+    """
+
+    searches: ClassVar[int] = 5
+    starts_at_mode: ClassVar[bool] = True
+
+    order: int
+    delay: int
+    presample: int
+    sample_order: bool = False
+    sample_delay: bool = False
+    outside: bool = False
+    objective: bool = False
+    variance_prior: tuple[float, float] | None = None
+
+    @property
+    def orders(self) -> range:
+        return range(1 if self.sample_order else self.order, self.order + 1)
+
+    @property
+    def delays(self) -> range:
+        return range(1 if self.sample_delay else self.delay, self.delay + 1)
+
+    def parameters(self) -> Sequence[Parameter]:
+        continuous = (
+            objective_parameters(self.order)
+            if self.objective
+            else default_parameters(self.order, self.variance_prior)
+        )
+        counts = {"order": self.sample_order, "delay": self.sample_delay}
+        counted = [
+            uniform_count(name, getattr(self, name)) for name, sampled in counts.items() if sampled
+        ]
+        if self.objective and self.sample_order:
+            continuous[0] = replace(continuous[0], log_prior=self._unused_first_regime)
+        return [*continuous, *counted]
+
+    def _unused_first_regime(self, known: Tensors, value: TensorVariable) -> TensorVariable:
+        """Give unused coefficients a proper density, which keeps a flat prior's orders comparable."""
+        return pt.switch(self._used(known), 0.0, Normal().log_density(value, {})).sum()
+
+    def without_priors(self) -> Self:
+        return replace(super().without_priors(), objective=False, variance_prior=None)
+
+    def columns(self) -> dict[str, tuple[int, ...]]:
+        outside = {"transition_variable": (self.presample + 1,)} if self.outside else {}
+        return {"y": (), "lags": (self.presample,), **outside}
+
+    def coordinates(self) -> dict[str, Sequence[Any]]:
+        return {"term": range(self.order + 1)}
+
+    def statistic_shapes(self) -> dict[str, tuple[int, ...]]:
+        return dict.fromkeys(
+            ["y_mean", "y_sd", "driver_centre", "driver_scale", "driver_low", "driver_high"], ()
+        )
+
+    def driver_lags(self, series: Mapping[str, np.ndarray]) -> np.ndarray:
+        """Return the transition variable with its lags from 0."""
+        return (
+            series["transition_variable"]
+            if self.outside
+            else np.column_stack([series["y"], series["lags"]])
+        )
+
+    def statistics(self, series: Mapping[str, np.ndarray]) -> Arrays:
+        table = self.driver_lags(series)
+        whole = np.concatenate([table[0, 1:], table[:, 0]])
+        values = [
+            series["y"].mean(),
+            series["y"].std() or 1.0,
+            whole.mean(),
+            whole.std() or 1.0,
+            *np.quantile(whole, _TRIMMED),
+        ]
+        return dict(zip(self.statistic_shapes(), map(np.asarray, values), strict=True))
+
+    def _used(self, values: Mapping[str, Any]) -> Any:
+        return np.arange(self.order + 1) <= values.get("order", self.order)
+
+    def initial_state(self, values: Tensors, series: Tensors) -> Tensors:
+        return {"history": series["lags"][0]}
+
+    def long_run_state(self, values: Tensors, series: Tensors) -> Tensors:
+        return {"history": np.full(self.presample, float(not self.outside)) * values["threshold"]}
+
+    def predict(self, values: Tensors, state: Tensors, row: Tensors) -> Tensors:
+        history = state["history"]
+        candidates = (
+            row["transition_variable"] if self.outside else pt.concatenate([[0.0], history])
+        )
+        chosen = pt.eq(np.arange(self.presample + 1), values.get("delay", self.delay))
+        driver = pt.switch(chosen, candidates, 0.0).sum()
+        weight = pt.sigmoid(values["gamma"] * (driver - values["threshold"]))
+        coefficients = pt.switch(
+            self._used(values), values["theta1"] + weight * values["theta2"], 0.0
+        )
+        mean = coefficients[0] + (coefficients[1:] * history[: self.order]).sum()
+        return {"mean": mean, "variance": values["sigma"] ** 2, "transition": weight}
+
+    def density(self, values: Tensors, prediction: Tensors, y: TensorVariable) -> TensorVariable:
+        return Normal().log_density((y - prediction["mean"]) / values["sigma"], {}) - pt.log(
+            values["sigma"]
+        )
+
+    def update(self, values: Tensors, state: Tensors, prediction: Tensors, row: Tensors) -> Tensors:
+        return {"history": pt.concatenate([row["y"][None], state["history"]])[:-1]}
+
+    def skip(self, values: Tensors, state: Tensors, prediction: Tensors) -> Tensors:
+        return self.update(values, state, prediction, {"y": prediction["mean"]})
+
+    def cdf(self, draws: Arrays, series: Arrays) -> np.ndarray:
+        paths = self.paths(draws, series, ["mean", "variance"])
+        return special.ndtr((series["y"] - paths["mean"]) / np.sqrt(paths["variance"]))
+
+    def shock_columns(self) -> dict[str, tuple[int, ...]]:
+        return {"shock": ()}
+
+    def shocks(self, values: Arrays, size: tuple[int, int], rng: np.random.Generator) -> Arrays:
+        return {"shock": rng.standard_normal(size)}
+
+    def generate(self, values: Tensors, state: Tensors, row: Tensors) -> tuple[Tensors, Tensors]:
+        prediction = self.predict(values, state, row)
+        y = prediction["mean"] + values["sigma"] * row["shock"]
+        return self.update(values, state, prediction, {"y": y}), {"y": y, **prediction}
+
+    def future_series(self, series: Arrays, periods: int, future: Mapping[str, Any]) -> Arrays:
+        # Only the first row of `lags` is ever read; after it the state carries the history.
+        later = {"y": np.zeros(periods), "lags": np.zeros((periods, self.presample))}
+        needed = max(periods - self.delays[0], 0) if self.outside else 0
+        given = future_rows(future, {"transition_variable": ()} if self.outside else {}, needed)
+        if self.outside:
+            known = [
+                series["transition_variable"][-1, -2::-1],
+                given["transition_variable"],
+                np.zeros(periods - needed),
+            ]
+            later["transition_variable"] = lag_matrix(np.concatenate(known), self.presample)
+        return later
+
+    def explosive(self, draws: Arrays, series: Arrays) -> np.ndarray:
+        # One regime may have explosive roots in a stable model, so each draw is tried out instead.
+        trial = {name: np.resize(x, (_TRIAL_PERIODS, *x.shape[1:])) for name, x in series.items()}
+        y = self.simulate(draws, trial, np.random.default_rng(0), like_data=True)["y"]
+        return ~(np.abs(y - series["y"].mean()) < _ASTRAY * series["y"].std()).all(axis=1)
+
+    def in_use(self, draws: Arrays) -> Arrays:
+        if not self.sample_order:
+            return {}
+        return dict.fromkeys(("theta1", "theta2"), self._used({"order": draws["order"][:, None]}))
+
+    def parameter_count(self, draws: Arrays) -> float:
+        unused = sum(
+            (~used).sum(axis=1).mean() for name, used in self.in_use(draws).items() if name in draws
+        )
+        return super().parameter_count(draws) - unused
+
+    def orders_and_delays(self) -> dict[str, range]:
+        return {"order": self.orders, "delay": self.delays}
+
+    def alternatives(self) -> list[tuple[dict[str, int], Family]]:
+        return [
+            (
+                {
+                    name: x
+                    for name, x in (("order", order), ("delay", delay))
+                    if name in self.space.names
+                },
+                replace(self, order=order, delay=delay, sample_order=False, sample_delay=False),
+            )
+            for order, delay in product(self.orders, self.delays)
+        ]
+
+    def search_limits(self, statistics: Arrays) -> dict[str, tuple[float, float]]:
+        ends = [
+            (statistics[f"driver_{end}"] - statistics["driver_centre"]) / statistics["driver_scale"]
+            for end in ("low", "high")
+        ]
+        return {"gamma": _SLOPES, "threshold": (ends[0], ends[1])}
+
+    def starts(self, series: Arrays, statistics: Arrays) -> list[Arrays]:
+        """Return the best points of a grid over γ and c, with the rest concentrated out."""
+        y, driver = series["y"], self.driver_lags(series)[:, self.delay]
+        design, found = np.column_stack([np.ones(len(y)), series["lags"][:, : self.order]]), []
+        thresholds = np.linspace(statistics["driver_low"], statistics["driver_high"], 22)[1:-1]
+        for gamma in np.geomspace(1, 100, self.searches) / statistics["driver_scale"]:
+            fits = []
+            for threshold in thresholds:
+                terms = np.hstack(
+                    [design, design * special.expit(gamma * (driver - threshold))[:, None]]
+                )
+                theta = np.linalg.lstsq(terms, y)[0]
+                values = (
+                    *np.split(theta, 2),
+                    gamma,
+                    threshold,
+                    np.sqrt(np.mean((y - terms @ theta) ** 2)),
+                )
+                fits.append(dict(zip(self.space.declared, map(np.asarray, values), strict=False)))
+            found.append(min(fits, key=lambda fit: fit["sigma"]))
+        return sorted(found, key=lambda fit: fit["sigma"])
