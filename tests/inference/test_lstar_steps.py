@@ -35,7 +35,7 @@ def objective_quadrature(y, orders, delays):
     """Return the posterior by order, delay and GAMMAS."""
     low, high = np.quantile(y, [0.15, 0.85])
     gammas, thresholds = (
-        np.geomspace(1e-3, 100, 70),
+        GAMMAS,
         low + (high - low) * (np.arange(24) + 0.5) / 24,
     )
     target, table = y[orders:], np.empty((orders, delays, len(gammas)))
