@@ -65,3 +65,19 @@ def at(model, params, draws=1):
     idata = xr.DataTree.from_dict({"posterior": posterior})
     record(idata, model)
     return idata
+
+
+def assert_same_moments(chain, independent):
+    """Geweke's (2004) test: a chain's first two moments against those of independent draws."""
+    for column, reference in zip(np.asarray(chain).T, np.asarray(independent).T, strict=True):
+        for power in (1, 2):
+            ours, theirs = ((x - reference.mean()) ** power for x in (column, reference))
+            error = np.hypot(az.mcse(ours[None]), theirs.std() / np.sqrt(len(theirs)))
+            assert abs(ours.mean() - theirs.mean()) <= 4 * error
+
+
+def assert_recovered(idata, truth):
+    """Every true value lies within 3.5 posterior standard deviations of the mean."""
+    for name, value in truth.items():
+        draws = idata.posterior[name].values
+        assert (abs(draws.mean((0, 1)) - value) <= 3.5 * draws.std((0, 1))).all(), name

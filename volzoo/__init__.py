@@ -15,11 +15,12 @@ from volzoo.assessment.order_selection import select_order
 from volzoo.assessment.regimes import most_likely_regimes, regime_paths, regime_probabilities
 from volzoo.assessment.residual_checks import diagnose, residuals
 from volzoo.assessment.series_tests import describe
-from volzoo.assessment.states import states
+from volzoo.assessment.states import factor_scores, states
 from volzoo.assessment.summaries import properties, summary, volatility
 from volzoo.errors import ApproximationWarning, ConvergenceWarning, DataWarning, InputError
 from volzoo.families.correlation.factories import ccc, dcc
 from volzoo.families.evaluation import loglik, simulate
+from volzoo.families.factor.factories import factor, factor_sv
 from volzoo.families.garch.factories import (
     aparch,
     arch,
@@ -35,6 +36,7 @@ from volzoo.families.garch.factories import (
 from volzoo.families.garch.standalone import conditional_variance
 from volzoo.families.lstar.factory import lstar
 from volzoo.families.state_space.factory import state_space
+from volzoo.families.stochastic.factories import sv, sv_lstar
 from volzoo.families.switching.factories import ms_garch, sw_aparch, sw_garch, switching_variance
 from volzoo.forecasting.forecast import forecast
 from volzoo.forecasting.portfolio import optimal_portfolio, portfolio_report
@@ -71,6 +73,9 @@ __all__ = [
     "egarch",
     "equations",
     "evalue",
+    "factor",
+    "factor_scores",
+    "factor_sv",
     "fit_ml",
     "forecast",
     "garch",
@@ -102,6 +107,8 @@ __all__ = [
     "state_space",
     "states",
     "summary",
+    "sv",
+    "sv_lstar",
     "sw_aparch",
     "sw_garch",
     "switching_variance",

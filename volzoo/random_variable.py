@@ -39,6 +39,10 @@ class Law(ABC):
         """Return the shape of one draw."""
         return ()
 
+    def transform(self) -> Any:
+        """Return the PyMC transform under which the variable is sampled, if it has one."""
+        return None
+
     def variable(
         self,
         label: str,

@@ -13,10 +13,10 @@ from volzoo.families.fit import fit_of
 def _matrices(
     name: str, idata: Any, model: pm.Model | None, prob: float, draws: bool
 ) -> xr.DataArray:
-    fit = fit_of(idata, model)
+    fit = fit_of(idata, model) if draws else fit_of(idata, model).affordable()
     family, series = fit.family, fit.specification.series
     if series["y"].ndim == 1:
-        raise InputError(f"A model of one series has no {name} matrix. Try dcc or ccc.")
+        raise InputError(f"A model of one series has no {name} matrix. Try dcc or factor_sv.")
     return over_time(
         fit,
         name,

@@ -34,7 +34,8 @@ def order_probabilities(idata: xr.DataTree, *, model: pm.Model | None = None) ->
     Returns
     -------
     DataFrame
-        Orders by delays. Its row sums are p(order | y), and its column sums p(delay | y).
+        Orders by delays. Its row sums are p(order | y), and its column sums p(delay | y). Factors
+        with sampled delays have a block of rows each.
 
     Examples
     --------
@@ -44,11 +45,19 @@ def order_probabilities(idata: xr.DataTree, *, model: pm.Model | None = None) ->
     """
     fit = _smooth_transition(idata, model)
     axes = fit.family.orders_and_delays()
-    hits = [
-        np.equal.outer(fit.draws.get(name, np.full(len(fit), x[0])), x) for name, x in axes.items()
-    ]
-    shares = hits[0].T.astype(float) @ hits[1] / len(fit)
-    return pd.DataFrame(shares, *(pd.Index(list(x), name=name) for name, x in axes.items()))
+    orders, delays = (fit.draws.get(name, np.full(len(fit), x[0])) for name, x in axes.items())
+
+    def table(delays: np.ndarray) -> pd.DataFrame:
+        hits = [
+            np.equal.outer(x, axis) for x, axis in zip((orders, delays), axes.values(), strict=True)
+        ]
+        shares = hits[0].T.astype(float) @ hits[1] / len(fit)
+        return pd.DataFrame(shares, *(pd.Index(list(x), name=name) for name, x in axes.items()))
+
+    if delays.ndim == 1:
+        return table(delays)
+    (dim,) = fit.family.space.declared["delay"].dims
+    return pd.concat(map(table, delays.T), keys=fit.specification.coords[dim])
 
 
 def transition_function(
@@ -83,7 +92,7 @@ def transition_function(
         fit,
         "transition",
         lambda batch: fit.family.paths(batch, series, ["transition"])["transition"],
-        (),
+        fit.family.path_dims("transition"),
         prob=prob,
         draws=draws,
     )

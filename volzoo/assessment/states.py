@@ -1,4 +1,4 @@
-"""The continuous states of a state-space model."""
+"""Continuous latent states: coefficients, log-variances and factors."""
 
 from typing import Any
 
@@ -7,7 +7,7 @@ import pymc as pm
 import xarray as xr
 from scipy import special
 
-from volzoo.errors import check_choice, number_between
+from volzoo.errors import InputError, check_choice, number_between
 from volzoo.families.fit import fit_of
 
 _DRAWS = 500
@@ -17,6 +17,8 @@ def states(
     idata: Any, kind: str = "smoothed", *, prob: float = 0.9, model: pm.Model | None = None
 ) -> xr.DataArray:
     """Return E[βₜ | all data] or E[βₜ | y₁, ..., yₜ], averaged over up to 500 draws.
+
+    β is a state-space model's state, the log-variance of `sv` and `sv_lstar`, or the factors.
 
     Parameters
     ----------
@@ -29,7 +31,7 @@ def states(
 
     Returns
     -------
-    DataArray over `time` and `state`
+    DataArray over `time`, and `state` or `factor`
         Its coordinate `sd` covers the uncertainty of both the state and the parameters; `lower`
         and `upper` are the normal band with that spread.
 
@@ -44,7 +46,7 @@ def states(
     fit = fit_of(idata, model).thinned(_DRAWS)
     moments = [fit.family.states(batch, fit.specification.series, kind) for batch in fit.batches()]
     means, variances = (np.concatenate(parts) for parts in zip(*moments, strict=True))
-    mean, dims = means.mean(axis=0), ("time", "state")
+    mean, dims = means.mean(axis=0), ("time", *fit.family.path_dims("states"))
     sd = np.sqrt(np.maximum(variances.mean(axis=0), 0) + means.var(axis=0))
     bands = {
         "sd": (dims, sd),
@@ -52,3 +54,26 @@ def states(
         "upper": (dims, mean + width * sd),
     }
     return fit.specification.label(mean, dims, f"{kind}_state").assign_coords(bands)
+
+
+def factor_scores(idata: Any, *, prob: float = 0.9, model: pm.Model | None = None) -> xr.DataArray:
+    """Return E[fₜ | all data], which is (H⁻¹ + β'Σ⁻¹β)⁻¹ β'Σ⁻¹ (yₜ - μ) averaged over the posterior.
+
+    Parameters
+    ----------
+    idata, prob, model
+        As for `states`.
+
+    Returns
+    -------
+    DataArray over `time` and `factor`
+        With `sd`, `lower` and `upper` as for `states`.
+
+    Examples
+    --------
+    >>> vz.factor_scores(vz.fit_ml(vz.factor(panel))).dims
+    ('time', 'factor')
+    """
+    if fit_of(idata, model).family.path_dims("states") != ("factor",):
+        raise InputError("This model has no factors. Try factor or factor_sv.")
+    return states(idata, prob=prob, model=model).rename("factor_score")

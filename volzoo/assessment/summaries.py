@@ -111,9 +111,10 @@ def over_time(
     dims, tail = ("time", *dims), (1 - number_between("prob", prob, 0, 1)) / 2
     if draws:
         return fit.label(fit.collect(map(compute, fit.batches())), dims, name)
-    mean = sum(compute(batch).sum(axis=0) for batch in fit.batches()) / len(fit)
-    thinned = fit.thinned(max(_NUMBERS_FOR_BANDS // np.size(mean), 100))
+    thinned = fit.thinned(max(_NUMBERS_FOR_BANDS // fit.specification.work_per_draw, 100))
     sample = thinned.collect(map(compute, thinned.batches()))
+    parts = [sample] if thinned is fit else map(compute, fit.batches())
+    mean = sum(part.sum(axis=0) for part in parts) / len(fit)
     lower, upper = np.quantile(sample, [tail, 1 - tail], axis=0, overwrite_input=True)
     labelled = fit.specification.label(np.asarray(mean), dims, name).assign_attrs(prob=prob)
     return labelled.assign_coords(lower=(dims, lower), upper=(dims, upper))

@@ -1,41 +1,48 @@
 """The questions that every family of models answers."""
 
 import math
-from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping, Sequence
+from abc import abstractmethod
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from functools import lru_cache
 from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
-import pytensor.tensor as pt
-import xarray as xr
 from pytensor.tensor import TensorVariable
 
-from volzoo.components import Component
 from volzoo.errors import ApproximationWarning, InputError, listed, warn
 from volzoo.families.data import as_table
-from volzoo.innovations import Innovations
-from volzoo.parameters import Fixed, Parameter, ParameterSpace, Priors
+from volzoo.families.density import Arrays as Arrays
+from volzoo.families.density import JointDensity
+from volzoo.innovations import Innovations, Normal
+from volzoo.parameters import Fixed
 from volzoo.random_variable import Law
-from volzoo.recursions import Tensors, scan_selected
-
-type Arrays = dict[str, np.ndarray]
+from volzoo.recursions import Tensors
 
 
-class NextPeriod(NamedTuple):
-    """Each draw's predictive distribution for several assets.
+class Predictive(NamedTuple):
+    """A mixture of the family's innovations, by draw, time and component.
 
-    `cdf` takes, for each draw, a standardised value of any linear combination of them.
+    `location` has a further axis of assets and `spread`, the squared scale, has two, even where
+    there is one series.
     """
 
-    mean: np.ndarray
-    covariance: np.ndarray
-    cdf: Callable[[np.ndarray], np.ndarray]
+    weight: np.ndarray
+    location: np.ndarray
+    spread: np.ndarray
+
+    @classmethod
+    def of_one_series(cls, weight: Any, location: np.ndarray, scale: np.ndarray) -> Self:
+        weight, location, scale = np.broadcast_arrays(weight, location, scale)
+        return cls(weight, location[..., None], scale[..., None, None] ** 2)
+
+    def cdf(self, y: np.ndarray, law: Innovations, shape: Arrays) -> np.ndarray:
+        """Return each margin's distribution function at `y`, which has an axis of assets."""
+        z = (y[:, None] - self.location) / np.sqrt(self.spread.diagonal(0, -2, -1))
+        return (self.weight[..., None] * law.distribution(z, shape)).sum(axis=2)
 
 
 @dataclass(frozen=True, kw_only=True)
-class Family(Component, ABC):
+class Family(JointDensity):
     """A model without its data. Equal specifications share compiled code, whatever the data.
 
     *Draws* are the free parameters by name, each with a leading axis of draws. *Series* are the
@@ -53,20 +60,7 @@ class Family(Component, ABC):
     # Where paths are costly, the number of draws that criteria and summaries use.
     likelihood_draws: ClassVar[int | None] = None
 
-    priors: Priors = ()
-    use_scan: bool = field(default_factory=scan_selected)
-
-    @abstractmethod
-    def parameters(self) -> Sequence[Parameter]:
-        """Declare the parameters. They may use `y_mean`, `y_sd` and the like, for each series."""
-
-    @abstractmethod
-    def columns(self) -> dict[str, tuple[int, ...]]:
-        """Return the shape of one row of each series, `y` first."""
-
-    @abstractmethod
-    def log_likelihood(self, values: Tensors, series: Tensors) -> TensorVariable:
-        """Return the graph of the log-likelihood's terms, one for each period."""
+    innovations: Innovations = field(default_factory=Normal)
 
     @abstractmethod
     def paths(
@@ -85,21 +79,37 @@ class Family(Component, ABC):
         """
 
     @abstractmethod
-    def cdf(self, draws: Arrays, series: Arrays) -> np.ndarray:
-        """Return P(Y ≤ yₜ | past), shaped like `y` after the axis of draws."""
+    def predictive(
+        self, draws: Arrays, series: Arrays, fitted: Arrays | None = None, first: int = 0
+    ) -> Predictive:
+        """Return the distribution of yₜ given the past, from period `first` on."""
 
     @abstractmethod
-    def simulate(
-        self, draws: Arrays, series: Arrays, rng: np.random.Generator, *, like_data: bool
+    def forecast(
+        self,
+        draws: Arrays,
+        series: Arrays,
+        later: Arrays,
+        rng: np.random.Generator,
+        fitted: Arrays | None = None,
+        copies: int = 1,
     ) -> Arrays:
-        """Return `y` and the latent paths, for the periods and regressors of `series`.
+        """Return what `simulate` does for the periods of `later`, `copies` times for each draw."""
 
-        With `like_data` the process starts as the likelihood does; otherwise in its long-run state.
-        """
+    def cdf(self, draws: Arrays, series: Arrays) -> np.ndarray:
+        """Return P(Y ≤ yₜ | past), shaped like `y` after the axis of draws."""
+        y, shape = series["y"], self.shape_values(draws, 4)
+        margins = self.predictive(draws, series).cdf(y.reshape(len(y), -1), self.innovations, shape)
+        return margins.reshape(-1, *y.shape)
 
-    def moments(self, draws: Arrays, series: Arrays) -> tuple[np.ndarray, np.ndarray]:
+    def moments(
+        self, draws: Arrays, series: Arrays, fitted: Arrays | None = None
+    ) -> tuple[np.ndarray, np.ndarray]:
         """Return the predictive mean vectors and covariance matrices, of size one for one series."""
-        paths = self.paths(draws, series, ["mean", "variance"])
+        if self.columns()["y"]:
+            paths = self.paths(draws, series, ["mean", "covariance"], fitted)
+            return paths["mean"], paths["covariance"]
+        paths = self.paths(draws, series, ["mean", "variance"], fitted)
         return paths["mean"][..., None], paths["variance"][..., None, None]
 
     def predictive_density(
@@ -113,16 +123,12 @@ class Family(Component, ABC):
         raise InputError(f"A {type(self).__name__} model has no case-deletion influence.")
 
     def latents(self) -> dict[str, Law]:
-        """Return the paths that are sampled with the parameters, each given `y` and those."""
+        """Return the paths sampled with the parameters, each given the statistics, series and those."""
         return {}
 
-    def given_latents(self) -> "Family":
+    def given_latents(self) -> JointDensity:
         """Return the family that takes those paths as further series."""
         return self
-
-    def latent_log_prior(self, values: Tensors, series: Tensors) -> TensorVariable:
-        """Return the log density of the paths that this family takes as given."""
-        return pt.constant(0.0)
 
     def loglik_error(self, draws: Arrays, series: Arrays) -> float:
         """Return the Monte Carlo standard deviation of one draw's whole log-likelihood."""
@@ -147,23 +153,16 @@ class Family(Component, ABC):
         return {}
 
     def states(self, draws: Arrays, series: Arrays, kind: str) -> tuple[np.ndarray, np.ndarray]:
-        """Return the "filtered" or "smoothed" means and variances of continuous states."""
-        raise InputError("This model has no continuous states. Try state_space.")
+        """Return the "filtered" or "smoothed" means and variances of continuous states.
 
-    def next_period(self, draws: Arrays, series: Arrays) -> NextPeriod:
-        """Return the distribution of the period after the data, for a model of several assets."""
-        raise InputError("A portfolio needs a model of several assets, such as dcc or ccc.")
+        Their axes after time are those of the path ``states``.
+        """
+        raise InputError("This model has no continuous states. Try state_space, sv or factor.")
 
     def future_series(self, series: Arrays, periods: int, future: Mapping[str, Any]) -> Arrays:
         """Return the series for the coming periods, from the user's `future`, with `y` as a stand-in."""
         (_, row), *regressors = self.columns().items()
         return {"y": np.zeros((periods, *row))} | future_rows(future, dict(regressors), periods)
-
-    def forecast(
-        self, draws: Arrays, series: Arrays, later: Arrays, rng: np.random.Generator
-    ) -> Arrays:
-        """Return what `simulate` does, for the periods of `later`, going on from `series`."""
-        raise InputError(f"forecast does not cover {type(self).__name__} models.")
 
     def explosive(self, draws: Arrays, series: Arrays) -> np.ndarray:
         """Flag the draws whose process is unstable."""
@@ -218,43 +217,22 @@ class Family(Component, ABC):
         """About how many numbers describe one period."""
         return 1
 
-    @property
-    def space(self) -> ParameterSpace:
-        return _space(self)
-
-    def shape_values(self, draws: Arrays, ndim: int, innovations: Innovations) -> Arrays:
+    def shape_values(self, draws: Arrays, ndim: int) -> Arrays:
         """Return the innovations' parameters, to broadcast against `ndim` axes, draws first."""
         values = self.space.fixed | draws
         return {
-            p.name: values[p.name].reshape(-1, *[1] * (ndim - 1)) for p in innovations.parameters()
+            p.name: values[p.name].reshape(-1, *[1] * (ndim - 1))
+            for p in self.innovations.parameters()
         }
 
     def without_priors(self) -> Self:
         """Return the family with its fixed values but none of the user's distributions."""
         return replace(self, priors=tuple(x for x in self.priors if isinstance(x[1], Fixed)))
 
-    def symbolic_series(self) -> Tensors:
-        return {name: pt.tensor(name, shape=(None, *row)) for name, row in self.columns().items()}
 
-    def series(self, data: xr.Dataset) -> Arrays:
-        return {name: data.variables[name].values for name in self.columns()}
-
-    def statistic_shapes(self) -> dict[str, tuple[int, ...]]:
-        return {f"{name}_{x}": row for name, row in self.columns().items() for x in ("mean", "sd")}
-
-    def statistics(self, series: Mapping[str, np.ndarray]) -> Arrays:
-        """Return each series' mean and standard deviation, which scale the default priors."""
-        statistics = {}
-        for name, values in series.items():
-            mean, sd = np.nanmean(values, axis=0), np.nanstd(values, axis=0)
-            statistics[f"{name}_mean"] = np.asarray(mean)
-            statistics[f"{name}_sd"] = np.where(sd > 0, sd, np.where(mean != 0, np.abs(mean), 1.0))
-        return statistics
-
-
-@lru_cache(maxsize=256)
-def _space(family: Family) -> ParameterSpace:
-    return ParameterSpace(family.parameters(), family.priors, family.statistic_shapes())
+def repeated(arrays: Arrays, copies: int) -> Arrays:
+    """Repeat each draw, the copies standing side by side."""
+    return {name: x.repeat(copies, axis=0) for name, x in arrays.items()}
 
 
 def warn_if_approximate(family: Family, caller: str) -> None:

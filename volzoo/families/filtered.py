@@ -11,11 +11,11 @@ import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 
 from volzoo.families.deletion import deletion_effects
-from volzoo.families.family import Arrays, Family
-from volzoo.native.compiler import Function, compile_function
+from volzoo.families.family import Arrays, Family, Predictive, repeated
+from volzoo.native.compiler import Function, compile_function, compile_named
 from volzoo.recursions import Tensors, plain_scan, recur
 
-type StateTypes = tuple[tuple[str, pt.TensorType], ...]
+type StateShapes = tuple[tuple[str, tuple[int, ...]], ...]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -107,16 +107,6 @@ class FilteredFamily(Family):
     def log_likelihood(self, values: Tensors, series: Tensors) -> TensorVariable:
         return self.filter(values, series, self.start(values, series), ["loglik"])[1]["loglik"]
 
-    def symbolic_inputs(self) -> tuple[list[TensorVariable], Tensors, Tensors]:
-        """Return the inputs that `arguments` fills, all the parameters, and the series."""
-        space, series = self.space, self.symbolic_series()
-        return [*space.values.values(), *series.values()], space.known(space.values), series
-
-    def arguments(self, draws: Arrays, series: Arrays) -> list[np.ndarray]:
-        """Return the parameters and then the series, so that results have an axis of draws."""
-        lifted = series if draws else series | {"y": series["y"][np.newaxis]}
-        return [*self.space.ordered(draws), *lifted.values()]
-
     def predictive_density(
         self, values: Tensors, series: Tensors, probe: TensorVariable
     ) -> TensorVariable:
@@ -141,28 +131,44 @@ class FilteredFamily(Family):
     def simulate(
         self, draws: Arrays, series: Arrays, rng: np.random.Generator, *, like_data: bool
     ) -> Arrays:
-        first = _simulation_start(self, like_data)
-        return self._generated(
-            draws, series, first[0], first[1](*self.arguments(draws, series)), rng
-        )
+        names, function = _simulation_start(self, like_data)
+        state = dict(zip(names, function(*self.arguments(draws, series)), strict=True))
+        return self._generated(draws, series, state, rng)
+
+    def predictive(
+        self, draws: Arrays, series: Arrays, fitted: Arrays | None = None, first: int = 0
+    ) -> Predictive:
+        mean, covariance = (x[:, first:, None] for x in self.moments(draws, series, fitted))
+        return Predictive(np.ones(mean.shape[:3]), mean, covariance)
+
+    def final_state(
+        self, draws: Arrays, series: Arrays, fitted: Arrays, copies: int, rng: np.random.Generator
+    ) -> Arrays:
+        """Return the state from which `generate` goes on after the data, `copies` times a draw."""
+        state = _start(self)(*self.arguments(draws, fitted))
+        names, function = _final_state(self)
+        ends = function(*self.arguments(draws, series), *state)
+        return repeated(dict(zip(names, ends, strict=True)), copies)
 
     def forecast(
-        self, draws: Arrays, series: Arrays, later: Arrays, rng: np.random.Generator
-    ) -> Arrays:
-        state, function = _final_state(self)
-        return self._generated(draws, later, state, function(*self.arguments(draws, series)), rng)
-
-    def _generated(
         self,
         draws: Arrays,
         series: Arrays,
-        kinds: StateTypes,
-        state: list[np.ndarray],
+        later: Arrays,
         rng: np.random.Generator,
+        fitted: Arrays | None = None,
+        copies: int = 1,
     ) -> Arrays:
-        shocks = self.shocks(self.space.per_period(draws), (len(state[0]), len(series["y"])), rng)
-        names, function = _simulation(self, kinds)
-        results = function(*self.arguments(draws, series), *shocks.values(), *state)
+        state = self.final_state(draws, series, fitted or series, copies, rng)
+        return self._generated(repeated(draws, copies), later, state, rng)
+
+    def _generated(
+        self, draws: Arrays, series: Arrays, state: Arrays, rng: np.random.Generator
+    ) -> Arrays:
+        size = len(next(iter(state.values()))), len(series["y"])
+        shocks = self.shocks(self.space.per_period(draws), size, rng)
+        names, function = _simulation(self, tuple((k, x.shape[1:]) for k, x in state.items()))
+        results = function(*self.arguments(draws, series), *shocks.values(), *state.values())
         return dict(zip(names, results, strict=True))
 
 
@@ -181,31 +187,23 @@ def _paths(family: FilteredFamily, names: tuple[str, ...]) -> Function:
 
 
 @lru_cache(maxsize=256)
-def _simulation_start(family: FilteredFamily, like_data: bool) -> tuple[StateTypes, Function]:
+def _simulation_start(family: FilteredFamily, like_data: bool) -> tuple[list[str], Function]:
     inputs, values, series = family.symbolic_inputs()
-    return _state_function(inputs, family.simulation_start(values, series, like_data))
+    return compile_named(inputs, family.simulation_start(values, series, like_data))
 
 
 @lru_cache(maxsize=256)
-def _final_state(family: FilteredFamily) -> tuple[StateTypes, Function]:
+def _final_state(family: FilteredFamily) -> tuple[list[str], Function]:
     inputs, values, series = family.symbolic_inputs()
-    return _state_function(
-        inputs, family.filter(values, series, family.start(values, series), [])[0]
-    )
-
-
-def _state_function(inputs: list[TensorVariable], state: Tensors) -> tuple[StateTypes, Function]:
-    tensors = {name: pt.as_tensor(x).astype("float64") for name, x in state.items()}
-    return tuple((name, x.type) for name, x in tensors.items()), compile_function(
-        inputs, list(tensors.values())
-    )
+    state = {name: x.type() for name, x in family.start(values, series).items()}
+    return compile_named([*inputs, *state.values()], family.filter(values, series, state, [])[0])
 
 
 @lru_cache(maxsize=256)
-def _simulation(family: FilteredFamily, kinds: StateTypes) -> tuple[list[str], Function]:
+def _simulation(family: FilteredFamily, shapes: StateShapes) -> tuple[list[str], Function]:
     inputs, values, series = family.symbolic_inputs()
     shocks = {name: pt.tensor(shape=(None, *row)) for name, row in family.shock_columns().items()}
-    state = {name: kind() for name, kind in kinds}
+    state = {name: pt.tensor(shape=shape) for name, shape in shapes}
     with plain_scan(family.use_scan):
         _, paths = recur(
             lambda row, state, values: family.generate(values, state, row),
@@ -213,6 +211,4 @@ def _simulation(family: FilteredFamily, kinds: StateTypes) -> tuple[list[str], F
             state,
             values,
         )
-    return list(paths), compile_function(
-        [*inputs, *shocks.values(), *state.values()], list(paths.values())
-    )
+    return compile_named([*inputs, *shocks.values(), *state.values()], paths)

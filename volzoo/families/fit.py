@@ -71,7 +71,7 @@ class Fit:
                 raise InputError(
                     f"given has the key {name!r}, but this model samples only [{listed(discrete)}]."
                 )
-            flags &= self.draws[name] == value
+            flags &= (self.draws[name] == value).reshape(len(self), -1).all(axis=1)
         if not flags.any():
             raise InputError(
                 f"No draw has {dict(given or {})}. order_probabilities shows which occur."
@@ -86,8 +86,8 @@ class Fit:
         space, fit = self.family.space, self
         if space.discrete:
             rows = np.column_stack([self.draws[name] for name in space.discrete])
-            values, counts = np.unique(rows, axis=0, return_counts=True)
-            fit = self.given(dict(zip(space.discrete, values[counts.argmax()], strict=True)))
+            _, kinds, counts = np.unique(rows, axis=0, return_inverse=True, return_counts=True)
+            fit = self.select(np.flatnonzero(kinds == counts.argmax()))
         draws = {name: fit.draws[name].mean(axis=0, keepdims=True) for name in space.values}
         return replace(self, draws=draws, sample_coords={})
 

@@ -9,6 +9,7 @@ import pytensor.tensor as pt
 from pymc.logprob.transforms import Transform
 from pytensor.tensor import TensorVariable
 
+from volzoo.families.density import JointDensity
 from volzoo.families.family import Family
 from volzoo.parameters import Known, Parameter
 from volzoo.parameters.prior_draws import draw_prior
@@ -96,10 +97,23 @@ class Placement(Transform):
 
 
 @dataclass(frozen=True)
+class PathLaw(Law):
+    """A latent path, given the statistics, the series and then the free parameters."""
+
+    family: Family
+
+    def split(self, inputs: Sequence[Any]) -> list[dict[str, Any]]:
+        """Return the three groups of inputs, by name."""
+        space, remaining = self.family.space, iter(inputs)
+        groups = (space.statistics, self.family.columns(), space.values)
+        return [{name: next(remaining) for name in group} for group in groups]
+
+
+@dataclass(frozen=True)
 class ObservationLaw(Law):
     """The whole of `y`, given the series, any latent paths and then the free parameters."""
 
-    family: Family
+    family: JointDensity
 
     def _split(self, inputs: Sequence[Any]) -> tuple[dict[str, Any], dict[str, Any]]:
         series = dict(zip(self.family.columns(), inputs, strict=False))
@@ -111,7 +125,10 @@ class ObservationLaw(Law):
     def logp(self, value: TensorVariable, *inputs: TensorVariable) -> TensorVariable:
         space = self.family.space
         series, values = self._split(inputs)
-        series["y"] = pt.specify_shape(value, (None, *self.family.columns()["y"]))
+        rows = self.family.columns()
+        series = {
+            k: pt.specify_shape(x, (None, *rows[k])) for k, x in (series | {"y": value}).items()
+        }
         return self.family.log_likelihood(space.known(space.shaped(values)), series)
 
     def support_point(self, *inputs: TensorVariable) -> TensorVariable:

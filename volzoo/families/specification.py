@@ -83,7 +83,8 @@ class Specification:
         """The model's inputs, as PyMC lists them in a result."""
         variables = {data_name(name): self.data[name] for name in self.series}
         for name, value in self.statistics.items():
-            dims = self.data[name.rpartition("_")[0]].dims[1:] if value.ndim else ()
+            dims: Any = self.family.statistic_dims(name) if value.ndim else ()
+            dims = self.data[name.rpartition("_")[0]].dims[1:] if dims is None else dims
             variables[name] = xr.DataArray(value, dims=dims)
         return xr.Dataset(variables)
 
@@ -112,11 +113,13 @@ class Specification:
                         default_transform=None if parameter.support.discrete else Placement(law),
                     )
                 )
+            conditions = [*statistics, *series, *variables]
             for name, latent in family.latents().items():
-                path = latent.variable(
-                    type(latent).__name__.removesuffix("Law"), [series[0], *variables]
+                path = latent.variable(type(latent).__name__.removesuffix("Law"), conditions)
+                dims = ("time", *family.path_dims(name))
+                series.append(
+                    model.register_rv(path, name, dims=dims, default_transform=latent.transform())
                 )
-                series.append(model.register_rv(path, name, dims=("time",)))
             given = ObservationLaw(family.given_latents())
             observed = given.variable(type(family).__name__, [*series, *variables])
             model.register_rv(observed, "y", observed=series[0], dims=self.data["y"].dims)

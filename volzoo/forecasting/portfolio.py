@@ -11,7 +11,8 @@ import xarray as xr
 from scipy import optimize, special
 
 from volzoo.errors import InputError, flag, listed, number_between
-from volzoo.families.family import NextPeriod
+
+NextPeriod = Any
 from volzoo.families.fit import HasFit, fit_of
 
 

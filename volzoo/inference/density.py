@@ -5,11 +5,11 @@ from functools import lru_cache
 from pytensor.graph.basic import Variable
 from pytensor.tensor import TensorVariable
 
-from volzoo.families.family import Family
+from volzoo.families.density import JointDensity
 from volzoo.native.compiler import Function, compile_gradient
 
 
-def posterior_graph(family: Family) -> tuple[list[Variable], TensorVariable]:
+def posterior_graph(family: JointDensity) -> tuple[list[Variable], TensorVariable]:
     """Return the inputs and the log density of an unconstrained point, Jacobian included."""
     space, series = family.space, family.symbolic_series()
     values, log_jacobian = space.place(unconstrained=True)
@@ -20,6 +20,6 @@ def posterior_graph(family: Family) -> tuple[list[Variable], TensorVariable]:
 
 
 @lru_cache(maxsize=256)
-def posterior_gradient(family: Family) -> Function:
+def posterior_gradient(family: JointDensity) -> Function:
     """Map an unconstrained point and a specification's `inputs` to the density and its gradient."""
     return compile_gradient(*posterior_graph(family))

@@ -1,6 +1,5 @@
 """The PyMC step method for LSTAR, and what it needs from a specification."""
 
-import json
 from collections.abc import Sequence
 from functools import cached_property, lru_cache
 from itertools import product
@@ -19,9 +18,10 @@ from volzoo.families.laws import ParameterLaw
 from volzoo.families.lstar.family import Lstar
 from volzoo.families.specification import Specification, specification_of
 from volzoo.inference.lstar_updates import GAMMA, THRESHOLD, Grid, Regression, evidence, sweep
+from volzoo.inference.points import point_at
 from volzoo.inference.stepping import needs_the_model, sample_stand_in
 from volzoo.inference.steps import SpecificationStep
-from volzoo.native.compiler import Function, compile_function
+from volzoo.native.compiler import Function, compile_function, native
 from volzoo.native.kernel import Kernel
 
 _STATE = ("gamma", "threshold", "sigma")
@@ -44,11 +44,7 @@ def _prior_kernel(family: Lstar) -> Kernel:
             inside = parameter.support.contains(parameter, known, value)
             total += pt.switch(inside, space.log_prior_of(parameter, known, value), -np.inf)
     kernel = compile_function([state, *space.statistics.values()], [total])
-    if not isinstance(kernel, Kernel):
-        raise InputError(
-            "A prior on gamma, threshold or sigma has no compiled form. Choose a plainer one."
-        )
-    return kernel
+    return native(kernel, "A prior on gamma, threshold or sigma")
 
 
 @lru_cache(maxsize=256)
@@ -66,13 +62,13 @@ def _normal_prior(specification: Specification, name: str) -> np.ndarray:
         return np.stack(
             [np.zeros(shape), *_default_widths(family)(*specification.statistics.values())]
         )
-    prior = json.loads(space.priors[name].description) if name in space.priors else {}
-    if prior.get("distribution") != "Normal":
+    arguments = space.priors[name].arguments("Normal") if name in space.priors else None
+    if arguments is None:
         raise InputError(
             f"This sampler integrates {name} out, so priors[{name!r}] must be a pm.Normal. For another "
             "prior, fix the order and the delay, and use NUTS."
         )
-    return np.stack([np.broadcast_to(x, shape) for x in prior["parameters"]])
+    return np.stack([np.broadcast_to(x, shape) for x in arguments])
 
 
 def regression_of(specification: Specification) -> Regression:
@@ -169,16 +165,8 @@ class LstarJumps(SpecificationStep):
         }, moves
 
     def step(self, point: Arrays) -> tuple[Arrays, list[dict[str, Any]]]:
-        space, statistics = self.family.space, self.specification.statistics.values()
-        values = space.values_at(space.constrain(self.vector(point)), *statistics)
-        new, moves = self.advance(dict(zip(space.values, values, strict=True)))
-        free = space.unconstrain(space.point_of(*space.ordered(new), *statistics)[0])
-        parts = np.split(free, np.cumsum([np.size(point[name]) for name in self.names])[:-1])
-        moved = {
-            k: x.reshape(np.shape(point[k])).astype(point[k].dtype)
-            for k, x in zip(self.names, parts, strict=True)
-        }
-        return point | moved, [{"transition_moves": moves}]
+        new, moves = self.advance(self.values(point))
+        return self.placed(point, point_at(self.specification, new)), [{"transition_moves": moves}]
 
     @staticmethod
     def competence(var: Any, has_grad: bool) -> Competence:
@@ -189,7 +177,7 @@ class LstarJumps(SpecificationStep):
 
 
 # First, so that it wins the tie with NUTS for the continuous variables.
-pm.STEP_METHODS.insert(0, LstarJumps)
+pm.step_methods.STEP_METHODS.insert(0, LstarJumps)
 
 
 def sample_lstar(model: pm.Model, draws: int, **keywords: Any) -> xr.DataTree:
@@ -214,9 +202,7 @@ def sample_lstar(model: pm.Model, draws: int, **keywords: Any) -> xr.DataTree:
                 "delay": np.asarray(family.delays[int(position)]),
                 **dict(zip(_STATE, state, strict=True)),
             }
-        initvals.append(
-            {"point": space.unconstrain(space.point_of(*space.ordered(values), *statistics)[0])}
-        )
+        initvals.append({"point": point_at(specification, values)})
 
     def make_steps(flat: pm.Model) -> list[Any]:
         return [

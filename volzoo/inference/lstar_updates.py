@@ -63,7 +63,7 @@ def _log_prior(model: Regression, state: np.ndarray) -> float:
     inputs, out = model.inputs.copy(), np.empty(1)
     for i in range(3):
         inputs[i] = state[i]
-    call_kernel(model.address, 0, inputs, out, out)
+    call_kernel(model.address, 0, inputs, out, out, out)
     return out[0]
 
 

@@ -57,7 +57,7 @@ fatal:
 }
 
 define i64 @expand(i64 %size, i64 %expanded, ptr %point, ptr %out, ptr %data) {
-  %bytes = mul i64 %size, 8
+  %bytes = mul i64 %expanded, 8
   call void @llvm.memcpy.p0.p0.i64(ptr %out, ptr %point, i64 %bytes, i1 0)
   ret i64 0
 }
@@ -71,19 +71,35 @@ def nutpie_model(
     (size,) = kernel.inputs.slots[0].shape
     length, scalars, series = kernel.inputs.pack([np.zeros(size), *inputs])
     fields = [kernel.code.address, length, scalars.ctypes.data, scalars.size, series.ctypes.data]
+    address = load(_CALLBACKS, "density").address
+    return callback_model(address, fields, [scalars, series], initial_point, size, size)
+
+
+def callback_model(
+    address: int,
+    fields: list[int],
+    arrays: list[np.ndarray],
+    initial_point: Callable[[Any], np.ndarray],
+    size: int,
+    kept: int,
+) -> CompiledPyMCModel:
+    """Return a model of `size` numbers, of which draws hold the first `kept`.
+
+    The density at `address` gets the `fields`, which may point into the `arrays`.
+    """
     return CompiledPyMCModel(
-        dims={"point": ("unconstrained_parameter",)},
-        compiled_logp_func=SimpleNamespace(address=load(_CALLBACKS, "density").address),
+        dims={"point": ("coordinate" if kept < size else "unconstrained_parameter",)},
+        compiled_logp_func=SimpleNamespace(address=address),
         compiled_expand_func=SimpleNamespace(address=load(_CALLBACKS, "expand").address),
         initial_point_func=initial_point,
-        shared_data={"scalars": scalars, "series": series},
+        shared_data={str(i): x for i, x in enumerate(arrays)},
         shared_var_keys={},
         user_data=np.array(fields, dtype=np.uint64),
-        n_expanded=size,
-        shape_info=(["point"], [slice(0, size)], [(size,)]),
-        logp_func=kernel,
+        n_expanded=kept,
+        shape_info=(["point"], [slice(0, kept)], [(kept,)]),
+        logp_func=None,
         expand_func=None,
         _n_dim=size,
-        _shapes={"point": (size,)},
-        _coords={"unconstrained_parameter": pd.RangeIndex(size)},
+        _shapes={"point": (kept,)},
+        _coords={"unconstrained_parameter": pd.RangeIndex(size), "coordinate": pd.RangeIndex(kept)},
     )

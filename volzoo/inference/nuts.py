@@ -19,7 +19,7 @@ _TUNE, _TARGET_ACCEPT = 500, 0.9
 # These posteriors are small and strongly correlated: keep nearly every direction in the mass matrix.
 _LOW_RANK = {"adaptation": "low_rank", "mass_matrix_eigval_cutoff": 1.2}
 # The `pm.sample` keywords that the direct route understands; any other goes through `pm.sample`.
-_DIRECT_KEYWORDS = {"tune", "chains", "cores", "random_seed", "progressbar", "quiet", "nuts"}
+DIRECT_KEYWORDS = {"tune", "chains", "cores", "random_seed", "progressbar", "quiet", "nuts"}
 _STATISTICS = [
     "depth",
     "maxdepth_reached",
@@ -35,9 +35,8 @@ _STATISTICS = [
 ]
 
 
-def _direct(
-    specification: Specification,
-    kernel: Kernel,
+def run_nutpie(
+    model: Any,
     draws: int,
     *,
     tune: int,
@@ -48,10 +47,11 @@ def _direct(
     progressbar: Any = True,
     quiet: bool = False,
 ) -> xr.DataTree:
+    """Return the draws of a bridged model's `point`, with the sampler's statistics."""
     settings = {"maxdepth" if name == "max_treedepth" else name: x for name, x in nuts.items()}
     started = time.perf_counter()
     raw = nutpie.sample(
-        nutpie_model(kernel, specification.inputs, start_sampler(specification)),
+        model,
         draws=draws,
         tune=max(tune, 1),
         chains=chains,
@@ -59,16 +59,30 @@ def _direct(
         seed=int(np.random.default_rng(random_seed).integers(2**63)),
         save_warmup=False,
         progress_bar=bool(progressbar) and not quiet,
-        store_gradient=True,
         **settings,
     )
-    points = raw["posterior"]["point"]
-    posterior = posterior_from_points(specification, points.values)
-    statistics = raw["sample_stats"].to_dataset()[_STATISTICS].assign(unconstrained_draw=points)
-    posterior.attrs = statistics.attrs | {
-        "sampling_time": time.perf_counter() - started,
-        "tuning_steps": tune,
+    statistics = raw["sample_stats"].to_dataset()
+    attrs = {"sampling_time": time.perf_counter() - started, "tuning_steps": tune}
+    groups = {
+        "posterior": raw["posterior"]
+        .to_dataset()
+        .drop_attrs()
+        .assign_attrs(statistics.attrs | attrs),
+        "sample_stats": statistics[[name for name in _STATISTICS if name in statistics]],
     }
+    return xr.DataTree.from_dict(groups)
+
+
+def _direct(
+    specification: Specification, kernel: Kernel, draws: int, **keywords: Any
+) -> xr.DataTree:
+    started, keywords["nuts"] = time.perf_counter(), keywords["nuts"] | {"store_gradient": True}
+    bridged = nutpie_model(kernel, specification.inputs, start_sampler(specification))
+    raw = run_nutpie(bridged, draws, **keywords)
+    points, attrs = raw["posterior"]["point"], raw["posterior"].attrs
+    posterior = posterior_from_points(specification, np.asarray(points))
+    posterior.attrs = attrs | {"sampling_time": time.perf_counter() - started}
+    statistics = raw["sample_stats"].to_dataset().assign(unconstrained_draw=points)
     return xr.DataTree.from_dict({"posterior": posterior, "sample_stats": statistics})
 
 
@@ -84,7 +98,7 @@ def sample_nuts(model: pm.Model, draws: int, **keywords: Any) -> xr.DataTree:
         nuts = _LOW_RANK | nuts
     keywords = {"tune": _TUNE if by_nutpie else None} | keywords | {"nuts": nuts}
     specification = find_specification(model)
-    if specification is not None and is_as_built(model) and set(keywords) <= _DIRECT_KEYWORDS:
+    if specification is not None and is_as_built(model) and set(keywords) <= DIRECT_KEYWORDS:
         kernel = posterior_gradient(specification.family)
         if isinstance(kernel, Kernel):
             return _direct(specification, kernel, draws, **keywords)

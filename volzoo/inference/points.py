@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 
 from volzoo.errors import InputError
-from volzoo.families.family import Family
+from volzoo.families.family import Arrays, Family
 from volzoo.families.specification import Specification
 from volzoo.inference.density import posterior_gradient
 from volzoo.inference.optimisers import Box, climb, differenced_hessian
@@ -23,6 +23,25 @@ def suggested_points(family: Family, specification: Specification) -> list[np.nd
         for x in family.starts(specification.series, statistics)
     )
     return [point for point, *inside in located if np.all(inside)]
+
+
+def point_at(specification: Specification, values: Arrays) -> np.ndarray:
+    """Return the unconstrained point of these parameter values."""
+    space, statistics = specification.family.space, specification.statistics
+    return space.unconstrain(space.point_of(*space.ordered(values), *statistics.values())[0])
+
+
+def first_point(specification: Specification) -> np.ndarray:
+    """Return the declared start, unconstrained, with whatever values the data suggest."""
+    space, statistics = specification.family.space, specification.statistics
+    values = dict(
+        zip(space.values, space.values_at(space.start, *statistics.values()), strict=True)
+    )
+    for suggested in specification.family.starts(specification.series, statistics)[:1]:
+        point, *inside = space.point_of(*space.ordered(values | suggested), *statistics.values())
+        if np.all(inside):
+            return space.unconstrain(point)
+    return space.unconstrain(space.start)
 
 
 def _best_mode(specification: Specification) -> tuple[np.ndarray, np.ndarray]:

@@ -1,6 +1,5 @@
 """PyMC step methods for SW-GARCH's path of regimes and its transition matrix."""
 
-import json
 from collections.abc import Callable, Sequence
 from functools import cached_property, lru_cache
 from typing import Any, ClassVar, cast
@@ -28,8 +27,8 @@ def concentration(family: SwitchingGarch) -> np.ndarray | None:
     chain, space = family.chain, family.space
     if chain.name not in space.priors:
         return None if chain.name in space.fixed else chain.concentration
-    prior = json.loads(space.priors[chain.name].description)
-    return np.array(prior["parameters"][0]) if prior.get("distribution") == "Dirichlet" else None
+    arguments = space.priors[chain.name].arguments("Dirichlet")
+    return None if arguments is None else np.array(arguments[0])
 
 
 @lru_cache(maxsize=256)
@@ -124,4 +123,4 @@ class SingleMoves(RegimeBlocks):
 
 
 # First, so that it wins the tie with NUTS for the transition matrix.
-pm.STEP_METHODS.insert(0, RegimeBlocks)
+pm.step_methods.STEP_METHODS.insert(0, RegimeBlocks)

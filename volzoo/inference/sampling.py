@@ -1,5 +1,6 @@
 """Draw from a model's posterior."""
 
+import inspect
 import os
 from collections.abc import Callable
 from functools import singledispatch
@@ -9,15 +10,20 @@ import numpy as np
 import pymc as pm
 import xarray as xr
 
-from volzoo.errors import InputError, choose, whole_number
+from volzoo.errors import InputError, choose, flag, whole_number
+from volzoo.families.factor.static import StaticFactors
 from volzoo.families.fit import fit_of, parameter_draws, record
 from volzoo.families.lstar.family import Lstar
 from volzoo.families.specification import find_specification
+from volzoo.families.stochastic.family import LatentVariances
 from volzoo.families.switching.path_dependent import SwitchingGarch
 from volzoo.inference.convergence import warn_of_problems
+from volzoo.inference.factor_steps import sample_factors
+from volzoo.inference.guided_sampling import sample_guided
 from volzoo.inference.lstar_steps import sample_lstar
 from volzoo.inference.nuts import sample_nuts
 from volzoo.inference.regime_sampling import sample_by_blocks, sample_by_single_moves
+from volzoo.inference.state_by_state import sample_state_by_state
 from volzoo.inference.stepping import sample_hmc, sample_metropolis
 
 type Samplers = dict[str, Callable[..., xr.DataTree]]
@@ -45,6 +51,16 @@ def _lstar_samplers(family: Lstar) -> Samplers:
     return {"auto": sample_lstar, "gibbs": sample_lstar} | gradient_based
 
 
+@samplers.register
+def _variance_samplers(family: LatentVariances) -> Samplers:
+    return {"auto": sample_guided, "nuts": sample_guided, "gibbs": sample_state_by_state}
+
+
+@samplers.register
+def _factor_samplers(family: StaticFactors) -> Samplers:
+    return samplers(None) | {"gibbs": sample_factors}
+
+
 def pointwise_log_likelihood(idata: xr.DataTree, model: pm.Model | None = None) -> xr.DataArray:
     """Return log p(yₜ | past) by chain, draw and time, leaving out periods with nothing observed."""
     fit = fit_of(idata, model).affordable()
@@ -58,6 +74,7 @@ def sample(
     method: str = "auto",
     *,
     log_likelihood: bool = True,
+    keep_paths: bool = True,
     **keywords: Any,
 ) -> xr.DataTree:
     """Draw from the posterior p(θ | y) ∝ p(θ) Πₜ p(yₜ | past, θ).
@@ -79,6 +96,8 @@ def sample(
     log_likelihood : bool
         Store the pointwise log-likelihood of a zoo model, which `az.loo` and `az.compare` need.
         It takes 8 bytes for each draw and period.
+    keep_paths : bool
+        Store the draws of latent paths, such as `log_variance`, which take as much again each.
     **keywords
         As for `pymc.sample`, such as `random_seed`, `tune`, `chains` (default 4), `cores`,
         `target_accept` and `progressbar`.
@@ -103,8 +122,13 @@ def sample(
     keywords = {name: value for name, value in keywords.items() if value is not None}
     keywords["chains"] = whole_number("chains", keywords.get("chains", 4), 1)
     keywords.setdefault("cores", min(keywords["chains"], os.cpu_count() or 1))
+    if not flag("keep_paths", keep_paths) and "keep_paths" in inspect.signature(sampler).parameters:
+        keywords["keep_paths"] = False
     idata = sampler(model, whole_number("draws", draws, 1), **keywords)
     if specification is not None:
+        if not keep_paths:
+            kept = idata["posterior"].to_dataset().drop_dims("time", errors="ignore")
+            idata["posterior"] = xr.DataTree(kept)
         record(idata, model)
         if log_likelihood:
             idata["log_likelihood"] = pointwise_log_likelihood(idata).to_dataset()

@@ -132,7 +132,9 @@ def sample_stand_in(
     parts = [sampled[name].values for name in initvals[0] if name not in latents]
     posterior = posterior_from_points(specification, np.concatenate(parts, axis=-1))
     for name in latents:
-        posterior[name] = specification.label(sampled[name].values, ("chain", "draw", "time"))
+        posterior[name] = specification.label(
+            sampled[name].values, ("chain", "draw", "time", *specification.family.path_dims(name))
+        )
     groups = {
         "posterior": posterior.assign_attrs(sampled.attrs),
         "sample_stats": raw["sample_stats"].dataset,

@@ -10,6 +10,7 @@ from pymc.step_methods.arraystep import GradientSharedStep
 from pymc.step_methods.compound import BlockedStep
 
 from volzoo.errors import InputError
+from volzoo.families.family import Arrays
 from volzoo.families.specification import Specification, specification_of
 
 
@@ -113,6 +114,20 @@ class SpecificationStep(BlockedStep):
 
     def vector(self, point: Mapping[str, np.ndarray]) -> np.ndarray:
         return np.concatenate([np.ravel(point[name]) for name in self.names])
+
+    def values(self, point: Mapping[str, np.ndarray]) -> Arrays:
+        """Return the free parameters at a PyMC point."""
+        space, statistics = self.specification.family.space, self.specification.statistics
+        results = space.values_at(space.constrain(self.vector(point)), *statistics.values())
+        return dict(zip(space.values, results, strict=True))
+
+    def placed(self, point: Arrays, free: np.ndarray) -> Arrays:
+        """Return the PyMC point with this unconstrained vector in it."""
+        parts = np.split(free, np.cumsum([np.size(point[name]) for name in self.names])[:-1])
+        return point | {
+            k: x.reshape(np.shape(point[k])).astype(point[k].dtype)
+            for k, x in zip(self.names, parts, strict=True)
+        }
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "_compiled"}

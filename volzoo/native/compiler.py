@@ -1,6 +1,6 @@
 """Turn graphs into functions: native where possible, and by PyTensor's default back end otherwise."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Protocol
 
 import numpy as np
@@ -9,6 +9,7 @@ import pytensor.tensor as pt
 from pymc.pytensorf import compile as compile_with_pymc
 from pytensor.graph.basic import Variable
 
+from volzoo.errors import InputError
 from volzoo.native import derivatives
 from volzoo.native.expression import Tape
 from volzoo.native.kernel import Kernel
@@ -56,18 +57,35 @@ def compile_function(inputs: Sequence[Variable], outputs: Sequence[Variable]) ->
         return PyTensorFunction(inputs, outputs)
 
 
-def compile_gradient(inputs: Sequence[Variable], cost: Variable) -> Function:
-    """Compile a scalar and its gradient with respect to the first input, a vector."""
+def compile_named(
+    inputs: Sequence[Variable], outputs: Mapping[str, Any]
+) -> tuple[list[str], Function]:
+    """Return the outputs' names, and the function that gives them in that order."""
+    tensors = [pt.as_tensor(x).astype("float64") for x in outputs.values()]
+    return list(outputs), compile_function(inputs, tensors)
+
+
+def compile_gradient(inputs: Sequence[Variable], cost: Variable, count: int = 1) -> Function:
+    """Compile a scalar and its gradients with respect to the first `count` inputs."""
 
     def body(tape: Tape, given: list[Traced]) -> list[Traced]:
         (value,) = trace(tape, inputs, [cost], given)
-        seeds = [(value.values.item(), 1.0, False)]
-        return [value, Traced.of(derivatives.pullback(tape, seeds, list(given[0].values)))]
+        leaves = [leaf for x in given[:count] for leaf in x.values.flat]
+        slopes = derivatives.pullback(tape, [(value.values.item(), 1.0, False)], leaves)
+        slope_of = np.frompyfunc(dict(zip(leaves, slopes, strict=True)).get, 1, 1)
+        return [value, *(Traced.of(slope_of(x.values), x.over_time) for x in given[:count])]
 
     try:
         return Kernel(inputs, body)
     except UnsupportedGraphError:
-        return PyTensorFunction(inputs, [cost, pt.grad(cost, inputs[0])])
+        return PyTensorFunction(inputs, [cost, *pt.grad(cost, inputs[:count])])
+
+
+def native(function: Function, subject: str) -> Kernel:
+    """Return the function, which compiled loops are to call, if it is machine code."""
+    if not isinstance(function, Kernel):
+        raise InputError(f"{subject} has no compiled form, which this model needs. Choose another.")
+    return function
 
 
 def compile_tangent(inputs: Sequence[Variable], outputs: Sequence[Variable]) -> Function:

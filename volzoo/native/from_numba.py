@@ -12,8 +12,10 @@ padded = numba.njit(emit.padded)
 
 
 @intrinsic
-def call_kernel(typing: Any, address: Any, length: Any, scalars: Any, series: Any, out: Any) -> Any:
-    """Run a kernel whose outputs are all series. The arrays are flat and contiguous."""
+def call_kernel(
+    typing: Any, address: Any, length: Any, scalars: Any, series: Any, scalars_out: Any, out: Any
+) -> Any:
+    """Run a kernel on contiguous arrays, laid out as `emit` describes."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         pointers = [
@@ -23,6 +25,6 @@ def call_kernel(typing: Any, address: Any, length: Any, scalars: Any, series: An
         integer = ir.IntType(64)
         kind = ir.FunctionType(integer, [integer, *[pointers[0].type] * 4])
         function = builder.inttoptr(arguments[0], kind.as_pointer())
-        return builder.call(function, [arguments[1], *pointers, pointers[-1]])
+        return builder.call(function, [arguments[1], *pointers])
 
-    return numba.int64(numba.int64, numba.int64, scalars, series, out), generate
+    return numba.int64(numba.int64, numba.int64, scalars, series, scalars_out, out), generate

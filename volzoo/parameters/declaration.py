@@ -47,6 +47,14 @@ class Support(ABC):
         """Tell which elements are on the boundary, given which coordinates are."""
         return bound.reshape(parameter.shape)
 
+    def from_prior(self, parameter: "Parameter", known: Known, x: Any, default: bool) -> Any:
+        """Return the value that a draw of the `default` prior, or of the user's, stands for."""
+        return x
+
+    def to_prior(self, parameter: "Parameter", known: Known, value: Any, default: bool) -> Any:
+        """Invert `from_prior`, which must keep volumes."""
+        return value
+
     @abstractmethod
     def box(self, parameter: "Parameter", known: Known) -> tuple[float, float]: ...
 

@@ -1,5 +1,6 @@
 """Parameters that count, such as an order."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import ClassVar
 
@@ -31,16 +32,17 @@ class Integers(Support):
         return value
 
     def contains(self, parameter: Parameter, known: Known, value: TensorVariable) -> TensorVariable:
-        return pt.any(pt.eq(value, np.arange(1, self.most + 1)))
+        return pt.eq(value[..., None], np.arange(1, self.most + 1)).any(axis=-1).all()
 
 
-def uniform_count(name: str, most: int) -> Parameter:
+def uniform_count(name: str, most: int, dims: Mapping[str, int] | None = None) -> Parameter:
     return Parameter(
         name,
         Integers(most),
         pm.DiscreteUniform.dist(1, most),
         f"a whole number from 1 to {most}",
         start=1.0,
+        dims=dims or {},
         spread=0.0,
-        log_prior=lambda known, value: pt.constant(-np.log(most)),
+        log_prior=lambda known, value: pt.constant(-np.log(most) * np.prod(value.type.shape)),
     )

@@ -3,9 +3,9 @@
 import json
 import uuid
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pymc as pm
@@ -14,6 +14,8 @@ from pymc.distributions.transforms import _default_transform
 from pymc.logprob import transforms
 from pymc.logprob.abstract import MeasurableOp
 from pymc.pytensorf import rvs_in_graph
+from pytensor.graph.replace import graph_replace
+from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorVariable
 
 from volzoo.components import Component
@@ -67,9 +69,11 @@ def _distribution(description: str) -> TensorVariable:
 
 @dataclass(frozen=True)
 class Prior(Component):
-    """A PyMC distribution, by its name and its parameters."""
+    """`shift` plus `scale` times a PyMC distribution, given by its name and its parameters."""
 
     description: str
+    shift: float = 0.0
+    scale: float = 1.0
 
     @classmethod
     def of(cls, dist: TensorVariable) -> "Prior":
@@ -84,8 +88,18 @@ class Prior(Component):
     def dist(self) -> TensorVariable:
         return _distribution(self.description)
 
+    def arguments(self, distribution: str) -> list[Any] | None:
+        """Return the parameters, if this is the named distribution as it stands."""
+        described = json.loads(self.description)
+        plain = (described.get("distribution"), self.shift, self.scale) == (distribution, 0, 1)
+        return described["parameters"] if plain else None
+
     @property
     def limits(self) -> tuple[Any, Any]:
+        ends = [self.shift + self.scale * np.asarray(end) for end in self._own_limits()]
+        return np.minimum(*ends), np.maximum(*ends)
+
+    def _own_limits(self) -> tuple[Any, Any]:
         transform = _default_transform(self.dist.owner.op, self.dist)
         if isinstance(transform, transforms.IntervalTransform):
             bounds = transform.get_a_and_b(self.dist.owner.inputs)[:2]
@@ -115,13 +129,34 @@ class Fixed(Component):
 type Priors = tuple[tuple[str, Prior | Fixed], ...]
 
 
+def _shifted_and_scaled(expression: TensorVariable) -> tuple[TensorVariable, float, float] | None:
+    """Split a + b x, where x is a distribution of one number, into x, a and b."""
+    random = [
+        x for x in ancestors([expression]) if x.owner and isinstance(x.owner.op, MeasurableOp)
+    ]
+    if len(random) != 1 or random[0].ndim or expression.ndim or random[0].dtype != "float64":
+        return None
+    probes = np.array([0.0, 1.0, 0.3, -7.0, 1e3])
+    try:
+        heights = np.array(
+            evaluate([graph_replace(expression, {random[0]: pm.math.as_tensor(x)}) for x in probes])
+        )
+    except NotImplementedError:
+        return None
+    shift, scale = float(heights[0]), float(heights[1] - heights[0])
+    is_line = np.isfinite(heights).all() and np.allclose(heights, shift + scale * probes)
+    return (random[0], shift, scale) if is_line and scale else None
+
+
 def _parse(name: str, prior: Any) -> Prior | Fixed:
     remedy = "Give a number, or a distribution such as pm.Gamma.dist(2, 0.1)."
     if isinstance(prior, Prior | Fixed):
         return prior
     if isinstance(prior, TensorVariable):
         if prior.owner is None or not isinstance(prior.owner.op, MeasurableOp):
-            raise InputError(f"priors[{name!r}] is an expression, not a distribution. {remedy}")
+            if (line := _shifted_and_scaled(prior)) is None:
+                raise InputError(f"priors[{name!r}] is an expression, not a distribution. {remedy}")
+            return replace(cast(Prior, _parse(name, line[0])), shift=line[1], scale=line[2])
         if not prior.dtype.startswith("float"):
             raise InputError(f"priors[{name!r}] is discrete, but the parameter is not. {remedy}")
         if rvs_in_graph(pm.logp(prior, prior.type(), warn_rvs=False)):

@@ -41,7 +41,9 @@ def _screen(space: ParameterSpace, given: int) -> Function:
     for position, (parameter, known) in enumerate(space.walk(values)):
         _, centre, unit = space.prior_of(parameter, known)
         raw = space.values[parameter.name]
-        values[parameter.name] = raw if position < given else centre + unit * raw
+        default = parameter.name not in space.priors
+        drawn = parameter.support.from_prior(parameter, known, centre + unit * raw, default)
+        values[parameter.name] = raw if position < given else drawn
     inputs = [*space.values.values(), *space.statistics.values()]
     return compile_function(inputs, [pt.all(space.inside(values)[given:]), *values.values()])
 

@@ -193,15 +193,20 @@ class ParameterSpace:
     def prior_of(self, parameter: Parameter, known: Known) -> tuple[TensorVariable, Any, Any]:
         """Return a distribution, and the centre and unit that turn its draws into values."""
         if parameter.name in self.priors:
-            return self.priors[parameter.name].dist, 0.0, 1.0
+            prior = self.priors[parameter.name]
+            return prior.dist, prior.shift, prior.scale
         return parameter.prior, parameter.centre(known), parameter.unit(known)
 
     def log_prior_of(self, parameter: Parameter, known: Known, value: Any) -> TensorVariable:
         if parameter.log_prior and parameter.name not in self.priors:
             return parameter.log_prior(known, value)
         dist, centre, unit = self.prior_of(parameter, known)
-        log_units = pt.log(unit * np.ones(parameter.shape)).sum()
-        return pm.logp(dist, (value - centre) / unit).sum() - log_units
+        support, default = parameter.support, parameter.name not in self.priors
+        terms = pm.logp(dist, (support.to_prior(parameter, known, value, default) - centre) / unit)
+        log_units = pt.log(pt.abs(unit * np.ones(parameter.shape)))
+        if terms.ndim < log_units.ndim:
+            return terms.sum() - log_units.sum()
+        return pt.switch(support.distinct(parameter), terms - log_units, 0.0).sum()
 
     def log_prior(self, values: Tensors) -> TensorVariable:
         terms = [self.log_prior_of(p, known, values[p.name]) for p, known in self.walk(values)]

@@ -58,6 +58,8 @@ def recur(
     sequences: Mapping[str, pt.TensorLike],
     initial: Mapping[str, pt.TensorLike],
     parameters: Mapping[str, pt.TensorLike],
+    *,
+    backward: bool = False,
 ) -> tuple[Tensors, Tensors]:
     """Run ``state, outputs = step(row, state, parameters)`` over the rows of the sequences.
 
@@ -71,6 +73,8 @@ def recur(
         The state before the first row.
     parameters : mapping
         Tensors that every step sees. All axes other than time need static lengths.
+    backward : bool
+        Take the last row first. The paths keep the sequences' order.
 
     Returns
     -------
@@ -110,7 +114,7 @@ def recur(
             *outputs.values(),
         ],
     )
-    op = Recursion(graph, len(series), len(first))
+    op = Recursion(graph, len(series), len(first), backward)
     inputs = [*series.values(), *first.values(), *constants.values()]
     results = op.as_scan(*inputs) if scan_selected() else _compiled(op, inputs)
     final = dict(zip(first, results, strict=False))

@@ -78,9 +78,12 @@ def _scan_pullback(
 class Recursion(LoopOp):
     """Maps sequences, a first state and parameters to the final state and the outputs' paths."""
 
-    __props__ = ("step", "n_sequences", "n_states")
+    __props__ = ("step", "n_sequences", "n_states", "backward")
 
-    def __init__(self, step: FrozenFunctionGraph, n_sequences: int, n_states: int) -> None:
+    def __init__(
+        self, step: FrozenFunctionGraph, n_sequences: int, n_states: int, backward: bool = False
+    ) -> None:
+        self.backward = backward
         self.step, self.n_sequences, self.n_states = step, n_sequences, n_states
 
     def _split[T](self, inputs: Sequence[T]) -> tuple[list[T], list[T], list[T]]:
@@ -99,14 +102,18 @@ class Recursion(LoopOp):
             sequences=sequences,
             outputs_info=initial + [None] * (len(self.step.outputs) - self.n_states),
             non_sequences=parameters,
+            go_backwards=self.backward,
             return_list=True,
             return_updates=False,
         )
-        return [path[-1] for path in paths[: self.n_states]] + paths[self.n_states :]
+        outputs = [path[::-1] if self.backward else path for path in paths[self.n_states :]]
+        return [path[-1] for path in paths[: self.n_states]] + outputs
 
     def traced(self, tape: Tape, inputs: Sequence[Traced]) -> list[Traced]:
         sequences, initial, parameters = self._split(inputs)
-        new_state = np.frompyfunc(lambda _: tape.state("forward"), 1, 1)
+        new_state = np.frompyfunc(
+            lambda _: tape.state("backward" if self.backward else "forward"), 1, 1
+        )
         states = [Traced.of(new_state(x.values)) for x in initial]
         rows = [Traced(x.values) for x in sequences]
         results = trace(tape, self.step.inputs, self.step.outputs, [*rows, *states, *parameters])

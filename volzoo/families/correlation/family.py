@@ -10,7 +10,7 @@ import pymc as pm
 import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 
-from volzoo.families.family import Arrays, NextPeriod
+from volzoo.families.family import Arrays
 from volzoo.families.garch.family import GarchFamily
 from volzoo.families.garch.properties import half_life
 from volzoo.innovations.spherical import Spherical
@@ -145,10 +145,6 @@ class CorrelationFamily(GarchFamily):
         q = prediction["q"]
         return super().skip(values, state, prediction) | self._next_q(values, prediction, q, q / 2)
 
-    def moments(self, draws: Arrays, series: Arrays) -> tuple[np.ndarray, np.ndarray]:
-        paths = self.paths(draws, series, ["mean", "covariance"])
-        return paths["mean"], paths["covariance"]
-
     def shock_columns(self) -> dict[str, tuple[int, ...]]:
         return {"shock": (self.assets,)}
 
@@ -160,14 +156,6 @@ class CorrelationFamily(GarchFamily):
         u = (prediction["factor"] * row["shock"]).sum(axis=1) / prediction["roots"]
         following, paths = super().generate(values, state, row | {"shock": u})
         return following, paths | {name: prediction[name] for name in ("correlation", "covariance")}
-
-    def next_period(self, draws: Arrays, series: Arrays) -> NextPeriod:
-        padded = {"y": np.vstack([series["y"], np.zeros(self.assets)])}
-        paths = self.paths(draws, padded, ["mean", "covariance"], fitted=series)
-        cdf = partial(
-            self.innovations.distribution, shape=self.shape_values(draws, 1, self.innovations)
-        )
-        return NextPeriod(paths["mean"][:, -1].copy(), paths["covariance"][:, -1].copy(), cdf)
 
     def property_dims(self, name: str) -> tuple[str, ...]:
         return () if name.startswith("dcc_") else ("asset",)

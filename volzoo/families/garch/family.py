@@ -8,12 +8,11 @@ import numpy as np
 import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 
-from volzoo.families.family import Arrays
+from volzoo.families.family import Arrays, Predictive
 from volzoo.families.filtered import FilteredFamily
 from volzoo.families.garch.equation import VarianceEquation
 from volzoo.families.garch.mean import MeanEquation
 from volzoo.families.garch.properties import implied_properties
-from volzoo.innovations import Innovations
 from volzoo.parameters import Parameter
 from volzoo.recursions import Tensors
 
@@ -24,7 +23,6 @@ class GarchFamily(FilteredFamily):
 
     mean: MeanEquation
     variance: VarianceEquation
-    innovations: Innovations
     variance_regressors: int = 0
     initial_variance: float | None = None
 
@@ -103,10 +101,13 @@ class GarchFamily(FilteredFamily):
         news = self.variance.expected_news(level, values, self.innovations)
         return self._advance(values, state, level, residual, news)
 
-    def cdf(self, draws: Arrays, series: Arrays) -> np.ndarray:
-        paths = self.paths(draws, series, ["location", "scale"])
-        z = (series["y"] - paths["location"]) / paths["scale"]
-        return self.innovations.distribution(z, self.shape_values(draws, z.ndim, self.innovations))
+    def predictive(
+        self, draws: Arrays, series: Arrays, fitted: Arrays | None = None, first: int = 0
+    ) -> Predictive:
+        if self.batch:
+            return super().predictive(draws, series, fitted, first)
+        paths = self.paths(draws, series, ["location", "scale"], fitted)
+        return Predictive.of_one_series(1.0, *(x[:, first:, None] for x in paths.values()))
 
     def shock_columns(self) -> dict[str, tuple[int, ...]]:
         return {"shock": ()}

@@ -1,6 +1,5 @@
 """LSTAR's factory."""
 
-import json
 from collections.abc import Mapping
 from typing import Any
 
@@ -12,7 +11,7 @@ from volzoo.errors import InputError, check_choice, check_keywords, listed, whol
 from volzoo.families.data import Unobserved, univariate, with_regressors
 from volzoo.families.lstar.family import Lstar, lag_matrix
 from volzoo.families.specification import build_model
-from volzoo.parameters import Prior, parse_priors
+from volzoo.parameters.deviation import split_variance_prior
 
 _LONGEST_LAG = 50
 
@@ -21,15 +20,14 @@ def _priors(priors: Mapping[str, Any] | str | None) -> dict[str, Any]:
     if isinstance(priors, str):
         check_choice("priors", priors, ("objective",))
         return {"objective": True}
-    parsed = dict(parse_priors(priors))
-    if (variance := parsed.pop("sigma2", None)) is None:
-        return {"priors": tuple(parsed.items())}
-    description = json.loads(variance.description) if isinstance(variance, Prior) else {}
-    if description.get("distribution") != "InverseGamma" or "sigma" in parsed:
-        raise InputError(
-            "priors['sigma2'] must be pm.InverseGamma.dist(...), in place of priors['sigma']."
-        )
-    return {"priors": tuple(parsed.items()), "variance_prior": tuple(description["parameters"])}
+    return dict(zip(("priors", "variance_prior"), split_variance_prior(priors), strict=True))
+
+
+def longest_lag(name: str, fixed: int | None, most: int, least: int = 1) -> int:
+    """Return a fixed order or delay, or else the largest that is sampled."""
+    if fixed is None:
+        return whole_number(f"max_{name}", most, 1, _LONGEST_LAG)
+    return whole_number(name, fixed, least, _LONGEST_LAG)
 
 
 def _outside(data: xr.Dataset, values: Any) -> np.ndarray:
@@ -108,17 +106,11 @@ def lstar(
     >>> model = vz.lstar(returns, order=None, max_order=5, max_delay=3)
     """
     check_keywords("lstar", unknown, lstar.__kwdefaults__ or ())
-    outside, sizes = transition_variable is not None, {}
-    for name, fixed, most, default, least in (
-        ("order", order, max_order, 13, 1),
-        ("delay", delay, max_delay, 4, 1 - outside),
-    ):
-        if fixed is None:
-            sizes[name] = whole_number(
-                f"max_{name}", default if most is None else most, 1, _LONGEST_LAG
-            )
-        else:
-            sizes[name] = whole_number(name, fixed, least, _LONGEST_LAG)
+    outside = transition_variable is not None
+    sizes = {
+        "order": longest_lag("order", order, 13 if max_order is None else max_order),
+        "delay": longest_lag("delay", delay, 4 if max_delay is None else max_delay, 1 - outside),
+    }
     longest = max(sizes.values())
     presample = (
         longest

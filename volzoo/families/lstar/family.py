@@ -12,6 +12,7 @@ from scipy import special
 
 from volzoo.families.family import Arrays, Family, future_rows
 from volzoo.families.filtered import FilteredFamily
+from volzoo.families.lstar.equation import smooth_transition
 from volzoo.families.lstar.priors import default_parameters, objective_parameters
 from volzoo.innovations import Normal
 from volzoo.parameters import Parameter
@@ -127,11 +128,7 @@ class Lstar(FilteredFamily):
         )
         chosen = pt.eq(np.arange(self.presample + 1), values.get("delay", self.delay))
         driver = pt.switch(chosen, candidates, 0.0).sum()
-        weight = pt.sigmoid(values["gamma"] * (driver - values["threshold"]))
-        coefficients = pt.switch(
-            self._used(values), values["theta1"] + weight * values["theta2"], 0.0
-        )
-        mean = coefficients[0] + (coefficients[1:] * history[: self.order]).sum()
+        mean, weight = smooth_transition(values, history, driver, self._used(values))
         return {"mean": mean, "variance": values["sigma"] ** 2, "transition": weight}
 
     def density(self, values: Tensors, prediction: Tensors, y: TensorVariable) -> TensorVariable:
@@ -144,10 +141,6 @@ class Lstar(FilteredFamily):
 
     def skip(self, values: Tensors, state: Tensors, prediction: Tensors) -> Tensors:
         return self.update(values, state, prediction, {"y": prediction["mean"]})
-
-    def cdf(self, draws: Arrays, series: Arrays) -> np.ndarray:
-        paths = self.paths(draws, series, ["mean", "variance"])
-        return special.ndtr((series["y"] - paths["mean"]) / np.sqrt(paths["variance"]))
 
     def shock_columns(self) -> dict[str, tuple[int, ...]]:
         return {"shock": ()}

@@ -1,6 +1,6 @@
 """LSTAR's continuous parameters, under the default priors and under Lubrano's (2000)."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -9,26 +9,9 @@ import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 
 from volzoo.parameters import POSITIVE, REAL, Interval, Known, Parameter
-from volzoo.random_variable import Law
+from volzoo.parameters.deviation import with_variance_prior
 
 _INTERCEPT_WIDTH = 2.5
-
-
-@dataclass(frozen=True)
-class RootOfInverseGamma(Law):
-    """The distribution of σ when σ² is inverse gamma."""
-
-    alpha: float
-    beta: float
-
-    def logp(self, value: TensorVariable, *inputs: TensorVariable) -> TensorVariable:
-        return pm.logp(pm.InverseGamma.dist(self.alpha, self.beta), value**2) + pt.log(2 * value)
-
-    def support_point(self, *inputs: TensorVariable) -> TensorVariable:
-        return pt.sqrt(self.beta / self.alpha)
-
-    def draw(self, rng: np.random.Generator, size: Any, *inputs: np.ndarray) -> np.ndarray:
-        return np.sqrt(self.beta / rng.standard_gamma(self.alpha, size))
 
 
 def default_parameters(order: int, variance_prior: tuple[float, float] | None) -> list[Parameter]:
@@ -41,9 +24,6 @@ def default_parameters(order: int, variance_prior: tuple[float, float] | None) -
     sigma = Parameter(
         "sigma", POSITIVE, pm.HalfNormal.dist(1), "positive", 0.5, unit=lambda known: known["y_sd"]
     )
-    if variance_prior:
-        prior = RootOfInverseGamma(*variance_prior).variable("RootOfInverseGamma", [])
-        sigma = replace(sigma, prior=prior, unit=lambda known: 1.0)
     return [
         *(
             Parameter(
@@ -72,7 +52,7 @@ def default_parameters(order: int, variance_prior: tuple[float, float] | None) -
             unit=lambda known: known["driver_scale"],
             centre=lambda known: known["driver_centre"],
         ),
-        sigma,
+        with_variance_prior(sigma, variance_prior),
     ]
 
 

@@ -12,7 +12,6 @@ from volzoo.families.data import check_independent, univariate, with_regressors
 from volzoo.families.state_space.family import StateSpace
 from volzoo.families.state_space.system import System, frozen
 from volzoo.families.switching.factories import build_mixture
-from volzoo.innovations import Normal
 from volzoo.parameters import parse_priors
 
 _MOST_STATES, _MOST_REGIMES = 16, 4
@@ -169,7 +168,6 @@ def state_space(
         regimes=_regimes(volatility, regimes),
         arch=volatility == "arch",
         regressors=data.sizes.get("regressor", 0),
-        innovations=Normal(),
         priors=parse_priors(priors),
     )
     return build_mixture(family, data.assign_coords(disturbance=labels), y)

@@ -9,7 +9,7 @@ import pymc as pm
 import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 
-from volzoo.families.family import Arrays, Family
+from volzoo.families.family import Arrays
 from volzoo.families.garch.mean import MeanEquation
 from volzoo.families.state_space.smoother import collapse, smooth_states
 from volzoo.families.state_space.system import System, outer, times
@@ -200,11 +200,20 @@ class StateSpace(MixtureFamily):
         following = {"beta": beta, "unresolved": 0 * state["unresolved"], "filtered": chosen}
         return following | self._squares(e**2, v**2), paths
 
-    def forecast(
-        self, draws: Arrays, series: Arrays, later: Arrays, rng: np.random.Generator
+    def final_state(
+        self, draws: Arrays, series: Arrays, fitted: Arrays, copies: int, rng: np.random.Generator
     ) -> Arrays:
-        # The filter's state is a distribution, from which `generate` cannot start.
-        return Family.forecast(self, draws, series, later, rng)
+        # The filter knows a distribution; `generate` starts from one regime and its β.
+        state = super().final_state(draws, series, fitted, copies, rng)
+        chances, covariances = state["filtered"], state.pop("covariance")
+        regime = (np.log(chances + TINY) + rng.gumbel(size=chances.shape)).argmax(axis=1)
+        chosen = np.arange(len(regime)), regime
+        variances, axes = np.linalg.eigh(covariances[chosen])
+        return state | {
+            "beta": state["beta"][chosen],
+            "unresolved": axes * np.sqrt(np.maximum(variances, 0))[:, None],
+            "filtered": np.eye(chances.shape[1])[regime],
+        }
 
     def path_dims(self, name: str) -> tuple[str, ...]:
         return ("state",) if name == "states" else ()

@@ -13,8 +13,7 @@ import numba
 import numpy as np
 import pytensor.tensor as pt
 
-from volzoo.errors import InputError
-from volzoo.native.compiler import compile_function
+from volzoo.native.compiler import compile_function, native
 from volzoo.native.from_numba import call_kernel, padded
 from volzoo.native.kernel import Kernel
 from volzoo.recursions import Tensors, plain_scan, recur
@@ -73,11 +72,7 @@ def density_kernel(family: SwitchingGarch) -> Kernel:
     scale = family.variance.scale(level, values)
     density = family.innovations.log_density(residual / scale, values) - pt.log(scale)
     kernel = compile_function([shape, level, residual], [density, scale])
-    if not isinstance(kernel, Kernel):
-        raise InputError(
-            f"The density of {family.innovations} has no compiled form, which this model needs."
-        )
-    return kernel
+    return native(kernel, f"The density of {family.innovations}")
 
 
 def levels_of(family: SwitchingGarch, arrays: Any) -> Levels:
@@ -94,4 +89,4 @@ def evaluate_densities(model: Levels, count: int, packed: np.ndarray, out: np.nd
     stride = padded(count)
     for i in range(count, stride):
         packed[i] = packed[stride + i] = 1.0
-    call_kernel(model.address, count, model.shape, packed, out)
+    call_kernel(model.address, count, model.shape, packed, out, out)

@@ -12,11 +12,10 @@ import pytensor.tensor as pt
 from pytensor.gradient import disconnected_grad
 from pytensor.tensor import TensorVariable
 
-from volzoo.families.family import Arrays
+from volzoo.families.family import Arrays, Predictive
 from volzoo.families.filtered import FilteredFamily
 from volzoo.families.switching import decoding
 from volzoo.families.switching.chain import Chain
-from volzoo.innovations import Innovations
 from volzoo.recursions import Tensors
 
 TINY = 1e-300
@@ -40,8 +39,6 @@ class MixtureFamily(FilteredFamily):
 
     searches: ClassVar[int] = 12
     starts_at_mode: ClassVar[bool] = True
-
-    innovations: Innovations
 
     @abstractmethod
     def chains(self) -> Sequence[Chain]: ...
@@ -93,29 +90,18 @@ class MixtureFamily(FilteredFamily):
         joint = prediction["weight"] * self.heights(values, prediction, y)[0]
         return joint * (1 / joint.sum())
 
-    def simulate(
-        self, draws: Arrays, series: Arrays, rng: np.random.Generator, *, like_data: bool
+    def _generated(
+        self, draws: Arrays, series: Arrays, state: Arrays, rng: np.random.Generator
     ) -> Arrays:
-        return self._whole_regimes(super().simulate(draws, series, rng, like_data=like_data))
-
-    def forecast(
-        self, draws: Arrays, series: Arrays, later: Arrays, rng: np.random.Generator
-    ) -> Arrays:
-        return self._whole_regimes(super().forecast(draws, series, later, rng))
-
-    def _whole_regimes(self, paths: Arrays) -> Arrays:
+        paths = super()._generated(draws, series, state, rng)
         return paths | {dim: paths[dim].astype(np.int64) for dim in self.regime_dims()}
 
-    def components(self, draws: Arrays, series: Arrays) -> list[np.ndarray]:
-        """Return the mixture's weights, locations and scales, by draw, time and component."""
-        paths = self.paths(draws, series, ["weight", "location", "scale"])
-        return [x.reshape(*x.shape[:2], -1) for x in paths.values()]
-
-    def cdf(self, draws: Arrays, series: Arrays) -> np.ndarray:
-        weight, location, scale = self.components(draws, series)
-        z = (series["y"][:, None] - location) / scale
-        shape = self.shape_values(draws, z.ndim, self.innovations)
-        return (weight * self.innovations.distribution(z, shape)).sum(axis=-1)
+    def predictive(
+        self, draws: Arrays, series: Arrays, fitted: Arrays | None = None, first: int = 0
+    ) -> Predictive:
+        paths = self.paths(draws, series, ["weight", "location", "scale"], fitted)
+        parts = (x.reshape(*x.shape[:2], -1)[:, first:] for x in paths.values())
+        return Predictive.of_one_series(*parts)
 
     def _matrices(self, draws: Arrays, chain: Chain, count: int) -> np.ndarray:
         matrix = chain.matrix(self.space.fixed | draws)

@@ -6,6 +6,7 @@ So the filter is exact while the paths are fewer than the particles, and unbiase
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from functools import lru_cache
 from typing import TYPE_CHECKING
 
@@ -65,6 +66,7 @@ def _filter(
     past, following = np.zeros((most, order)), np.zeros((most, order))
     regime, weight, kept = np.zeros(most, np.int64), np.ones(most), np.empty(most, np.int64)
     extended, alive = np.empty(most * size), 1
+    ancestry = np.zeros((length, most, 2), np.int16)
     for t in range(length):
         count = alive * size
         stride = padded(count)
@@ -103,11 +105,20 @@ def _filter(
         parents, alive = alive, _thin(extended, count, most, uniforms[t, 1], kept)
         for i in range(alive):
             regime[i], weight[i] = kept[i] // parents, extended[kept[i]] / total
+            ancestry[t, i, 0], ancestry[t, i, 1] = regime[i], kept[i] % parents
             following[i, 0] = packed[kept[i]]
             for j in range(1, order):
                 following[i, j] = past[kept[i] % parents, j - 1]
         past, following = following, past
-    return terms, moments, predicted, filtered, scales
+    weight[alive:] = 0.0
+    return terms, moments, predicted, filtered, scales, weight, ancestry
+
+
+@numba.njit(cache=True)
+def _trace_back(ancestry: np.ndarray, ends: np.ndarray, paths: np.ndarray) -> None:
+    for copy, particle in enumerate(ends):
+        for t in range(len(ancestry) - 1, -1, -1):
+            paths[copy, t], particle = ancestry[t, particle, 0], ancestry[t, particle, 1]
 
 
 @lru_cache(maxsize=256)
@@ -118,19 +129,30 @@ def _ingredients(family: SwitchingGarch) -> Function:
     return compile_function(inputs, [*level_graphs(family, values, series), moments])
 
 
+def _filters(
+    family: SwitchingGarch, fields: list[np.ndarray], particles: int, rng: np.random.Generator
+) -> Iterator[tuple[np.ndarray, ...]]:
+    for draw in zip(*fields, strict=True):
+        uniforms, components = rng.random((len(draw[0]), 2)), particles // _PARTICLES_PER_COMPONENT
+        yield _filter(levels_of(family, draw), particles, uniforms, components)
+
+
 def _run(
     family: SwitchingGarch, fields: list[np.ndarray], particles: int, rng: np.random.Generator
 ) -> list[np.ndarray]:
-    results = [
-        _filter(
-            levels_of(family, draw),
-            particles,
-            rng.random((len(draw[0]), 2)),
-            particles // _PARTICLES_PER_COMPONENT,
-        )
-        for draw in zip(*fields, strict=True)
-    ]
+    results = [result[:-2] for result in _filters(family, fields, particles, rng)]
     return [np.stack(x) for x in zip(*results, strict=True)]
+
+
+def _fields(
+    family: SwitchingGarch, draws: Arrays, series: Arrays, fitted: Arrays
+) -> list[np.ndarray]:
+    fields = _ingredients(family)(*family.arguments(draws, series))
+    if fitted is not series:
+        # Pre-sample terms reach only the first few entries of the drive.
+        early = _ingredients(family)(*family.arguments(draws, fitted))[1]
+        fields[1][:, : early.shape[1]] = early
+    return fields
 
 
 def _particles(draws: int) -> int:
@@ -145,11 +167,7 @@ def filter_paths(
     rng: np.random.Generator | None,
 ) -> Arrays:
     """Return the family's paths. The mixture's components are a stratified sample of particles."""
-    *fields, z_moments = _ingredients(family)(*family.arguments(draws, series))
-    if fitted is not series:
-        # Pre-sample terms reach only the first few entries of the drive.
-        early = _ingredients(family)(*family.arguments(draws, fitted))[1]
-        fields[1][:, : early.shape[1]] = early
+    *fields, z_moments = _fields(family, draws, series, fitted)
     terms, moments, predicted, filtered, scales = _run(
         family, fields, _particles(len(z_moments)), rng or np.random.default_rng(0)
     )
@@ -165,6 +183,23 @@ def filter_paths(
         "location": location[..., None],
         "scale": scales,
     }
+
+
+def sampled_paths(
+    family: SwitchingGarch,
+    draws: Arrays,
+    series: Arrays,
+    fitted: Arrays,
+    copies: int,
+    rng: np.random.Generator,
+) -> np.ndarray:
+    """Return the regimes of `copies` final particles and of their ancestors, for each draw."""
+    *fields, _ = _fields(family, draws, series, fitted)
+    paths = np.empty((len(fields[0]), copies, len(series["y"])), np.int8)
+    filters = _filters(family, fields, _particles(len(paths)), rng)
+    for path, (*_, weights, ancestry) in zip(paths, filters, strict=True):
+        _trace_back(ancestry, rng.choice(len(weights), copies, p=weights / weights.sum()), path)
+    return paths.reshape(-1, paths.shape[-1])
 
 
 def loglik_error(family: SwitchingGarch, draws: Arrays, series: Arrays) -> float:

@@ -10,8 +10,10 @@ import pymc as pm
 import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 
-from volzoo.families.family import Arrays, Family
+from volzoo.families.density import JointDensity
+from volzoo.families.family import Arrays, repeated
 from volzoo.families.garch.family import GarchFamily
+from volzoo.families.laws import PathLaw
 from volzoo.families.switching import decoding, particles
 from volzoo.families.switching.garch import RegimeGarch
 from volzoo.families.switching.hamilton import ascending_start
@@ -81,7 +83,7 @@ class SwitchingGarch(RegimeGarch):
     def latents(self) -> dict[str, Law]:
         return {PATH: RegimePathLaw(self)}
 
-    def given_latents(self) -> Family:
+    def given_latents(self) -> JointDensity:
         return self._given_path
 
     @cached_property
@@ -107,11 +109,20 @@ class SwitchingGarch(RegimeGarch):
         results = particles.filter_paths(self, draws, series, fitted or series, rng)
         return {name: results[name] for name in names}
 
-    def forecast(
-        self, draws: Arrays, series: Arrays, later: Arrays, rng: np.random.Generator
+    def final_state(
+        self, draws: Arrays, series: Arrays, fitted: Arrays, copies: int, rng: np.random.Generator
     ) -> Arrays:
-        # The filter's state is collapsed, so paths from it would not be the model's.
-        return Family.forecast(self, draws, series, later, rng)
+        # The collapsed filter's state is not the model's, so a whole path of regimes gives it.
+        if PATH in draws and draws[PATH].shape[1] == len(series["y"]):
+            paths = draws[PATH].repeat(copies, axis=0)
+        else:
+            paths = particles.sampled_paths(self, draws, series, fitted, copies, rng)
+        given, early = series | {PATH: paths}, fitted | {PATH: paths[:, : len(fitted["y"])]}
+        state = self._given_path.final_state(repeated(draws, copies), given, early, 1, rng)
+        ones = np.ones(self.regimes)
+        spread = {k: x[:, None] * ones for k, x in state.items() if k.startswith("level_")}
+        first = {} if self.initial_variance is None else {"first": np.zeros(len(paths))}
+        return state | spread | first | {"filtered": np.eye(self.regimes)[paths[:, -1]]}
 
     def loglik_error(self, draws: Arrays, series: Arrays) -> float:
         return particles.loglik_error(self, draws, series)
@@ -169,8 +180,8 @@ class GivenPath(GarchFamily):
 
 
 @dataclass(frozen=True)
-class RegimePathLaw(Law):
-    """The regimes of all periods, given `y` for its length and then the free parameters."""
+class RegimePathLaw(PathLaw):
+    """The regimes of all periods."""
 
     family: SwitchingGarch
 
@@ -178,23 +189,20 @@ class RegimePathLaw(Law):
     def dtype(self) -> str:
         return "int8"
 
-    def _named(self, inputs: Sequence[Any]) -> dict[str, Any]:
-        return dict(zip(self.family.space.values, inputs[1:], strict=True))
-
     def shape(self, *inputs: TensorVariable) -> Sequence[Any]:
-        return (inputs[0].shape[0],)
+        return (self.split(inputs)[1]["y"].shape[0],)
 
     def logp(self, value: TensorVariable, *inputs: TensorVariable) -> TensorVariable:
-        values = self.family.space.known(self.family.space.shaped(self._named(inputs)))
+        values = self.family.space.known(self.family.space.shaped(self.split(inputs)[2]))
         density = self.family.given_latents().latent_log_prior(values, {PATH: value})
         return pt.switch(pt.all((value >= 0) & (value < self.family.regimes)), density, -np.inf)
 
     def support_point(self, *inputs: TensorVariable) -> TensorVariable:
-        return pt.zeros(inputs[0].shape[0], dtype=self.dtype)
+        return pt.zeros(self.shape(*inputs), dtype=self.dtype)
 
     def draw(self, rng: np.random.Generator, size: Any, *inputs: np.ndarray) -> np.ndarray:
-        chain, length = self.family.chain, len(inputs[0])
-        matrix = np.array(chain.matrix(self.family.space.fixed | self._named(inputs)))[None]
+        chain, length = self.family.chain, len(self.split(inputs)[1]["y"])
+        matrix = np.array(chain.matrix(self.family.space.fixed | self.split(inputs)[2]))[None]
         stationary = chain.properties(matrix)["stationary_probability"]
         # With nothing observed, the filter stays at the stationary distribution.
         return decoding.sample_backward(

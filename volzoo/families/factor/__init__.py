@@ -1,0 +1,1 @@
+"""Factor models, with constant or with stochastic variances."""

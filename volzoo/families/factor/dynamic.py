@@ -1,0 +1,110 @@
+"""The factor model with stochastic variances."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import numpy as np
+import pytensor.tensor as pt
+from pytensor.tensor import TensorVariable
+
+from volzoo.errors import check_choice
+from volzoo.families.factor.structure import Structure
+from volzoo.families.family import Arrays, Predictive
+from volzoo.families.stochastic import filtering
+from volzoo.families.stochastic.family import LatentVariances, rough_log_variance
+from volzoo.families.stochastic.processes import Process
+from volzoo.parameters import Parameter
+from volzoo.recursions import Tensors
+
+
+@dataclass(frozen=True, kw_only=True)
+class FactorVolatility(LatentVariances):
+    """The factors' log-variances follow `process`, and the noise's `noise`, if there is one."""
+
+    likelihood_draws: ClassVar[int | None] = 400
+
+    structure: Structure
+    noise: Process | None = None
+
+    def processes(self) -> Sequence[Process]:
+        return [self.process, self.noise] if self.noise else [self.process]
+
+    def parameters(self) -> Sequence[Parameter]:
+        structure = self.structure
+        noise = self.noise.parameters() if self.noise else [structure.variance("noise_variance")]
+        shared = [*self.mean.parameters(structure.by_asset), structure.loadings()]
+        return [*shared, *self.process.parameters(), *noise]
+
+    def columns(self) -> dict[str, tuple[int, ...]]:
+        return {"y": (self.structure.assets,)}
+
+    @property
+    def width(self) -> int:
+        return 2 * self.structure.assets**2
+
+    def path_dims(self, name: str) -> tuple[str, ...]:
+        return super().path_dims(name) or self.structure.path_dims(name)
+
+    def starts(self, series: Arrays, statistics: Arrays) -> list[Arrays]:
+        return [self.structure.rough_fit(series["y"])]
+
+    def rough_paths(self, series: Mapping[str, np.ndarray]) -> Arrays:
+        mean, loadings, factor, noise = self.structure.rough_fit(series["y"]).values()
+        residuals = series["y"] - mean
+        scores, _ = self.structure.scores(residuals, loadings, factor, noise)
+        parts = [(scores, factor), (residuals - scores @ loadings.T, noise)]
+        paths = {}
+        for process, (shrunk, variance) in zip(self.processes(), parts, strict=False):
+            path = rough_log_variance(shrunk)
+            paths[process.path] = path + np.log(variance / np.exp(path).mean(axis=0))
+        return paths
+
+    def _parts(self, values: Any, variances: Any) -> list[Any]:
+        """Return the mean, the loadings, and the variances of the factors and of the noise."""
+        noise = variances[self.noise.path] if self.noise else values["noise_variance"]
+        return [values.get("mu", 0.0), values["loadings"], variances[self.process.path], noise]
+
+    def _parts_at(self, values: Any, logs: Any) -> list[Any]:
+        return self._parts(values, {x.path: np.exp(logs[x.path]) for x in self.processes()})
+
+    def density(self, values: Tensors, row: Tensors, logs: Tensors) -> TensorVariable:
+        noise = logs[self.noise.path] if self.noise else pt.log(values["noise_variance"])
+        residual = row["y"] - values.get("mu", 0.0)
+        return self.structure.density(residual, values["loadings"], logs[self.process.path], noise)
+
+    def emit(self, values: Tensors, row: Tensors, logs: Tensors) -> Tensors:
+        mean, loadings, factor, noise = self._parts_at(values, logs)
+        return self.structure.emit(mean, loadings, factor, noise, row["shock"])
+
+    def shock(self, values: Arrays, size: tuple[int, int], rng: np.random.Generator) -> np.ndarray:
+        return rng.standard_normal((*size, self.structure.factors + self.structure.assets))
+
+    def moments_at(self, draws: Arrays, series: Arrays, variances: Arrays) -> Arrays:
+        return self.structure.moments(*self._parts(self.space.per_period(draws), variances))
+
+    def _components(self, draws: Arrays, nodes: Arrays) -> list[Any]:
+        values = {name: x[:, :, None] for name, x in self.space.per_period(draws).items()}
+        return self._parts_at(values, nodes)
+
+    def predictive(
+        self, draws: Arrays, series: Arrays, fitted: Arrays | None = None, first: int = 0
+    ) -> Predictive:
+        filtered = filtering.run(self, draws, series, fitted, first=first)
+        moments = self.structure.moments(*self._components(draws, filtered.nodes))
+        return Predictive(filtered.weights, moments["mean"], moments["covariance"])
+
+    def cdf(self, draws: Arrays, series: Arrays) -> np.ndarray:
+        # The margins need no covariances.
+        filtered = filtering.run(self, draws, series, first=0)
+        mean, loadings, factor, noise = self._components(draws, filtered.nodes)
+        variance = noise + np.einsum("...ij,...j->...i", loadings**2, factor)
+        z = (series["y"][:, None] - mean) / np.sqrt(variance)
+        return (filtered.weights[..., None] * self.innovations.distribution(z, {})).sum(axis=2)
+
+    def states(self, draws: Arrays, series: Arrays, kind: str) -> tuple[np.ndarray, np.ndarray]:
+        check_choice("kind", kind, ("smoothed",))
+        logs = {x.path: self.stored(draws, x.path) for x in self.processes()}
+        mean, *rest = self._parts_at(self.space.per_period(draws), logs)
+        scores, covariance = self.structure.scores(series["y"] - mean, *rest)
+        return scores, covariance.diagonal(0, -2, -1)

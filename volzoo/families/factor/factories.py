@@ -1,0 +1,147 @@
+"""The factor models' factories."""
+
+from collections.abc import Mapping
+from typing import Any, Literal
+
+import numpy as np
+import pymc as pm
+import xarray as xr
+
+from volzoo.errors import InputError, KeywordError, check_choice, check_keywords, flag, whole_number
+from volzoo.families.data import Unobserved, multivariate
+from volzoo.families.factor.dynamic import FactorVolatility
+from volzoo.families.factor.static import StaticFactors
+from volzoo.families.factor.structure import Structure
+from volzoo.families.garch.factories import mean_equation
+from volzoo.families.specification import build_model
+from volzoo.families.stochastic.factories import smooth_process
+from volzoo.families.stochastic.processes import Autoregression, Process
+from volzoo.parameters import parse_priors
+from volzoo.parameters.deviation import split_variance_prior
+
+_MOST_ASSETS, _MOST_DELAY_CHOICES = 100, 27
+
+
+def _data_and_structure(
+    y: Any, factors: int, priors: Mapping[str, Any] | None
+) -> tuple[xr.Dataset, Structure]:
+    names = None
+    if isinstance(y, Unobserved):
+        matrix = y.params.get("loadings", (priors or {}).get("loadings"))
+        if np.ndim(matrix) < 2:
+            raise InputError("params needs 'loadings', a matrix with a row for each asset.")
+        labelled = isinstance(matrix, xr.DataArray)
+        names = getattr(matrix, "asset" if labelled else "axes", [range(np.shape(matrix)[-2])])
+        names = names if labelled else names[0]
+    data = multivariate(y, _MOST_ASSETS, names)
+    n, k = data.sizes["asset"], whole_number("factors", factors, 1)
+    most = max(j for j in range(n + 1) if n * (n + 1) // 2 - n * (j + 1) + j * (j - 1) // 2 >= 0)
+    if k > most:
+        raise InputError(
+            f"factors is {k}, but n = {n} series identify at most {most}: k factors need "
+            "n (n + 1) / 2 - n (k + 1) + k (k - 1) / 2 ≥ 0. Use fewer factors, or more series."
+        )
+    return data, Structure(n, k)
+
+
+def factor(
+    y: Any,
+    factors: int = 1,
+    *,
+    mean: Literal["constant", "zero"] = "constant",
+    priors: Mapping[str, Any] | None = None,
+    **unknown: Any,
+) -> pm.Model:
+    """Build the static factor model, yₜ = `mu` + `loadings` fₜ + eₜ.
+
+    The factors f and the noise e are independent and normal, with the variances `factor_variance`
+    and `noise_variance`. `loadings` has ones on its diagonal and zeros above, so the j-th column of
+    y leads the j-th factor. The factors are integrated out; `factor_scores` estimates them.
+
+    Parameters
+    ----------
+    y : DataFrame, DataArray or array
+        One column for each asset.
+    factors : int
+    mean, priors
+        As for `garch`.
+
+    Returns
+    -------
+    pymc.Model
+
+    Examples
+    --------
+    >>> vz.fit_ml(vz.factor(panel)).params["loadings"].shape
+    (3, 1)
+    """
+    check_keywords("factor", unknown, factor.__kwdefaults__ or ())
+    data, structure = _data_and_structure(y, factors, priors)
+    family = StaticFactors(
+        mean=mean_equation({"mean": mean}, data), structure=structure, priors=parse_priors(priors)
+    )
+    return build_model(family, data, y)
+
+
+def factor_sv(
+    y: Any,
+    factors: int = 1,
+    dynamics: Literal["ar", "lstar"] = "ar",
+    *,
+    noise_sv: bool = False,
+    order: int | None = None,
+    delay: int | None = None,
+    max_delay: int | None = None,
+    mean: Literal["constant", "zero"] = "constant",
+    priors: Mapping[str, Any] | None = None,
+    **unknown: Any,
+) -> pm.Model:
+    """Build `factor`'s model with the variance exp(λⱼₜ) for factor j, λ being the `log_variance`.
+
+    Parameters
+    ----------
+    y, factors, mean
+        As for `factor`.
+    dynamics : {"ar", "lstar"}
+        Each λⱼ follows the process of `sv` or that of `sv_lstar`, with their parameters by `factor`.
+    noise_sv : bool
+        In place of `noise_variance`, give each asset a `noise_log_variance`, an AR(1) with
+        `noise_level`, `noise_phi` and `noise_sigma`.
+    order, delay, max_delay, priors
+        As for `sv_lstar`.
+
+    Returns
+    -------
+    pymc.Model
+
+    Examples
+    --------
+    >>> model = vz.factor_sv(panel, dynamics="lstar", order=1, noise_sv=True)
+    """
+    check_keywords("factor_sv", unknown, factor_sv.__kwdefaults__ or ())
+    check_choice("dynamics", dynamics, ("ar", "lstar"))
+    data, structure = _data_and_structure(y, factors, priors)
+    parsed, variance_prior = split_variance_prior(priors)
+    form: dict[str, Any] = {
+        "batch": (*structure.by_factor.items(),),
+        "variance_prior": variance_prior,
+    }
+    process: Process = Autoregression(**form)
+    if dynamics == "lstar":
+        process = smooth_process(2 if order is None else order, delay, max_delay, parsed, **form)
+        if (choices := len(process.delays) ** structure.factors) > _MOST_DELAY_CHOICES:
+            raise InputError(
+                f"The factors' delays combine in {choices} ways, and the limit is "
+                f"{_MOST_DELAY_CHOICES}. Fix delay, or lower max_delay."
+            )
+    elif (order, delay, max_delay) != (None, None, None):
+        raise KeywordError('order, delay and max_delay apply only to dynamics="lstar".')
+    noise = Autoregression(prefix="noise_", batch=(*structure.by_asset.items(),))
+    family = FactorVolatility(
+        mean=mean_equation({"mean": mean}, data),
+        structure=structure,
+        process=process,
+        noise=noise if flag("noise_sv", noise_sv) else None,
+        priors=parsed,
+    )
+    return build_model(family, data, y)

@@ -1,0 +1,88 @@
+"""The factor model with constant variances."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import numpy as np
+import pytensor.tensor as pt
+from pytensor.tensor import TensorVariable
+
+from volzoo.families.factor.structure import Structure
+from volzoo.families.family import Arrays
+from volzoo.families.filtered import FilteredFamily
+from volzoo.families.garch.mean import MeanEquation
+from volzoo.parameters import Parameter
+from volzoo.recursions import Tensors
+
+_PARTS = ("loadings", "factor_variance", "noise_variance")
+
+
+@dataclass(frozen=True, kw_only=True)
+class StaticFactors(FilteredFamily):
+    """Periods are independent, so the state is a placeholder."""
+
+    starts_at_mode: ClassVar[bool] = True
+
+    mean: MeanEquation
+    structure: Structure
+
+    def parameters(self) -> Sequence[Parameter]:
+        variances = [self.structure.variance(name) for name in _PARTS[1:]]
+        return [
+            *self.mean.parameters(self.structure.by_asset),
+            self.structure.loadings(),
+            *variances,
+        ]
+
+    def columns(self) -> dict[str, tuple[int, ...]]:
+        return {"y": (self.structure.assets,)}
+
+    @property
+    def width(self) -> int:
+        return self.structure.assets**2
+
+    def path_dims(self, name: str) -> tuple[str, ...]:
+        return self.structure.path_dims(name)
+
+    def starts(self, series: Arrays, statistics: Arrays) -> list[Arrays]:
+        return [self.structure.rough_fit(series["y"])]
+
+    def initial_state(self, values: Tensors, series: Tensors) -> dict[str, TensorVariable]:
+        return {"nothing": pt.constant(0.0, dtype="float64")}
+
+    long_run_state = initial_state
+
+    def _parts(self, values: Any) -> list[Any]:
+        return [values.get("mu", 0.0), *(values[name] for name in _PARTS)]
+
+    def predict(self, values: Tensors, state: Tensors, row: Tensors) -> Tensors:
+        return self.structure.moments(*self._parts(values))
+
+    def density(self, values: Tensors, prediction: Tensors, y: TensorVariable) -> TensorVariable:
+        mean, loadings, factor, noise = self._parts(values)
+        return self.structure.density(y - mean, loadings, pt.log(factor), pt.log(noise))
+
+    def update(self, values: Tensors, state: Tensors, prediction: Tensors, row: Tensors) -> Tensors:
+        return state
+
+    def skip(self, values: Tensors, state: Tensors, prediction: Tensors) -> Tensors:
+        return state
+
+    def shock_columns(self) -> dict[str, tuple[int, ...]]:
+        return {"shock": (self.structure.factors + self.structure.assets,)}
+
+    def shocks(self, values: Arrays, size: tuple[int, int], rng: np.random.Generator) -> Arrays:
+        return {"shock": rng.standard_normal(size + self.shock_columns()["shock"])}
+
+    def generate(self, values: Tensors, state: Tensors, row: Tensors) -> tuple[Tensors, Tensors]:
+        mean, loadings, factor, noise = self._parts(values)
+        return state, self.structure.emit(mean, loadings, factor, noise, row["shock"])
+
+    def states(self, draws: Arrays, series: Arrays, kind: str) -> tuple[np.ndarray, np.ndarray]:
+        mean, *rest = self._parts(self.space.per_period(draws))
+        scores, covariance = self.structure.scores(series["y"] - mean, *rest)
+        return scores, np.broadcast_to(covariance.diagonal(0, -2, -1), scores.shape)
+
+    def explosive(self, draws: Arrays, series: Arrays) -> np.ndarray:
+        return np.zeros(len(next(iter(draws.values()))), dtype=bool)

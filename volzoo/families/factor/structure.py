@@ -1,0 +1,135 @@
+"""yₜ = μ + β fₜ + eₜ with independent normal factors and noise, whatever their variances."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from pytensor.tensor import TensorVariable
+
+from volzoo.components import Component
+from volzoo.families.family import Arrays
+from volzoo.parameters import POSITIVE, Parameter
+from volzoo.parameters.loadings import UnitLowerTriangular
+from volzoo.recursions import Tensors
+
+# The default prior of a variance over the data's is inverse gamma with these parameters.
+VARIANCE_PRIOR = (1.0, 0.1)
+LOADING_SD = 1.0
+_EM_STEPS = 60
+
+
+@dataclass(frozen=True)
+class Structure(Component):
+    assets: int
+    factors: int
+
+    @property
+    def by_asset(self) -> dict[str, int]:
+        return {"asset": self.assets}
+
+    @property
+    def by_factor(self) -> dict[str, int]:
+        return {"factor": self.factors}
+
+    def units(self, statistics: Mapping[str, Any]) -> dict[str, Any]:
+        """Return the scale of each parameter. A factor has that of the asset that it leads."""
+        sd = statistics["y_sd"]
+        return {
+            "loadings": sd[:, None] / sd[: self.factors],
+            "factor_variance": sd[: self.factors] ** 2,
+            "noise_variance": sd**2,
+        }
+
+    def loadings(self) -> Parameter:
+        return Parameter(
+            "loadings",
+            UnitLowerTriangular(),
+            pm.Normal.dist(0, LOADING_SD),
+            "a matrix with ones on its diagonal and zeros above",
+            0.5,
+            self.by_asset | self.by_factor,
+            unit=lambda known: self.units(known)["loadings"],
+            spread=0.3,
+        )
+
+    def variance(self, name: str) -> Parameter:
+        dims = self.by_asset if name == "noise_variance" else self.by_factor
+        prior = pm.InverseGamma.dist(*VARIANCE_PRIOR)
+        return Parameter(
+            name, POSITIVE, prior, "positive", 0.5, dims, unit=lambda known: self.units(known)[name]
+        )
+
+    def path_dims(self, name: str) -> tuple[str, ...]:
+        if name in ("correlation", "covariance"):
+            return "asset", "other_asset"
+        return ("factor",) if name in ("factors", "states") else ("asset",)
+
+    def density(
+        self, residual: Any, loadings: Any, factor_logs: Any, noise_logs: Any
+    ) -> TensorVariable:
+        """Return the normal log density, at a cost linear in the assets (Woodbury's identity)."""
+        weighted = loadings * pt.exp(-noise_logs)[:, None]
+        precision = (weighted[:, :, None] * loadings[:, None, :]).sum(axis=0)
+        root = pt.linalg.cholesky(precision + np.eye(self.factors) * pt.exp(-factor_logs))
+        explained = pt.linalg.solve_triangular(
+            root, (weighted * residual[:, None]).sum(axis=0), lower=True
+        )
+        distance = (residual**2 * pt.exp(-noise_logs)).sum() - (explained**2).sum()
+        log_volume = noise_logs.sum() + factor_logs.sum() + 2 * pt.log(pt.diag(root)).sum()
+        return -0.5 * (distance + log_volume + self.assets * np.log(2 * np.pi))
+
+    def moments(self, mean: Any, loadings: Any, factor: Any, noise: Any) -> dict[str, Any]:
+        """Return y's moments given the variances, for tensors or for arrays with leading axes."""
+        covariance = noise[..., None] * np.eye(self.assets)
+        variance = noise
+        for j in range(self.factors):
+            column = loadings[..., j] * factor[..., j, None] ** 0.5
+            covariance = covariance + column[..., :, None] * column[..., None, :]
+            variance = variance + column**2
+        correlation = covariance / (variance[..., :, None] * variance[..., None, :]) ** 0.5
+        mean = mean + 0 * variance
+        return {
+            "mean": mean,
+            "variance": variance,
+            "correlation": correlation,
+            "covariance": covariance,
+        }
+
+    def emit(self, mean: Any, loadings: Any, factor: Any, noise: Any, shock: Any) -> Tensors:
+        """Return y with its factors and moments, from a normal shock for each factor and asset."""
+        factors = pt.sqrt(factor) * shock[: self.factors]
+        y = mean + (loadings * factors).sum(axis=1) + pt.sqrt(noise) * shock[self.factors :]
+        return {"y": y, **self.moments(mean, loadings, factor, noise), "factors": factors}
+
+    def scores(
+        self, residuals: Any, loadings: Any, factor: Any, noise: Any
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Return the factors' mean and covariance given y, for arrays with leading axes."""
+        weighted = np.swapaxes(loadings / noise[..., None], -1, -2)
+        covariance = np.linalg.inv(weighted @ loadings + np.eye(self.factors) / factor[..., None])
+        return (covariance @ weighted @ residuals[..., None])[..., 0], covariance
+
+    def rough_fit(self, y: np.ndarray) -> Arrays:
+        """Return the static model's parameters after some EM steps from the principal components."""
+        sd = np.where(y.std(axis=0) > 0, y.std(axis=0), 1.0)
+        z, k = (y - y.mean(axis=0)) / sd, self.factors
+        moments = 0.99 * z.T @ z / len(z) + 0.01 * np.eye(self.assets)
+        sizes, axes = np.linalg.eigh(moments)
+        loadings, noise = axes[:, -k:] * np.sqrt(0.7 * sizes[-k:]), np.diag(moments) / 2
+        for _ in range(_EM_STEPS):
+            gain = np.linalg.solve(loadings @ loadings.T + np.diag(noise), loadings)
+            second = np.eye(k) - gain.T @ loadings + gain.T @ moments @ gain
+            loadings = moments @ gain @ np.linalg.inv(second)
+            noise = np.maximum(np.diag(moments - loadings @ gain.T @ moments), 0.02)
+        triangle = np.linalg.qr(loadings.T)[1].T
+        scale = np.where(np.diag(triangle) < 0, -1, 1) * np.maximum(np.abs(np.diag(triangle)), 0.1)
+        units = self.units({"y_sd": sd})
+        return {
+            "mu": y.mean(axis=0),
+            "loadings": np.tril(triangle / scale * units["loadings"], -1) + np.eye(self.assets, k),
+            "factor_variance": scale**2 * units["factor_variance"],
+            "noise_variance": noise * units["noise_variance"],
+        }

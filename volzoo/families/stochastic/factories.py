@@ -1,0 +1,133 @@
+"""The factories of stochastic volatility for one series."""
+
+from collections.abc import Mapping
+from typing import Any, Literal, TypedDict, Unpack
+
+import pymc as pm
+
+from volzoo import innovations
+from volzoo.errors import InputError, check_keywords, flag
+from volzoo.families.data import univariate, with_regressors
+from volzoo.families.garch.factories import mean_equation
+from volzoo.families.lstar.factory import longest_lag
+from volzoo.families.specification import build_model
+from volzoo.families.stochastic.processes import Autoregression, Process, SmoothTransition
+from volzoo.families.stochastic.univariate import AutoregressiveVolatility, StochasticVolatility
+from volzoo.parameters import Priors
+from volzoo.parameters.deviation import split_variance_prior
+
+
+class VolatilityOptions(TypedDict, total=False):
+    dist: str | innovations.Innovations
+    mean: Literal["constant", "zero"]
+    exog: Any
+    priors: Mapping[str, Any] | None
+
+
+def smooth_process(
+    order: int, delay: int | None, max_delay: int | None, priors: Priors, **rest: Any
+) -> SmoothTransition:
+    """Read an LSTAR log-variance from a factory's arguments."""
+    if order is None:
+        raise InputError("order must be given: only lstar samples its order.")
+    if "delay" in dict(priors):
+        raise InputError("priors cannot hold 'delay'. Use the argument of that name.")
+    order = longest_lag("order", order, 1)
+    longest = longest_lag("delay", delay, order if max_delay is None else max_delay)
+    sampled = delay is None and longest > 1
+    return SmoothTransition(order=order, delay=longest, sample_delay=sampled, **rest)
+
+
+def _model(
+    kind: type[StochasticVolatility],
+    y: Any,
+    process: Process,
+    priors: Priors,
+    leverage: bool,
+    options: Mapping[str, Any],
+) -> pm.Model:
+    check_keywords("this model", options, VolatilityOptions.__annotations__)
+    data = with_regressors(
+        univariate(y, allow_missing=True), "exog", options.get("exog"), "regressor"
+    )
+    law = innovations.get(options.get("dist", "normal"))
+    if law.mean_and_variance(dict.fromkeys((p.name for p in law.parameters()), 1.5)) != (0.0, 1.0):
+        raise InputError(f"dist must have zero mean and unit variance here, and {law} has not.")
+    family = kind(
+        mean=mean_equation(options, data),
+        process=process,
+        leverage=flag("leverage", leverage),
+        innovations=law,
+        priors=priors,
+    )
+    return build_model(family, data, y)
+
+
+def sv(y: Any, leverage: bool = False, **options: Unpack[VolatilityOptions]) -> pm.Model:
+    """Build the stochastic volatility model.
+
+    yₜ = `mu` + xₜ'`coef` + exp(λₜ / 2) zₜ, where λ, the `log_variance`, is stationary:
+    λₜ = `level` + `phi` (λₜ₋₁ - `level`) + `sigma` ηₜ.
+
+    Parameters
+    ----------
+    y : Series, DataArray, array or list
+        Missing values are allowed.
+    leverage : bool
+        Give zₜ and ηₜ₊₁ the correlation `rho`.
+    dist, mean, exog
+        As for `garch`.
+    priors : dict, optional
+        As for `garch`; the key `sigma2` takes an inverse gamma prior for σ².
+
+    Returns
+    -------
+    pymc.Model
+
+    Examples
+    --------
+    With the priors of Kim, Shephard and Chib (1998):
+
+    >>> priors = {"phi": 2 * pm.Beta.dist(20, 1.5) - 1, "sigma2": pm.InverseGamma.dist(2.5, 0.025)}
+    >>> model = vz.sv(returns, priors=priors)
+    """
+    priors, variance_prior = split_variance_prior(options.get("priors"))
+    process = Autoregression(variance_prior=variance_prior)
+    return _model(AutoregressiveVolatility, y, process, priors, leverage, options)
+
+
+def sv_lstar(
+    y: Any,
+    order: int = 2,
+    delay: int | None = None,
+    *,
+    max_delay: int | None = None,
+    leverage: bool = False,
+    **options: Unpack[VolatilityOptions],
+) -> pm.Model:
+    """Build stochastic volatility whose log-variance λ follows an LSTAR.
+
+    λₜ = xₜ'`theta1` + F(λₜ₋d) xₜ'`theta2` + `sigma` ηₜ, with xₜ = (1, λₜ₋₁, ..., λₜ₋ₖ) and
+    F as in `lstar`.
+
+    Parameters
+    ----------
+    y, leverage, dist, mean, exog, priors
+        As for `sv`.
+    order : int
+    delay : int or None
+        None samples it, uniformly from 1 to `max_delay`.
+    max_delay : int, optional
+        By default the order.
+
+    Returns
+    -------
+    pymc.Model
+
+    Examples
+    --------
+    >>> model = vz.sv_lstar(returns, order=2, delay=1)
+    """
+    priors, variance_prior = split_variance_prior(options.get("priors"))
+    process = smooth_process(order, delay, max_delay, priors, variance_prior=variance_prior)
+    return _model(StochasticVolatility, y, process, priors, leverage, options)

@@ -1,0 +1,113 @@
+"""The two halves of the PyMC model: the log-variances' paths, and y given those."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pytensor.tensor as pt
+from pymc.logprob.transforms import Transform
+from pytensor.tensor import TensorVariable
+
+from volzoo.families.density import Arrays, JointDensity
+from volzoo.families.laws import PathLaw
+from volzoo.families.stochastic import simulation
+from volzoo.families.stochastic.processes import Process
+from volzoo.parameters import Parameter, ParameterSpace
+from volzoo.recursions import Tensors
+
+if TYPE_CHECKING:
+    from volzoo.families.stochastic.family import LatentVariances
+
+
+@dataclass(frozen=True, kw_only=True)
+class GivenVariances(JointDensity):
+    """The model with its log-variances as known series."""
+
+    whole: LatentVariances
+
+    def parameters(self) -> Sequence[Parameter]:
+        return self.whole.parameters()
+
+    @property
+    def space(self) -> ParameterSpace:
+        return self.whole.space
+
+    def columns(self) -> dict[str, tuple[int, ...]]:
+        return self.whole.columns() | {x.path: x.shape for x in self.whole.processes()}
+
+    def log_likelihood(self, values: Tensors, series: Tensors) -> TensorVariable:
+        return self.whole.densities(values, series)
+
+    def latent_log_prior(self, values: Tensors, series: Tensors) -> TensorVariable:
+        values = self.space.statistics | values
+        walks = (self.whole.along(x, values, series) for x in self.whole.processes())
+        return pt.add(0.0, *(walk["density"].sum() for walk in walks))
+
+    def simulate(
+        self, draws: Arrays, series: Arrays, rng: np.random.Generator, *, like_data: bool
+    ) -> Arrays:
+        return simulation.given_paths(self.whole, draws, series, rng)
+
+
+@dataclass(frozen=True)
+class LogVarianceLaw(PathLaw):
+    """One process's path. Under leverage its density holds y, and only the joint is the model's."""
+
+    family: LatentVariances
+    process: Process
+
+    def tensors(self, inputs: Sequence[Any], path: Any) -> tuple[Process, Tensors, Tensors]:
+        """Return the arguments of the family's `walk`, with the static shapes restored."""
+        (statistics, series, free), space = self.split(inputs), self.family.space
+        shapes = {k: (None, *row) for k, row in self.family.given_latents().columns().items()}
+        shapes |= self.family.statistic_shapes()
+
+        def shaped(tensors: Tensors) -> Tensors:
+            return {k: pt.specify_shape(x, shapes[k]) if x.ndim else x for k, x in tensors.items()}
+
+        values = space.known(shaped(statistics) | space.shaped(free))
+        return self.process, values, shaped(series | {self.process.path: path})
+
+    def shape(self, *inputs: TensorVariable) -> Sequence[Any]:
+        return (self.split(inputs)[1]["y"].shape[0], *self.process.shape)
+
+    def logp(self, value: TensorVariable, *inputs: TensorVariable) -> TensorVariable:
+        return self.family.along(*self.tensors(inputs, value))["density"].sum()
+
+    def support_point(self, *inputs: TensorVariable) -> TensorVariable:
+        return self.process.own(self.split(inputs)[0])["anchor"]
+
+    def draw(self, rng: np.random.Generator, size: Any, *inputs: np.ndarray) -> np.ndarray:
+        _, series, values = self.split(inputs)
+        draws = {name: np.asarray(x)[np.newaxis] for name, x in values.items()}
+        return self.family.simulate(draws, series, rng, like_data=True)[self.process.path][0]
+
+    def transform(self) -> Transform:
+        return _Shocks(self)
+
+
+class _Shocks(Transform):
+    """Samples a path by its standardised shocks."""
+
+    name = "shocks"
+
+    def __init__(self, law: LogVarianceLaw) -> None:
+        self.law = law
+
+    def _walk(self, shocks: TensorVariable, inputs: Sequence[Any]) -> Tensors:
+        law, name = self.law, self.law.process.path
+        return law.family.walk(
+            *law.tensors(inputs[2:], shocks), lambda m, sd, row: m + sd * row[name]
+        )
+
+    def forward(self, value: TensorVariable, *inputs: Any) -> TensorVariable:
+        return self.law.family.along(*self.law.tensors(inputs[2:], value))["shock"]
+
+    def backward(self, value: TensorVariable, *inputs: Any) -> TensorVariable:
+        return self._walk(value, inputs)["path"]
+
+    def log_jac_det(self, value: TensorVariable, *inputs: Any) -> TensorVariable:
+        return pt.log(self._walk(value, inputs)["sd"]).sum()

@@ -1,0 +1,158 @@
+"""Stochastic volatility of one series."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import Any, ClassVar
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from pytensor.gradient import disconnected_grad
+from pytensor.tensor import TensorVariable
+from scipy import special
+
+from volzoo.families.family import Arrays, Predictive
+from volzoo.families.stochastic import filtering
+from volzoo.families.stochastic.family import LatentVariances, rough_log_variance
+from volzoo.families.stochastic.processes import Process
+from volzoo.native.compiler import Function, compile_function
+from volzoo.parameters import Parameter, between
+from volzoo.recursions import Tensors, plain_scan, recur
+
+_NODES = 15
+
+
+@dataclass(frozen=True, kw_only=True)
+class StochasticVolatility(LatentVariances):
+    """yₜ = meanₜ + exp(λₜ / 2) zₜ. With `leverage`, ηₜ₊₁ = ρ zₜ + √(1 - ρ²) ξₜ₊₁."""
+
+    leverage: bool = False
+
+    def parameters(self) -> Sequence[Parameter]:
+        rho = Parameter(
+            "rho",
+            between(-1.0, 1.0),
+            pm.Beta.dist(2, 2),
+            "between -1 and 1",
+            0.4,
+            centre=lambda known: -1.0,
+            unit=lambda known: 2.0,
+        )
+        own = [*self.process.parameters(), *[rho] * self.leverage]
+        return [*self.mean.parameters({}), *own, *self.innovations.parameters()]
+
+    def columns(self) -> dict[str, tuple[int, ...]]:
+        return {"y": ()} | ({"exog": (self.mean.regressors,)} if self.mean.regressors else {})
+
+    def rough_paths(self, series: Mapping[str, np.ndarray]) -> Arrays:
+        y, seen = series["y"], ~np.isnan(series["y"])
+        constant = np.ones((len(y), int(self.mean.constant)))
+        design = np.hstack([constant, series.get("exog", constant[:, :0])])
+        residuals = y - design @ np.linalg.lstsq(design[seen], y[seen])[0]
+        return {self.process.path: rough_log_variance(residuals)}
+
+    def _standardised(self, values: Tensors, row: Tensors, log: Any) -> TensorVariable:
+        """Return z, or zero where y is missing."""
+        y, location = row["y"], self.mean.regression(values, row, None)
+        return pt.switch(pt.isnan(y), 0.0, y - location) * pt.exp(-0.5 * log)
+
+    def density(self, values: Tensors, row: Tensors, logs: Tensors) -> TensorVariable:
+        log = logs[self.process.path]
+        density = self.innovations.log_density(self._standardised(values, row, log), values)
+        return pt.switch(pt.isnan(row["y"]), 0.0, density - 0.5 * log)
+
+    def onward(
+        self, process: Process, values: Tensors, history: Any, row: Tensors
+    ) -> tuple[Any, Any]:
+        mean, sd = super().onward(process, values, history, row)
+        if not self.leverage:
+            return mean, sd
+        rho, z = values["rho"], self._standardised(values, row, history[0])
+        return mean + rho * sd * z, sd * pt.switch(pt.isnan(row["y"]), 1.0, pt.sqrt(1 - rho**2))
+
+    def emit(self, values: Tensors, row: Tensors, logs: Tensors) -> Tensors:
+        mean, variance = self.mean.regression(values, row, None), pt.exp(logs[self.process.path])
+        return {"y": mean + pt.sqrt(variance) * row["shock"], "mean": mean, "variance": variance}
+
+    def shock(self, values: Arrays, size: tuple[int, int], rng: np.random.Generator) -> np.ndarray:
+        return self.innovations.random(rng, size, values)
+
+    def shock_given_paths(self, draws: Arrays, series: Arrays, rng: np.random.Generator) -> Any:
+        z = super().shock_given_paths(draws, series, rng)
+        if not self.leverage:
+            return z
+        # Each zₜ but the last is drawn given ηₜ₊₁, by rejection.
+        values, statistics = self.space.per_period(draws), self.statistics(series).values()
+        eta = _shocks_of_path(self)(*self.arguments(draws, series), *statistics)[0][0, 1:]
+        rho, waiting, tries = values["rho"].item(), np.arange(len(eta)), 4
+        while len(waiting):
+            trials = self.shock(values, (len(waiting), tries), rng)
+            misfit = (eta[waiting, None] - rho * trials) ** 2 / (2 * (1 - rho**2))
+            accepted = rng.standard_exponential(trials.shape) > misfit
+            z[0, waiting] = trials[np.arange(len(waiting)), accepted.argmax(axis=1)]
+            waiting = waiting[~accepted.any(axis=1)]
+            tries = min(4 * tries, 2**20 // max(len(waiting), 1) + 1)
+        return z
+
+    def _location(self, draws: Arrays, series: Arrays) -> np.ndarray:
+        return _location(self)(*self.arguments(draws, series))[0]
+
+    def moments_at(self, draws: Arrays, series: Arrays, variances: Arrays) -> Arrays:
+        return {"mean": self._location(draws, series), "variance": variances[self.process.path]}
+
+    def predictive(
+        self, draws: Arrays, series: Arrays, fitted: Arrays | None = None, first: int = 0
+    ) -> Predictive:
+        filtered = filtering.run(self, draws, series, fitted, first=first)
+        location = self._location(draws, series)[:, first:, None]
+        scale = np.exp(filtered.nodes[self.process.path] / 2)
+        return Predictive.of_one_series(filtered.weights, location, scale)
+
+    def states(self, draws: Arrays, series: Arrays, kind: str) -> tuple[np.ndarray, np.ndarray]:
+        if kind == "smoothed":
+            path = self.stored(draws, self.process.path)
+            return path, np.zeros_like(path)
+        moments = filtering.run(self, draws, series, states=True).filtered[:, :, 0]
+        return moments[..., 0], moments[..., 1]
+
+
+@dataclass(frozen=True, kw_only=True)
+class AutoregressiveVolatility(StochasticVolatility):
+    """With an AR(1) log-variance, a normal approximation to the filter serves maximum likelihood."""
+
+    approximation: ClassVar[str | None] = "a filter that keeps the log-variance normal at each step"
+
+    def log_likelihood(self, values: Tensors, series: Tensors) -> TensorVariable:
+        nodes, weights = special.roots_hermitenorm(_NODES)
+
+        def step(row: Tensors, state: Tensors, values: Tensors) -> tuple[Tensors, Tensors]:
+            logs = state["mean"] + state["sd"] * nodes
+            densities = self.density(values, row, {self.process.path: logs})
+            largest = disconnected_grad(densities.max())
+            joint = weights / weights.sum() * pt.exp(densities - largest)
+            means, sd = self.onward(self.process, values, [logs], row)
+            shares = joint * (1 / joint.sum())
+            mean = (shares * means).sum()
+            following = {"mean": mean, "sd": pt.sqrt((shares * (means - mean) ** 2).sum() + sd**2)}
+            return following, {"loglik": pt.log(joint.sum()) + largest}
+
+        with plain_scan(self.use_scan):
+            first = dict(zip(("mean", "sd"), self.process.first(values), strict=True))
+            return recur(step, series, first, values)[1]["loglik"]
+
+
+@lru_cache(maxsize=256)
+def _location(family: StochasticVolatility) -> Function:
+    inputs, values, series = family.symbolic_inputs()
+    everywhere = pt.switch(pt.isnan(series["y"]), 0.0, 0.0)
+    return compile_function(inputs, [family.mean.regression(values, series, None) + everywhere])
+
+
+@lru_cache(maxsize=256)
+def _shocks_of_path(family: StochasticVolatility) -> Function:
+    """Map the parameters, the series with the path, and the statistics to η."""
+    inputs, values, series = family.given_latents().symbolic_inputs()
+    statistics = family.space.statistics
+    walk = family.along(family.process, statistics | values | {"rho": pt.constant(0.0)}, series)
+    return compile_function([*inputs, *statistics.values()], [walk["shock"]])
