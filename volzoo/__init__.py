@@ -10,12 +10,14 @@ from volzoo.assessment.dependence import correlations, covariances
 from volzoo.assessment.fbst import evalue
 from volzoo.assessment.future import lfo_cv
 from volzoo.assessment.influence import influence
+from volzoo.assessment.news import news_impact
 from volzoo.assessment.nonlinearity import linearity_test, order_probabilities, transition_function
 from volzoo.assessment.order_selection import select_order
 from volzoo.assessment.regimes import most_likely_regimes, regime_paths, regime_probabilities
 from volzoo.assessment.residual_checks import diagnose, residuals
 from volzoo.assessment.series_tests import describe
 from volzoo.assessment.states import factor_scores, states
+from volzoo.assessment.study import Study, simulation_study
 from volzoo.assessment.summaries import properties, summary, volatility
 from volzoo.errors import ApproximationWarning, ConvergenceWarning, DataWarning, InputError
 from volzoo.families.correlation.factories import ccc, dcc
@@ -38,27 +40,38 @@ from volzoo.families.lstar.factory import lstar
 from volzoo.families.state_space.factory import state_space
 from volzoo.families.stochastic.factories import sv, sv_lstar
 from volzoo.families.switching.factories import ms_garch, sw_aparch, sw_garch, switching_variance
+from volzoo.forecasting.backtest import backtest
 from volzoo.forecasting.forecast import forecast
 from volzoo.forecasting.portfolio import optimal_portfolio, portfolio_report
+from volzoo.forecasting.risk import expected_shortfall, value_at_risk
+from volzoo.forecasting.scores import Backtest
+from volzoo.forecasting.stacking import combine_forecasts
 from volzoo.inference.estimate import MLResult
 from volzoo.inference.geweke import geweke
+from volzoo.inference.many import Fits, fit_many
 from volzoo.inference.maximum_likelihood import fit_ml
 from volzoo.inference.sampling import sample
 from volzoo.inference.zero_variance import controlled_draws, zero_variance
 from volzoo.io.returns import log_returns
+from volzoo.io.storage import load, save
 from volzoo.recursions import plain_scan
 
 __version__ = "0.1.0"
 
 __all__ = [
     "ApproximationWarning",
+    "Backtest",
     "ConvergenceWarning",
     "DataWarning",
+    "Fits",
     "InputError",
     "MLResult",
+    "Study",
     "aparch",
     "arch",
+    "backtest",
     "ccc",
+    "combine_forecasts",
     "compare",
     "conditional_variance",
     "controlled_draws",
@@ -73,9 +86,11 @@ __all__ = [
     "egarch",
     "equations",
     "evalue",
+    "expected_shortfall",
     "factor",
     "factor_scores",
     "factor_sv",
+    "fit_many",
     "fit_ml",
     "forecast",
     "garch",
@@ -85,6 +100,7 @@ __all__ = [
     "innovations",
     "lfo_cv",
     "linearity_test",
+    "load",
     "log_garch",
     "log_returns",
     "loglik",
@@ -92,6 +108,7 @@ __all__ = [
     "most_likely_regimes",
     "ms_garch",
     "narch",
+    "news_impact",
     "optimal_portfolio",
     "order_probabilities",
     "plain_scan",
@@ -102,8 +119,10 @@ __all__ = [
     "regime_probabilities",
     "residuals",
     "sample",
+    "save",
     "select_order",
     "simulate",
+    "simulation_study",
     "state_space",
     "states",
     "summary",
@@ -115,6 +134,7 @@ __all__ = [
     "tarch",
     "transition_function",
     "ts_garch",
+    "value_at_risk",
     "volatility",
     "zero_variance",
 ]

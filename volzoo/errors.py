@@ -6,6 +6,8 @@ from collections.abc import Collection, Mapping
 from pathlib import Path
 from typing import Any
 
+import psutil
+
 
 class InputError(ValueError):
     """Data or an argument cannot be used. The message names the cause and the remedy."""
@@ -76,3 +78,13 @@ def flag(argument: str, value: Any) -> bool:
     if value not in (True, False):
         raise InputError(f"{argument} must be True or False, not {value!r}.")
     return bool(value)
+
+
+def check_memory(numbers: float, subject: str, remedy: str) -> None:
+    """Refuse to store more doubles than the free memory holds."""
+    needed, free = 8 * numbers, psutil.virtual_memory().available
+    if needed > free:
+        raise InputError(
+            f"{subject} would take {needed / 1e9:,.1f} GB of memory, and {free / 1e9:,.1f} GB is "
+            f"free. {remedy}."
+        )

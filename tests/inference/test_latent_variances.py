@@ -1,3 +1,5 @@
+from functools import partial
+
 import numpy as np
 import pymc as pm
 import pytest
@@ -33,10 +35,10 @@ SHORT = np.random.default_rng(0).standard_normal((30, 5)) + np.random.default_rn
     1
 ).standard_normal((30, 1))
 MODELS = {
-    "sv": lambda: vz.sv(SHORT[:12, 0], leverage=True, dist="t"),
-    "sv_lstar": lambda: vz.sv_lstar(SHORT[:12, 0]),
-    "factor_sv": lambda: vz.factor_sv(SHORT[:20, :3], noise_sv=True),
-    "fsv_lstar": lambda: vz.factor_sv(SHORT[:, :5], 2, "lstar", order=1, max_delay=2, mean="zero"),
+    "sv": partial(vz.sv, SHORT[:12, 0], leverage=True, dist="t"),
+    "sv_lstar": partial(vz.sv_lstar, SHORT[:12, 0]),
+    "factor_sv": partial(vz.factor_sv, SHORT[:20, :3], noise_sv=True),
+    "fsv_lstar": partial(vz.factor_sv, SHORT[:, :5], 2, "lstar", order=1, max_delay=2, mean="zero"),
 }
 
 
@@ -116,7 +118,11 @@ def prior_points(specification, rng, count):
     "name", ["sv_lstar", *(pytest.param(x, marks=pytest.mark.slow) for x in ("sv", "factor_sv"))]
 )
 def test_state_by_state_passes_gewekes_test(name):
-    model, rng = MODELS[name](), np.random.default_rng(0)
+    # Single moves hardly leave a tiny sigma, so the priors keep it large.
+    priors = {"sigma2": pm.InverseGamma.dist(8, 5)}
+    if name == "factor_sv":
+        priors |= {"noise_sigma": 0.7, "noise_phi": 0.3, "phi": pm.Uniform.dist(0, 0.8)}
+    model, rng = MODELS[name](priors=priors), np.random.default_rng(0)
     specification, step = specification_of(model), StateByState(model.free_RVs, model=model, rng=1)
     family, space, statistics = (
         specification.family,

@@ -19,7 +19,8 @@ def influence(
 
     With r = p(y without yₗ | θ) / p(y | θ), KL(l) = log E r - E log r over the posterior draws.
     The deleted observation gives way to its expectation in the recursion (Paixão, 2021, section
-    3.4), whose start stays as it was.
+    3.4), whose start stays as it was. Under stochastic volatility it becomes a missing value, and
+    the posterior is that of the parameters and the log-variances together.
 
     Parameters
     ----------

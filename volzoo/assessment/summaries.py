@@ -8,7 +8,7 @@ import pandas as pd
 import pymc as pm
 import xarray as xr
 
-from volzoo.errors import number_between
+from volzoo.errors import InputError, number_between
 from volzoo.families.family import Arrays
 from volzoo.families.fit import Fit, fit_of
 from volzoo.inference.convergence import diagnostics, listed_draws
@@ -94,6 +94,8 @@ def properties(idata: Any, *, model: pm.Model | None = None) -> xr.Dataset:
     """
     fit = fit_of(idata, model)
     implied = fit.family.properties(fit.draws, fit.specification.statistics)
+    if not implied:
+        raise InputError("This model has no implied properties, such as a persistence, to report.")
     dims = fit.family.property_dims
     return xr.Dataset({name: fit.label(values, dims(name)) for name, values in implied.items()})
 

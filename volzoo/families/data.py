@@ -10,7 +10,7 @@ import xarray as xr
 
 from volzoo.errors import DataWarning, InputError, listed, warn
 
-FEWEST_OBSERVATIONS = 8
+FEWEST_OBSERVATIONS, MOST_OBSERVATIONS = 8, 10_000_000
 _PRICE_AUTOCORRELATION = 0.8
 
 
@@ -22,10 +22,14 @@ class Unobserved:
     params: Mapping[str, Any]
 
 
-def row_label(index: pd.Index, row: int) -> str:
+def time_label(index: pd.Index, row: int) -> Any:
+    """Return a row's label, without a time of day if that is midnight."""
     label = index[row]
-    if isinstance(label, pd.Timestamp) and label == label.normalize():
-        label = label.date()
+    return label.date() if isinstance(label, pd.Timestamp) and label == label.normalize() else label
+
+
+def row_label(index: pd.Index, row: int) -> str:
+    label = time_label(index, row)
     return (
         f"row {row}"
         if isinstance(index, pd.RangeIndex) and label == row

@@ -8,8 +8,8 @@ import pymc as pm
 import xarray as xr
 
 from volzoo.errors import DataWarning, InputError, warn, whole_number
-from volzoo.families.data import Unobserved
-from volzoo.families.fit import fit_at
+from volzoo.families.data import MOST_OBSERVATIONS, Unobserved
+from volzoo.families.fit import Fit, fit_at
 from volzoo.families.specification import specification_of
 
 
@@ -40,6 +40,19 @@ def loglik(model: pm.Model, params: Mapping[str, Any], *, random_seed: Any = 0) 
     fit = fit_at(specification_of(model), params)
     terms = fit.label(fit.path("loglik", np.random.default_rng(random_seed)), ["time"], "loglik")
     return terms.assign_attrs(mc_error=fit.family.loglik_error(fit.draws, fit.specification.series))
+
+
+def simulation_fit(
+    factory: Callable[..., pm.Model],
+    params: Mapping[str, Any],
+    steps: int,
+    keywords: Mapping[str, Any],
+) -> Fit:
+    """Return the parameters on a model whose observations are stand-ins."""
+    if not callable(factory):
+        raise InputError(f"simulate takes a factory, such as volzoo.garch, not {type(factory)}.")
+    placeholder = Unobserved(whole_number("steps", steps, 1, MOST_OBSERVATIONS), params)
+    return fit_at(specification_of(factory(placeholder, **keywords)), params)
 
 
 def simulate(
@@ -75,11 +88,8 @@ def simulate(
     >>> list(vz.simulate(vz.garch, params, steps=500, dist="t", random_seed=1))
     ['y', 'mean', 'variance']
     """
-    if not callable(factory):
-        raise InputError(f"simulate takes a factory, such as volzoo.garch, not {type(factory)}.")
-    placeholder = Unobserved(whole_number("steps", steps, 1), params)
-    specification = specification_of(factory(placeholder, **keywords))
-    fit, family = fit_at(specification, params), specification.family
+    fit = simulation_fit(factory, params, steps, keywords)
+    specification, family = fit.specification, fit.family
     rng = np.random.default_rng(random_seed)
     paths = family.simulate(fit.draws, specification.series, rng, like_data=False)
     if not np.isfinite(paths["y"]).all():

@@ -7,6 +7,7 @@ from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
+import xarray as xr
 from pytensor.tensor import TensorVariable
 
 from volzoo.errors import ApproximationWarning, InputError, listed, warn
@@ -57,6 +58,8 @@ class Family(JointDensity):
     starts_at_mode: ClassVar[bool] = False
     # What `log_likelihood` stands on, if it is not the model's own.
     approximation: ClassVar[str | None] = None
+    # Whether a NaN in `y` stands for a period that was not observed.
+    allows_missing: ClassVar[bool] = False
     # Where paths are costly, the number of draws that criteria and summaries use.
     likelihood_draws: ClassVar[int | None] = None
 
@@ -164,6 +167,14 @@ class Family(JointDensity):
         (_, row), *regressors = self.columns().items()
         return {"y": np.zeros((periods, *row))} | future_rows(future, dict(regressors), periods)
 
+    def with_observations(self, data: xr.Dataset, y: np.ndarray) -> xr.Dataset:
+        """Return the data with another `y`."""
+        return data.assign(y=data["y"].copy(data=y))
+
+    def expectations(self, draws: Arrays, series: Arrays, later: Arrays, fitted: Arrays) -> Arrays:
+        """Return those of a forecast's paths whose expectations have a closed form, by draw."""
+        return {}
+
     def explosive(self, draws: Arrays, series: Arrays) -> np.ndarray:
         """Flag the draws whose process is unstable."""
         count = len(next(iter(draws.values())))
@@ -206,7 +217,7 @@ class Family(JointDensity):
 
     def properties(self, draws: Arrays, statistics: Arrays) -> Arrays:
         """Return what the parameters imply, such as persistence, for each draw."""
-        raise InputError(f"A {type(self).__name__} model has no implied properties to report.")
+        return {}
 
     def property_dims(self, name: str) -> tuple[str, ...]:
         """Name a property's axes."""
@@ -228,6 +239,11 @@ class Family(JointDensity):
     def without_priors(self) -> Self:
         """Return the family with its fixed values but none of the user's distributions."""
         return replace(self, priors=tuple(x for x in self.priors if isinstance(x[1], Fixed)))
+
+
+def joined(series: Arrays, later: Arrays, periods: int) -> Arrays:
+    """Return the series followed by the first `periods` of `later`."""
+    return {name: np.concatenate([x, later[name][:periods]]) for name, x in series.items()}
 
 
 def repeated(arrays: Arrays, copies: int) -> Arrays:

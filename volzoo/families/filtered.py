@@ -4,7 +4,6 @@ from abc import abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import lru_cache
-from typing import ClassVar
 
 import numpy as np
 import pytensor.tensor as pt
@@ -25,9 +24,6 @@ class FilteredFamily(Family):
     `values` are all the parameters, `state` sums up the past, and `row` holds the period's data.
     The likelihood, the paths and the simulation are all built from these few methods.
     """
-
-    # Whether a NaN in `y` stands for a period that the filter skips.
-    allows_missing: ClassVar[bool] = False
 
     @abstractmethod
     def initial_state(self, values: Tensors, series: Tensors) -> Tensors:

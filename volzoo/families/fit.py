@@ -137,9 +137,12 @@ class HasFit(Protocol):
 
 def record(idata: xr.DataTree, model: pm.Model) -> None:
     """Write a zoo model's specification and data into a result."""
-    specification = specification_of(model)
-    idata.attrs[SPECIFICATION_ATTRIBUTE] = specification.family.to_json()
+    write_specification(idata, specification_of(model))
     idata.attrs[_EXTENDED_ATTRIBUTE] = int(not is_as_built(model))
+
+
+def write_specification(idata: xr.DataTree, specification: Specification) -> None:
+    idata.attrs[SPECIFICATION_ATTRIBUTE] = specification.family.to_json()
     idata["observed_data"] = specification.data[["y"]]
     if "constant_data" not in idata:
         idata["constant_data"] = specification.constant_data

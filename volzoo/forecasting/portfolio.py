@@ -1,6 +1,5 @@
 """Mean-variance portfolios (Markowitz, 1952)."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,64 +7,32 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 import xarray as xr
-from scipy import optimize, special
+from scipy import optimize
 
-from volzoo.errors import InputError, flag, listed, number_between
-
-NextPeriod = Any
-from volzoo.families.fit import HasFit, fit_of
+from volzoo.errors import InputError, flag, number_between
+from volzoo.families.family import Predictive
+from volzoo.families.fit import HasFit
+from volzoo.forecasting.forecast import forecast, mixture_in
+from volzoo.forecasting.mixture import Mixture, Part
+from volzoo.forecasting.risk import by_asset
+from volzoo.innovations import Normal
 
 
 @dataclass(frozen=True)
 class _Outlook:
-    """Next period's returns, as an equal mixture over the draws in `parts`."""
+    """Next period's returns."""
 
     assets: pd.Index
-    parts: list[NextPeriod]
-
-    def moments(self) -> tuple[np.ndarray, np.ndarray]:
-        means = np.concatenate([part.mean for part in self.parts])
-        within = np.concatenate([part.covariance for part in self.parts]).mean(axis=0)
-        centred = means - means.mean(axis=0)
-        return means.mean(axis=0), within + centred.T @ centred / len(means)
+    mixture: Mixture
 
     def row(self, weights: np.ndarray, level: float) -> dict[str, float]:
-        mean, covariance = self.moments()
-        centre, sd = weights @ mean, np.sqrt(max(weights @ covariance @ weights, 0.0))
-        laws = [
-            (x.cdf, x.mean @ weights, np.sqrt(np.abs(x.covariance @ weights @ weights)))
-            for x in self.parts
-        ]
-
-        def excess(z: float) -> float:
-            return np.concatenate([cdf((centre + sd * z - m) / s) for cdf, m, s in laws]).mean() - (
-                1 - level
-            )
-
-        # Chebyshev's inequality brackets the quantile.
-        reach = 2 / np.sqrt(min(level, 1 - level))
-        quantile = centre + sd * optimize.brentq(excess, -reach, reach) if sd else centre
-        return {"mean": centre, "volatility": sd, "value_at_risk": -quantile}
-
-
-def _by_asset(argument: str, values: Any, assets: pd.Index) -> np.ndarray:
-    """Return one number for each asset, matched by label if there are labels."""
-    values = values.to_pandas() if isinstance(values, xr.DataArray) else values
-    if isinstance(values, Mapping | pd.Series):
-        if set(values.keys()) != set(assets):
-            raise InputError(
-                f"{argument} names {listed(list(values.keys()))}; the assets are {listed(assets)}."
-            )
-        values = [values[asset] for asset in assets]
-    try:
-        array = np.broadcast_to(np.asarray(values, dtype=float), len(assets))
-    except (TypeError, ValueError):
-        raise InputError(
-            f"{argument} must be one number, or one for each of {listed(assets)}."
-        ) from None
-    if np.isnan(array).any():
-        raise InputError(f"{argument} is missing for {assets[np.isnan(array).argmax()]!r}.")
-    return array
+        portfolio = self.mixture.held(weights)
+        (mean, variance), quantile = portfolio.moments(), portfolio.quantile(1 - level)
+        return {
+            "mean": mean.item(),
+            "volatility": variance.item() ** 0.5,
+            "value_at_risk": -quantile.item(),
+        }
 
 
 def _from_moments(mean: Any, covariance: Any) -> _Outlook:
@@ -83,23 +50,28 @@ def _from_moments(mean: Any, covariance: Any) -> _Outlook:
         table = pd.DataFrame(table.to_numpy(), mean.index, mean.index)
     assets = table.columns
     matrix = (table.loc[assets] if set(table.index) == set(assets) else table).to_numpy(dtype=float)
-    means = _by_asset("mean", mean, assets)
+    means = by_asset("mean", mean, assets)
     if not np.isfinite(matrix).all() or not np.isfinite(means).all():
         raise InputError("mean and covariance must be finite.")
     tolerance = 1e-8 * np.abs(matrix).max()
     if np.abs(matrix - matrix.T).max() > tolerance or np.linalg.eigvalsh(matrix)[0] < -tolerance:
         raise InputError("covariance must be symmetric and positive semidefinite.")
-    return _Outlook(assets, [NextPeriod(means[None], matrix[None], special.ndtr)])
+    normal = Predictive(np.ones((1, 1)), means[None, None], matrix[None, None])
+    return _Outlook(assets, Mixture((Part(Normal(), {}, normal),)))
 
 
 def _outlook(mean: Any, covariance: Any, model: pm.Model | None) -> _Outlook:
-    if not isinstance(mean, xr.DataTree | HasFit):
+    if not isinstance(mean, xr.DataTree | xr.Dataset | HasFit):
         return _from_moments(mean, covariance)
     if covariance is not None:
         raise InputError("A fitted model brings its own covariance. Pass risk_aversion by name.")
-    fit = fit_of(mean, model)
-    parts = [fit.family.next_period(batch, fit.specification.series) for batch in fit.batches()]
-    return _Outlook(fit.specification.coords["asset"], parts)
+    paths = mean if isinstance(mean, xr.Dataset) else forecast(mean, random_seed=0, model=model)
+    mixture = mixture_in(paths)
+    if "asset" not in paths.dims:
+        raise InputError("A portfolio needs a model of several assets, such as dcc or factor_sv.")
+    if mixture is None:
+        raise InputError("This forecast has been changed or cut. Pass it as forecast returned it.")
+    return _Outlook(paths.indexes["asset"].rename("asset"), mixture)
 
 
 def _limits(bounds: Any, short_sales: bool, assets: pd.Index) -> optimize.Bounds:
@@ -109,7 +81,7 @@ def _limits(bounds: Any, short_sales: bool, assets: pd.Index) -> optimize.Bounds
         )
     defaults = (-np.inf if flag("short_sales", short_sales) else 0.0, np.inf)
     lower, upper = (
-        _by_asset("bounds", default if given is None else given, assets)
+        by_asset("bounds", default if given is None else given, assets)
         for given, default in zip(bounds or (None, None), defaults, strict=True)
     )
     if (lower < defaults[0]).any():
@@ -152,8 +124,8 @@ def optimal_portfolio(
 
     Parameters
     ----------
-    mean : Series, array, DataTree or a result of `fit_ml`
-        The expected returns. Or a fitted model of several assets, whose predictive distribution
+    mean : Series, array, DataTree, a result of `fit_ml` or a forecast
+        The expected returns. Or a fit or forecast of several assets, whose predictive distribution
         for the next period is used, parameter uncertainty included.
     covariance : DataFrame or array, optional
         Goes with expected returns.
@@ -180,7 +152,7 @@ def optimal_portfolio(
         number_between("risk_aversion", risk_aversion, 0, np.inf),
         _outlook(mean, covariance, model),
     )
-    means, matrix = outlook.moments()
+    (means,), (matrix,) = outlook.mixture.moments()
     weights = _maximise(means, aversion * matrix, _limits(bounds, short_sales, outlook.assets))
     result = pd.Series(weights, outlook.assets, name="weight")
     result.attrs = {name: float(x) for name, x in outlook.row(weights, 0.99).items()}
@@ -219,7 +191,7 @@ def portfolio_report(
     [2.33, 2.33, 1.64]
     """
     level, outlook = number_between("level", level, 0, 1), _outlook(mean, covariance, model)
-    held = _by_asset("weights", weights, outlook.assets)
+    held = by_asset("weights", weights, outlook.assets)
     rows = [
         {"weight": held @ (x != 0), **outlook.row(x, level)} for x in (*np.eye(len(held)), held)
     ]

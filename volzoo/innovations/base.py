@@ -44,6 +44,14 @@ class Innovations(Component, ABC):
     def mean_and_variance(self, shape: Shape) -> tuple[Any, Any]:
         return 0.0, 1.0
 
+    def two_moments(self, shape: Shape) -> tuple[Any, Any]:
+        """Return `mean_and_variance` for vectors of shape parameters."""
+        mean, variance = self.mean_and_variance({name: pt.scalar() for name in shape})
+        if not isinstance(mean + variance, TensorVariable):
+            return mean, variance
+        mean, variance = _two_moments(self)(*(shape[name] for name in _space(self).names))
+        return mean, variance
+
     def moment_limit(self, shape: Shape) -> Any | None:
         """Return the order from which moments are infinite, if there is one."""
         return None
@@ -170,6 +178,13 @@ class Innovations(Component, ABC):
 @cache
 def _space(innovations: Innovations) -> ParameterSpace:
     return ParameterSpace(innovations.parameters(), (), {})
+
+
+@cache
+def _two_moments(innovations: Innovations) -> Function:
+    shape = {name: pt.scalar() for name in _space(innovations).names}
+    moments = [pt.as_tensor(x) for x in innovations.mean_and_variance(shape)]
+    return compile_function(list(shape.values()), moments)
 
 
 @cache

@@ -1,5 +1,31 @@
-"""Matplotlib plots of what ArviZ does not draw. Each takes and returns axes."""
+"""Matplotlib plots of what ArviZ does not draw. Each takes and returns axes.
 
-from volzoo.plots.paths import volatility
+`idata`, `prob` and `model` mean what they do in `volzoo.volatility`. `asset` picks one of several,
+by default the first.
+"""
 
-__all__ = ["volatility"]
+from volzoo.plots.checks import residuals, stylised_facts, zero_variance
+from volzoo.plots.parameters import news_impact, order_probabilities
+from volzoo.plots.paths import (
+    correlations,
+    influence,
+    regime_probabilities,
+    transition_function,
+    volatility,
+)
+from volzoo.plots.risk import breaches, forecast
+
+__all__ = [
+    "breaches",
+    "correlations",
+    "forecast",
+    "influence",
+    "news_impact",
+    "order_probabilities",
+    "regime_probabilities",
+    "residuals",
+    "stylised_facts",
+    "transition_function",
+    "volatility",
+    "zero_variance",
+]

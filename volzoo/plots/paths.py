@@ -1,18 +1,21 @@
 """Plots over time."""
 
-from __future__ import annotations
+import itertools
+from collections.abc import Mapping
+from typing import Any
 
-from typing import TYPE_CHECKING, Any
-
-import pandas as pd
+import numpy as np
 import pymc as pm
+import xarray as xr
 
-from volzoo.assessment import summaries
-from volzoo.errors import check_choice
+from volzoo.assessment import dependence, nonlinearity, regimes, summaries
+from volzoo.assessment.influence import influence as divergences
+from volzoo.assessment.news import asset_position
+from volzoo.families.data import time_label
 from volzoo.families.fit import fit_of
+from volzoo.plots.style import GREY, LINE, Axes, banded, canvas, legend, text, time_axis
 
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
+_MOST_PAIRS = 6
 
 
 def volatility(
@@ -20,51 +23,166 @@ def volatility(
     *,
     asset: Any = None,
     prob: float = 0.9,
-    ax: Axes | None = None,
+    ax: Axes = None,
     model: pm.Model | None = None,
 ) -> Axes:
     """Draw the conditional standard deviation, with its band, over the size of the returns.
 
     Parameters
     ----------
-    idata : DataTree or a result of `fit_ml`
-    asset : label, optional
-        Which one, in a model of several.
-    prob : float
-        The probability of the band.
+    idata, asset, prob, model
     ax : matplotlib Axes, optional
-    model : pymc.Model, optional
-        For a result of plain `pymc.sample`.
-
-    Returns
-    -------
-    matplotlib Axes
 
     Examples
     --------
     >>> ax = vz.plots.volatility(idata)
     """
-    from matplotlib import pyplot
+    y = fit_of(idata, model).specification.data["y"]
+    column, path = asset_position(y, asset), summaries.volatility(idata, prob=prob, model=model)
+    ax = canvas(ax)
+    time, name = (
+        time_axis(ax, y.indexes["time"]),
+        f" of {text(y.asset.values[column])}" if column else "",
+    )
+    ax.vlines(time, 0, abs(y[:, *column]), color=GREY, linewidth=0.6, label="absolute return")
+    banded(ax, time, path[:, *column], f"volatility{name}, with its {prob:.0%} band")
+    ax.set(ylabel="standard deviation", ylim=(0, None))
+    return legend(ax)
 
-    path, y = (
-        summaries.volatility(idata, prob=prob, model=model),
-        fit_of(idata, model).specification.data["y"],
+
+def _shares(ax: Axes, paths: dict[str, xr.DataArray], ylabel: str) -> Axes:
+    ax = canvas(ax)
+    for i, (label, path) in enumerate(paths.items()):
+        banded(
+            ax,
+            time_axis(ax, path.indexes["time"]),
+            path,
+            label,
+            f"C{i}" if len(paths) > 1 else LINE,
+        )
+    ax.set(ylabel=ylabel, ylim=(-0.02, 1.02))
+    return legend(ax)
+
+
+def regime_probabilities(
+    idata: Any,
+    kind: str = "smoothed",
+    *,
+    of: str | None = None,
+    prob: float = 0.9,
+    ax: Axes = None,
+    model: pm.Model | None = None,
+) -> Axes:
+    """Draw the probability of each regime but the calmest, which is the rest.
+
+    Parameters
+    ----------
+    idata, kind, of, prob, model
+        As for `volzoo.regime_probabilities`.
+    ax : matplotlib Axes, optional
+
+    Examples
+    --------
+    >>> ax = vz.plots.regime_probabilities(vz.fit_ml(vz.switching_variance(returns)))
+    """
+    table = regimes.regime_probabilities(idata, kind, of=of, prob=prob, model=model)
+    name = str(table.dims[1]).replace("_", " ")
+    return _shares(
+        ax, {f"{name} {k}": table[:, k] for k in range(1, table.shape[1])}, f"{kind} probability"
     )
-    assets = y["asset"].values.tolist() if "asset" in y.dims else []
-    if assets or asset is not None:
-        check_choice("asset", asset, assets)
-        path, y = path.sel(asset=asset), y.sel(asset=asset)
-    if ax is None:
-        ax = pyplot.figure(figsize=(10, 4), layout="constrained").add_subplot()
-    time = path.indexes["time"]
-    time = time.to_timestamp() if isinstance(time, pd.PeriodIndex) else time
-    ax.vlines(time, 0, abs(y), color="0.8", linewidth=0.6, label="absolute return")
-    band = f"{prob:.0%} band"
-    ax.fill_between(
-        time, path["lower"], path["upper"], alpha=0.4, linewidth=0, zorder=2, label=band
+
+
+def transition_function(
+    idata: Any,
+    *,
+    given: Mapping[str, int] | None = None,
+    prob: float = 0.9,
+    ax: Axes = None,
+    model: pm.Model | None = None,
+) -> Axes:
+    """Draw the second regime's weight in a smooth transition.
+
+    Parameters
+    ----------
+    idata, given, prob, model
+        As for `volzoo.transition_function`.
+    ax : matplotlib Axes, optional
+
+    Examples
+    --------
+    >>> ax = vz.plots.transition_function(vz.fit_ml(vz.lstar(returns[:100], 1, 1)))
+    """
+    weight = nonlinearity.transition_function(idata, given=given, prob=prob, model=model)
+    paths = {f"mean, with its {prob:.0%} band": weight}
+    if weight.ndim > 1:
+        paths = {f"factor {x.factor.item()}": x for x in weight.T}
+    return _shares(ax, paths, "weight of the second regime")
+
+
+def correlations(
+    idata: Any,
+    *,
+    asset: Any = None,
+    prob: float = 0.9,
+    ax: Axes = None,
+    model: pm.Model | None = None,
+) -> Axes:
+    """Draw conditional correlations: of all pairs if there are up to six, else of `asset` with the rest.
+
+    Parameters
+    ----------
+    idata, asset, prob, model
+    ax : matplotlib Axes, optional
+
+    Examples
+    --------
+    >>> ax = vz.plots.correlations(vz.fit_ml(vz.dcc(panel)))
+    """
+    matrices = dependence.correlations(idata, prob=prob, model=model)
+    names, (first,) = matrices["asset"].values, asset_position(matrices, asset)
+    pairs = list(itertools.combinations(range(len(names)), 2))
+    if asset is not None or len(pairs) > _MOST_PAIRS:
+        pairs = [(first, j) for j in range(len(names)) if j != first]
+    ax = canvas(ax)
+    time = time_axis(ax, matrices.indexes["time"])
+    for k, (i, j) in enumerate(pairs):
+        banded(ax, time, matrices[:, i, j], f"{text(names[i])} and {text(names[j])}", f"C{k}")
+    ax.set(ylabel="correlation")
+    return legend(ax)
+
+
+def influence(
+    idata: Any, *, labels: int = 3, ax: Axes = None, model: pm.Model | None = None
+) -> Axes:
+    """Draw each observation's Kullback-Leibler influence, and name the largest.
+
+    Parameters
+    ----------
+    idata : DataTree, or what `volzoo.influence` returned
+    labels : int
+        How many to name.
+    model
+    ax : matplotlib Axes, optional
+
+    Examples
+    --------
+    >>> ax = vz.plots.influence(vz.influence(idata, draws=200))
+    """
+    values, ax = (
+        idata if isinstance(idata, xr.DataArray) else divergences(idata, model=model),
+        canvas(ax),
     )
-    ax.plot(time, path, linewidth=0.8, color="navy", label="volatility")
-    ax.set(ylabel="standard deviation", xlim=(time[0], time[-1]), ylim=(0, None))
-    ax.spines[["top", "right"]].set_visible(False)
-    ax.legend(frameon=False, ncols=3, loc="upper right")
+    index = values.indexes["time"]
+    time = time_axis(ax, index)
+    ax.vlines(time, 0, values, color=LINE, linewidth=0.8)
+    for i in np.argsort(-values.values)[:labels]:
+        ax.annotate(
+            text(time_label(index, i)),
+            (time[i], values[i]),
+            (0, 3),
+            textcoords="offset points",
+            ha="center",
+            size="small",
+        )
+    ax.set(ylabel="Kullback-Leibler divergence", ylim=(0, 1.1 * float(values.max()) or 1))
     return ax

@@ -83,6 +83,3 @@ class StaticFactors(FilteredFamily):
         mean, *rest = self._parts(self.space.per_period(draws))
         scores, covariance = self.structure.scores(series["y"] - mean, *rest)
         return scores, np.broadcast_to(covariance.diagonal(0, -2, -1), scores.shape)
-
-    def explosive(self, draws: Arrays, series: Arrays) -> np.ndarray:
-        return np.zeros(len(next(iter(draws.values()))), dtype=bool)

@@ -98,6 +98,11 @@ class VarianceEquation(Component, ABC):
     def regressors_may_be_negative(self) -> bool:
         return True
 
+    @property
+    def linear_in(self) -> str | None:
+        """Gives "variance" or "log" if the level is h or log h and its expectation is linear."""
+        return None
+
     def kurtosis_terms(self, values: Tensors, innovations: Innovations) -> list[Any] | None:
         """Return E z⁴ / (E z²)² and Cov(news / h), if h is linear in its own past. Else None."""
         return None

@@ -11,6 +11,7 @@ from pytensor.tensor import TensorVariable
 from volzoo.families.family import Arrays, Predictive
 from volzoo.families.filtered import FilteredFamily
 from volzoo.families.garch.equation import VarianceEquation
+from volzoo.families.garch.expectations import expected_variances
 from volzoo.families.garch.mean import MeanEquation
 from volzoo.families.garch.properties import implied_properties
 from volzoo.parameters import Parameter
@@ -120,6 +121,9 @@ class GarchFamily(FilteredFamily):
         y = prediction["location"] + prediction["scale"] * row["shock"]
         paths = {"y": y, "mean": prediction["mean"], "variance": prediction["variance"]}
         return self.update(values, state, prediction, row | {"y": y}), paths
+
+    def expectations(self, draws: Arrays, series: Arrays, later: Arrays, fitted: Arrays) -> Arrays:
+        return expected_variances(self, draws, series, later, fitted)
 
     def properties(self, draws: Arrays, statistics: Arrays) -> Arrays:
         return implied_properties(self, draws, statistics)

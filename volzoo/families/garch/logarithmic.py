@@ -18,11 +18,17 @@ from volzoo.recursions import Tensors
 
 # Coordinates count tenths, so that a sampler's first, random step keeps log h near the data's.
 _TENTH = 0.1
+# Expectations over z take the trapezoid rule in log |z|.
+NODES = np.outer([-1, 1], np.exp(np.arange(-14, 6, 0.25))).ravel()
 
 
 @dataclass(frozen=True)
 class LogVariance(VarianceEquation):
     """An equation whose level is log h."""
+
+    @property
+    def linear_in(self) -> str | None:
+        return "log"
 
     def _neutral_intercept(self, innovations: Innovations, known: Known) -> Any:
         """Return the ω at which log h has the data's log variance as its long-run mean."""
@@ -144,15 +150,12 @@ class LogGarch(LogVariance):
         return [alpha * size for alpha in lags(values["alpha"], self.p)]
 
     def expected_news(self, level: Any, values: Tensors, innovations: Innovations) -> list[Any]:
-        mean_log = _expectation(lambda z: np.log(z**2 + self.offset), values, innovations)
+        mean_log = (node_weights(values, innovations) * np.log(NODES**2 + self.offset)).sum(axis=-1)
         return [alpha * (level + mean_log) for alpha in lags(values["alpha"], self.p)]
 
 
-def _expectation(function: Any, values: Tensors, innovations: Innovations) -> TensorVariable:
-    """Return E function(z) by the trapezoid rule in log |z|."""
-    step = 0.25
-    sizes = np.exp(np.arange(-14, 6, step))
-    nodes = np.concatenate([-sizes, sizes])
+def node_weights(values: Tensors, innovations: Innovations) -> TensorVariable:
+    """Return the probability that each of `NODES` stands for."""
     shape = {p.name: values[p.name][..., None] for p in innovations.parameters()}
-    weights = pt.exp(innovations.log_density(pt.as_tensor(nodes), shape)) * np.abs(nodes)
-    return (weights * function(nodes)).sum(axis=-1) / weights.sum(axis=-1)
+    weights = pt.exp(innovations.log_density(pt.as_tensor(NODES), shape)) * np.abs(NODES)
+    return weights / weights.sum(axis=-1, keepdims=True)

@@ -1,6 +1,7 @@
 """Variance equations that are linear in a power of the volatility: GARCH, GJR and APARCH."""
 
 from abc import abstractmethod
+from collections import defaultdict
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -30,6 +31,10 @@ class PowerVariance(VarianceEquation):
     @abstractmethod
     def weights(self, values: Tensors) -> list[tuple[Any, Any]]:
         """Return w for a negative and for a positive residual, at each lag."""
+
+    @property
+    def linear_in(self) -> str | None:
+        return "variance" if self.power(defaultdict(pt.scalar)) == 2 else None
 
     def _unit(self, known: Known) -> Any:
         return known["y_sd"] ** self.power(known)

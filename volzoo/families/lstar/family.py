@@ -7,6 +7,7 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 import pytensor.tensor as pt
+import xarray as xr
 from pytensor.tensor import TensorVariable
 from scipy import special
 
@@ -166,6 +167,10 @@ class Lstar(FilteredFamily):
             ]
             later["transition_variable"] = lag_matrix(np.concatenate(known), self.presample)
         return later
+
+    def with_observations(self, data: xr.Dataset, y: np.ndarray) -> xr.Dataset:
+        kept = super().with_observations(data, y).isel(time=slice(self.presample, None))
+        return kept.assign(lags=kept["lags"].copy(data=lag_matrix(y, self.presample)[:, 1:]))
 
     def explosive(self, draws: Arrays, series: Arrays) -> np.ndarray:
         # One regime may have explosive roots in a stable model, so each draw is tried out instead.

@@ -1,6 +1,6 @@
 """Kim's (1994) filter, which is Kalman's when there is one regime."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
@@ -9,7 +9,7 @@ import pymc as pm
 import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 
-from volzoo.families.family import Arrays
+from volzoo.families.family import Arrays, future_rows
 from volzoo.families.garch.mean import MeanEquation
 from volzoo.families.state_space.smoother import collapse, smooth_states
 from volzoo.families.state_space.system import System, outer, times
@@ -215,8 +215,25 @@ class StateSpace(MixtureFamily):
             "filtered": np.eye(chances.shape[1])[regime],
         }
 
+    def future_series(self, series: Arrays, periods: int, future: Mapping[str, Any]) -> Arrays:
+        design, fixed = (
+            series["design"],
+            {"fixed_exog": (self.regressors,)} if self.regressors else {},
+        )
+        level, key = int(self.system.has_level), "design" if "design" in future else "exog"
+        known = (
+            design.shape[1]
+            if (design == design[0]).all() and key not in future
+            else level * (key == "exog")
+        )
+        rows = {key: (design.shape[1] - known,)} if known < design.shape[1] else {}
+        given = future_rows(future, rows | fixed, periods)
+        columns = [np.tile(design[0, :known], (periods, 1)), *(given[name] for name in rows)]
+        later = {"y": np.zeros(periods), "design": np.hstack(columns)}
+        return later | ({"exog": given["fixed_exog"]} if fixed else {})
+
     def path_dims(self, name: str) -> tuple[str, ...]:
-        return ("state",) if name == "states" else ()
+        return ("state",) if name == "states" else super().path_dims(name)
 
     def states(self, draws: Arrays, series: Arrays, kind: str) -> tuple[np.ndarray, np.ndarray]:
         means, covariances, added = self.paths(

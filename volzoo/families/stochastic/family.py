@@ -194,6 +194,10 @@ class LatentVariances(Family):
     def loglik_error(self, draws: Arrays, series: Arrays) -> float:
         return filtering.loglik_error(self, draws, series)
 
+    def deletion_effects(self, draws: Arrays, series: Arrays) -> np.ndarray:
+        paths = {x.path: self.stored(draws, x.path) for x in self.processes()}
+        return self._given.deletion_effects(draws, series | paths, self.statistics(series))
+
     def simulate(
         self, draws: Arrays, series: Arrays, rng: np.random.Generator, *, like_data: bool
     ) -> Arrays:
@@ -258,14 +262,14 @@ class LatentVariances(Family):
             for process in self.processes()
             for name, values in process.properties(process.own(fixed | draws)).items()
         }
-        return implied or super().properties(draws, statistics)
+        return implied
 
     def property_dims(self, name: str) -> tuple[str, ...]:
         return tuple(next(x for x in reversed(self.processes()) if name.startswith(x.prefix)).dims)
 
     def explosive(self, draws: Arrays, series: Arrays) -> np.ndarray:
         if not self._transitions():
-            return np.zeros(len(next(iter(draws.values()))), dtype=bool)
+            return super().explosive(draws, series)
         # One regime may have explosive roots in a stable model, so each draw is tried out instead.
         trial = {name: np.resize(x, (_TRIAL_PERIODS, *x.shape[1:])) for name, x in series.items()}
         path = self.simulate(draws, trial, np.random.default_rng(0), like_data=True)["log_variance"]

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -15,6 +16,7 @@ from volzoo.families.density import Arrays, JointDensity
 from volzoo.families.laws import PathLaw
 from volzoo.families.stochastic import simulation
 from volzoo.families.stochastic.processes import Process
+from volzoo.native.compiler import Function, compile_function
 from volzoo.parameters import Parameter, ParameterSpace
 from volzoo.recursions import Tensors
 
@@ -50,6 +52,24 @@ class GivenVariances(JointDensity):
         self, draws: Arrays, series: Arrays, rng: np.random.Generator, *, like_data: bool
     ) -> Arrays:
         return simulation.given_paths(self.whole, draws, series, rng)
+
+    def deletion_effects(self, draws: Arrays, series: Arrays, statistics: Arrays) -> np.ndarray:
+        """Return what leaving yₗ unobserved does to the joint density of y and the paths."""
+        observed, onward = _deletion(self)(*self.arguments(draws, series), *statistics.values())
+        return np.pad(onward[:, 1:], [(0, 0), (0, 1)]) - observed
+
+
+@lru_cache(maxsize=256)
+def _deletion(given: GivenVariances) -> Function:
+    (inputs, values, series), family = given.symbolic_inputs(), given.whole
+    unseen, statistics = series | {"y": series["y"] + np.nan}, given.space.statistics
+    without, actual = (
+        family.along(family.process, statistics | values, x)["density"] for x in (unseen, series)
+    )
+    onward = (without - actual).sum(axis=tuple(range(1, actual.ndim)))
+    return compile_function(
+        [*inputs, *statistics.values()], [family.densities(values, series), onward]
+    )
 
 
 @dataclass(frozen=True)

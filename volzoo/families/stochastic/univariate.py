@@ -27,6 +27,8 @@ _NODES = 15
 class StochasticVolatility(LatentVariances):
     """yₜ = meanₜ + exp(λₜ / 2) zₜ. With `leverage`, ηₜ₊₁ = ρ zₜ + √(1 - ρ²) ξₜ₊₁."""
 
+    allows_missing: ClassVar[bool] = True
+
     leverage: bool = False
 
     def parameters(self) -> Sequence[Parameter]:

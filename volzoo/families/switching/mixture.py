@@ -12,7 +12,7 @@ import pytensor.tensor as pt
 from pytensor.gradient import disconnected_grad
 from pytensor.tensor import TensorVariable
 
-from volzoo.families.family import Arrays, Predictive
+from volzoo.families.family import Arrays, Predictive, joined
 from volzoo.families.filtered import FilteredFamily
 from volzoo.families.switching import decoding
 from volzoo.families.switching.chain import Chain
@@ -103,6 +103,22 @@ class MixtureFamily(FilteredFamily):
         parts = (x.reshape(*x.shape[:2], -1)[:, first:] for x in paths.values())
         return Predictive.of_one_series(*parts)
 
+    def expectations(self, draws: Arrays, series: Arrays, later: Arrays, fitted: Arrays) -> Arrays:
+        predicted = self.paths(draws, joined(series, later, 1), ["predicted"], fitted)["predicted"]
+        matrices, rows = self._joint_matrices(draws, len(predicted)), [predicted[:, -1:]]
+        for _ in later["y"][1:]:
+            rows.append(rows[-1] @ matrices)
+        margins = self._by_chain(np.concatenate(rows, axis=1))
+        return {f"{dim}_probability": margins[dim] for dim in self.regime_dims()}
+
+    def path_dims(self, name: str) -> tuple[str, ...]:
+        return (
+            (f"next_{name.removesuffix('_probability')}",) if name.endswith("_probability") else ()
+        )
+
+    def _joint_matrices(self, draws: Arrays, count: int) -> np.ndarray:
+        return reduce(kronecker, [self._matrices(draws, x, count) for x in self.chains()])
+
     def _matrices(self, draws: Arrays, chain: Chain, count: int) -> np.ndarray:
         matrix = chain.matrix(self.space.fixed | draws)
         return np.ascontiguousarray(np.broadcast_to(matrix, (count, chain.size, chain.size)))
@@ -110,14 +126,17 @@ class MixtureFamily(FilteredFamily):
     def forward_pass(self, draws: Arrays, series: Arrays) -> list[np.ndarray]:
         """Return the predicted and the filtered probabilities, and the joint transition matrices."""
         paths = FilteredFamily.paths(self, draws, series, ["predicted", "next_filtered"])
-        count = len(paths["predicted"])
-        matrices = reduce(kronecker, [self._matrices(draws, x, count) for x in self.chains()])
+        matrices = self._joint_matrices(draws, len(paths["predicted"]))
         return [np.array(x, order="C") for x in (*paths.values(), matrices)]
 
     def regime_probabilities(self, draws: Arrays, series: Arrays, kind: str) -> Arrays:
         predicted, filtered, matrices = self.forward_pass(draws, series)
         joint = {"predicted": predicted, "filtered": filtered}.get(kind)
-        joint = decoding.smooth(predicted, filtered, matrices) if joint is None else joint
+        return self._by_chain(
+            decoding.smooth(predicted, filtered, matrices) if joint is None else joint
+        )
+
+    def _by_chain(self, joint: np.ndarray) -> Arrays:
         table = joint.reshape(*joint.shape[:2], *(chain.size for chain in self.chains()))
         axes = set(range(2, table.ndim))
         return {x.dim: table.sum(axis=tuple(axes - {i})) for i, x in enumerate(self.chains(), 2)}
@@ -137,8 +156,6 @@ class MixtureFamily(FilteredFamily):
 
     def properties(self, draws: Arrays, statistics: Arrays) -> Arrays:
         switching = [chain for chain in self.chains() if chain.size > 1]
-        if not switching:
-            return super().properties(draws, statistics)
         count = len(next(iter(draws.values())))
         tables = [chain.properties(self._matrices(draws, chain, count)) for chain in switching]
         return {name: values for table in tables for name, values in table.items()}

@@ -151,7 +151,8 @@ def _fields(
     if fitted is not series:
         # Pre-sample terms reach only the first few entries of the drive.
         early = _ingredients(family)(*family.arguments(draws, fitted))[1]
-        fields[1][:, : early.shape[1]] = early
+        reach = min(max(family.variance.p, family.variance.q), early.shape[1])
+        fields[1][:, :reach] = early[:, :reach]
     return fields
 
 

@@ -1,0 +1,135 @@
+"""Every public function, on every factory."""
+
+import inspect
+from contextlib import nullcontext
+
+import numpy as np
+import pandas as pd
+import pytest
+from matplotlib import pyplot
+
+import volzoo as vz
+from tests.helpers import quiet_sample
+from tests.zoo import EVERY, ZOO, model_of, simulated
+
+SERIAL = {
+    "executor": "serial",
+    "progressbar": False,
+    "fit_options": {"draws": 20, "tune": 40, "chains": 1},
+}
+REGIMES = {"switching_variance", "sw_garch", "sw_aparch", "ms_garch", "state_space"}
+SEVERAL, SMOOTH = {"dcc", "ccc", "factor", "factor_sv"}, {"lstar", "sv_lstar"}
+MAXIMISED = set(ZOO) - {"sv_lstar", "factor_sv"}
+# Functions that concern some models only. The others must refuse, with a reason.
+ONLY = {
+    **dict.fromkeys(["regime_probabilities", "regime_paths", "most_likely_regimes"], REGIMES),
+    **dict.fromkeys(
+        ["correlations", "covariances", "optimal_portfolio", "portfolio_report"], SEVERAL
+    ),
+    **dict.fromkeys(["order_probabilities", "transition_function"], SMOOTH),
+    **dict.fromkeys(["fit_ml", "evalue"], MAXIMISED),
+    "states": {"state_space", "sv", "sv_lstar", "factor", "factor_sv"},
+    "factor_scores": {"factor", "factor_sv"},
+    "properties": set(ZOO) - SMOOTH - {"factor"},
+}
+OF_A_FIT = [
+    "controlled_draws",
+    "correlations",
+    "covariances",
+    "criteria",
+    "diagnose",
+    "factor_scores",
+    "geweke",
+    "influence",
+    "most_likely_regimes",
+    "news_impact",
+    "optimal_portfolio",
+    "order_probabilities",
+    "properties",
+    "regime_paths",
+    "regime_probabilities",
+    "residuals",
+    "states",
+    "summary",
+    "transition_function",
+    "volatility",
+    "zero_variance",
+]
+# These take no model and no fit, and have tests of their own.
+OF_DATA = {
+    "conditional_variance",
+    "custom_garch",
+    "describe",
+    "linearity_test",
+    "log_returns",
+    "plain_scan",
+    "read_prices",
+    "select_order",
+}
+
+
+def calls(name, y, idata, folder):
+    (keywords, params), model = ZOO[name], model_of(name, y)
+    paths, first = vz.forecast(idata, 3, random_seed=1), vz.summary(idata)["mean"]
+    ours = {x: lambda x=x: getattr(vz, x)(idata) for x in OF_A_FIT}
+    return ours | {
+        "simulate": lambda: y,
+        "sample": lambda: idata.log_likelihood["y"],
+        "loglik": lambda: vz.loglik(model, params),
+        "fit_ml": lambda: vz.fit_ml(model, starts=1).params,
+        "evalue": lambda: vz.evalue(idata, {first.index[0]: first.iloc[0]}),
+        "compare": lambda: vz.compare({"a": idata}),
+        "lfo_cv": lambda: (
+            vz.lfo_cv(idata, idata.log_likelihood.sizes["time"] - 1, **SERIAL["fit_options"]).elpd
+        ),
+        "forecast": lambda: vz.forecast(idata, 2, simulated(name, 3).to_numpy())["y"],
+        "value_at_risk": lambda: vz.value_at_risk(paths, cumulative=True),
+        "expected_shortfall": lambda: vz.expected_shortfall(paths),
+        "combine_forecasts": lambda: vz.value_at_risk(vz.combine_forecasts({"a": paths}, {"a": 1})),
+        "portfolio_report": lambda: vz.portfolio_report(1 / 3, paths),
+        "backtest": lambda: vz.backtest(model, 5, **SERIAL).summary(),
+        "fit_many": lambda: (
+            vz.fit_many({"y": y}, lambda x: model_of(name, x), **SERIAL)[
+                "y", "<lambda>"
+            ].posterior.dataset
+        ),
+        "simulation_study": lambda: (
+            vz.simulation_study(getattr(vz, name), params, 80, 1, **SERIAL, **keywords).estimates
+        ),
+        "save": lambda: vz.save(idata, folder / "fit.nc") or 0,
+        "load": lambda: vz.volatility(vz.load(folder / "fit.nc")),
+    }
+
+
+def numbers(result):
+    if hasattr(result, "data_vars"):
+        return np.concatenate([x.values.ravel() for x in result.values()])
+    return np.asarray(result, dtype=float)
+
+
+@pytest.mark.parametrize("name", EVERY)
+def test_every_function_and_plot(name, tmp_path):
+    y = simulated(name, 150)
+    y.index = pd.bdate_range("2020-01-01", periods=len(y))
+    idata = quiet_sample(model_of(name, y), 100, tune=100, chains=2, cores=1)
+    table = calls(name, y, idata, tmp_path)
+    public = {x for x in vz.__all__ if inspect.isfunction(getattr(vz, x))}
+    assert set(table) == public - OF_DATA - set(ZOO)
+
+    def outcome(function):
+        return nullcontext() if name in ONLY.get(function, ZOO) else pytest.raises(vz.InputError)
+
+    for function, call in table.items():
+        with outcome(function):
+            assert not np.isnan(numbers(call())).any(), function
+    subjects = {
+        "forecast": vz.forecast(idata, 3),
+        "breaches": vz.backtest(model_of(name, y), 5, **SERIAL),
+        "stylised_facts": pd.DataFrame(y).iloc[:, 0],
+    }
+    for plot in vz.plots.__all__:
+        with outcome(plot):
+            assert all(
+                ax.has_data() for ax in np.ravel(getattr(vz.plots, plot)(subjects.get(plot, idata)))
+            )
+        pyplot.close("all")

@@ -1,0 +1,170 @@
+"""Forecast the past one period at a time, from what was known before each."""
+
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import xarray as xr
+from scipy import special
+
+from volzoo.errors import InputError, number_between, whole_number
+from volzoo.families.data import FEWEST_OBSERVATIONS
+from volzoo.families.family import Family
+from volzoo.families.fit import fit_of
+from volzoo.families.specification import Specification
+from volzoo.forecasting.mixture import Mixture
+from volzoo.forecasting.risk import by_asset
+from volzoo.forecasting.scores import Backtest
+from volzoo.inference.many import fit_one, fit_settings, plain_specification
+from volzoo.tasks import Task, remarks, run_tasks
+
+_DRAWS = 200
+
+
+def _stretch(
+    family: Family,
+    data: xr.Dataset,
+    first: int,
+    settings: Mapping[str, Any],
+    holdings: np.ndarray,
+    levels: list[float],
+    seed: int,
+) -> xr.DataTree:
+    """Fit the periods before `first`, and filter through the rest."""
+    fit = fit_of(fit_one(family, data.isel(time=slice(first)), settings, seed)).thinned(_DRAWS)
+    series, fitted = family.series(data), fit.specification.series
+    terms = fit.collect(
+        family.paths(x, series, ["loglik"], fitted)["loglik"][:, first:] for x in fit.batches()
+    )
+    mixture, y = (
+        Mixture.of_fit(fit, series, first, holdings),
+        series["y"][first:].reshape(terms.shape[1], -1) @ holdings,
+    )
+    (mean, variance), quantiles = (
+        mixture.moments(),
+        {1 - x: mixture.quantile(1 - x) for x in levels},
+    )
+    variables = {
+        "mean": ("time", mean.ravel()),
+        "variance": ("time", variance.ravel()),
+        "pit": ("time", mixture.cdf(y)),
+        "log_score": (
+            "time",
+            np.where(np.isnan(y), np.nan, special.logsumexp(terms, 0, 1 / len(terms))),
+        ),
+        "value_at_risk": (("level", "time"), [-x for x in quantiles.values()]),
+        "expected_shortfall": (
+            ("level", "time"),
+            [-mixture.tail_mean(*x) for x in quantiles.items()],
+        ),
+    }
+    return xr.DataTree(xr.Dataset(variables))
+
+
+def _outcome(wholes: Mapping[str, Specification], periods: int) -> xr.DataArray:
+    """Return the observations that are tested, which all models must share."""
+    (name, y), *others = ((k, x.data["y"][-periods:]) for k, x in wholes.items())
+    for other, theirs in others:
+        if not np.array_equal(y, theirs, equal_nan=True):
+            raise InputError(
+                f"{name!r} and {other!r} differ in their last {periods} observations. "
+                "Build both on one series."
+            )
+    return y
+
+
+def backtest(
+    models: Mapping[str, pm.Model] | pm.Model,
+    periods: int = 250,
+    *,
+    window: int | None = None,
+    refit_every: int = 50,
+    method: str = "sample",
+    levels: float | Sequence[float] = (0.99, 0.95),
+    weights: Any = None,
+    fit_options: Mapping[str, Any] | None = None,
+    executor: Any = None,
+    folder: str | Path | None = None,
+    random_seed: Any = None,
+    progressbar: bool = True,
+) -> Backtest:
+    """Predict each of the last `periods` by p(yₜ | y₁, ..., yₜ₋₁), and keep the scores.
+
+    Between refits, new observations are filtered with 200 draws of the last fit. Nothing in a
+    prediction, not even a default prior's scale, depends on its own period or a later one.
+
+    Parameters
+    ----------
+    models : dict or pymc.Model
+        By name, models built on the whole series.
+    periods : int
+    window : int, optional
+        How many observations each fit uses. By default all earlier ones.
+    refit_every : int
+    levels : float or list of float
+        Of the value at risk and the expected shortfall.
+    weights : Series, dict or array, optional
+        The portfolio that is tested, if there are several assets; equal weights by default. The
+        log score stays that of all assets together.
+    method, fit_options, executor, folder, random_seed, progressbar
+        As for `fit_many`.
+
+    Returns
+    -------
+    Backtest
+
+    Examples
+    --------
+    >>> models = {"garch": vz.garch(returns), "gjr-t": vz.gjr_garch(returns, dist="t")}
+    >>> result = vz.backtest(models, 250, method="ml", executor="serial", progressbar=False)
+    >>> result.summary()["log_score"].idxmax()
+    'gjr-t'
+    """
+    models = {"model": models} if isinstance(models, pm.Model) else models
+    if not isinstance(models, Mapping) or not models:
+        raise InputError('backtest takes named models, such as {"garch": volzoo.garch(y)}.')
+    wholes = {name: plain_specification(model) for name, model in models.items()}
+    shortest = min(x.data.sizes["time"] for x in wholes.values())
+    fewest = max(FEWEST_OBSERVATIONS, *(x.family.space.size + 1 for x in wholes.values()))
+    periods, step = (
+        whole_number("periods", periods, 1, shortest - fewest),
+        whole_number("refit_every", refit_every, 1),
+    )
+    if window is not None:
+        whole_number("window", window, fewest, shortest - periods)
+    levels = list(
+        dict.fromkeys(number_between("levels", x, 0, 1) for x in np.atleast_1d(levels).tolist())
+    )
+    y, holdings = _outcome(wholes, periods), np.ones(1)
+    if "asset" in y.dims:
+        holdings = by_asset(
+            "weights", 1 / y.sizes["asset"] if weights is None else weights, y.indexes["asset"]
+        )
+    elif weights is not None:
+        raise InputError("weights needs models of several assets.")
+    time, settings, tasks, spans = y.indexes["time"], fit_settings(method, fit_options), {}, {}
+    for position, (name, whole) in enumerate(wholes.items()):
+        for offset in range(0, periods, step):
+            first = whole.data.sizes["time"] - periods + offset
+            start = 0 if window is None else first - window
+            data, key = whole.data.isel(time=slice(start, first + step)), (name, time[offset])
+            tasks[key] = Task(
+                _stretch, (whole.family, data, first - start, settings, holdings, levels)
+            )
+            spans[key] = {"model": position, "time": slice(offset, offset + step)}
+    outcomes = run_tasks(
+        tasks, executor=executor, folder=folder, random_seed=random_seed, progressbar=progressbar
+    )
+    if not outcomes.results:
+        raise InputError(f"Every fit failed. {next(iter(outcomes.failures.values()))}")
+    coords: dict[str, Any] = {"model": list(wholes), "level": levels, "time": time}
+    forecasts = xr.Dataset({"y": ("time", y.values.reshape(periods, -1) @ holdings)}, coords)
+    for key, tree in outcomes.results.items():
+        for variable, values in tree.to_dataset().items():
+            if variable not in forecasts:
+                dims = ("model", *values.dims)
+                forecasts[variable] = dims, np.full([forecasts.sizes[dim] for dim in dims], np.nan)
+            forecasts[variable][spans[key]] = values.values
+    return Backtest(forecasts, **remarks(outcomes, ["model", "time"]))

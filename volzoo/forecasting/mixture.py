@@ -1,0 +1,146 @@
+"""One-step predictive distributions, as mixtures over draws and latent states."""
+
+import json
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import numpy as np
+from scipy.optimize import elementwise
+
+from volzoo.components import from_json
+from volzoo.families.family import Arrays, Predictive
+from volzoo.families.fit import Fit
+from volzoo.innovations import Innovations
+
+# A double-exponential rule for integrals over the positive numbers.
+_STEP = 1 / 6
+_POSITIONS = np.arange(-19, 22) * _STEP
+_DISTANCES = np.exp(np.pi / 2 * np.sinh(_POSITIONS))
+_WEIGHTS = _STEP * np.pi / 2 * np.cosh(_POSITIONS) * _DISTANCES
+
+
+@dataclass(frozen=True)
+class Part:
+    """Components with one kind of innovations. `Predictive`'s arrays lack their axis of draws."""
+
+    law: Innovations
+    shape: Arrays
+    components: Predictive
+
+
+@dataclass(frozen=True)
+class Mixture:
+    """A distribution for each of some periods. The weights of all parts sum to one."""
+
+    parts: tuple[Part, ...]
+
+    @classmethod
+    def of_fit(cls, fit: Fit, series: Arrays, first: int, holdings: Any = None) -> Self:
+        """Return the fit's predictions for `series` from period `first` on, maybe of a portfolio."""
+        family, parts = fit.family, list[Part]()
+        for draws in fit.batches(50 if family.likelihood_draws else None):
+            arrays = family.predictive(draws, series, fit.specification.series, first)
+            size = arrays.weight[:, 0].shape
+            shape = {
+                k: np.broadcast_to(x, size).ravel()
+                for k, x in family.shape_values(draws, 2).items()
+            }
+            weight, *rest = (x.swapaxes(0, 1).reshape(x.shape[1], -1, *x.shape[3:]) for x in arrays)
+            whole = cls((Part(family.innovations, shape, Predictive(weight / len(fit), *rest)),))
+            parts += (whole if holdings is None else whole.held(holdings)).parts
+        return cls(tuple(parts))
+
+    def _changed(self, change: Any) -> Self:
+        return replace(
+            self, parts=tuple(replace(x, components=change(x.components)) for x in self.parts)
+        )
+
+    def held(self, holdings: np.ndarray) -> Self:
+        """Return the distribution of a portfolio."""
+
+        def combine(x: Predictive) -> Predictive:
+            scale = np.sqrt(np.abs(x.spread @ holdings @ holdings))
+            return Predictive.of_one_series(x.weight, x.location @ holdings, scale)
+
+        return self._changed(combine)
+
+    def weighted(self, share: float) -> Self:
+        return self._changed(lambda x: x._replace(weight=share * x.weight))
+
+    def moments(self) -> tuple[np.ndarray, np.ndarray]:
+        """Return the mean vector and the covariance matrix of each period."""
+        terms = []
+        for part in self.parts:
+            weight, location, spread = part.components
+            z_mean, z_variance = (
+                x + np.zeros(weight.shape[1]) for x in part.law.two_moments(part.shape)
+            )
+            mean = location + z_mean[:, None] * np.sqrt(spread.diagonal(0, -2, -1))
+            terms.append((weight, mean, z_variance[:, None, None] * spread))
+        weight, means, covariances = (np.concatenate(x, axis=1) for x in zip(*terms, strict=True))
+        mean = np.einsum("tc,tci->ti", weight, means)
+        centred = means - mean[:, None]
+        return mean, np.einsum(
+            "tc,tcij->tij", weight, covariances + centred[..., None] * centred[..., None, :]
+        )
+
+    def cdf(self, x: np.ndarray, periods: Any = slice(None)) -> np.ndarray:
+        """Return P(Y ≤ x) in these periods. This and the methods below are for one series."""
+        total = np.zeros(len(x))
+        for part in self.parts:
+            weight, location, spread = (a[periods].reshape(len(x), -1) for a in part.components)
+            z = (x[:, None] - location) / np.sqrt(np.maximum(spread, 1e-300))
+            total += (weight * part.law.distribution(z, part.shape)).sum(axis=1)
+        return total
+
+    def _centre_and_sd(self) -> tuple[np.ndarray, np.ndarray]:
+        mean, covariance = self.moments()
+        return mean[:, 0], np.sqrt(covariance[:, 0, 0])
+
+    def quantile(self, probability: float) -> np.ndarray:
+        centre, sd = self._centre_and_sd()
+
+        def excess(z: np.ndarray, periods: np.ndarray) -> np.ndarray:
+            periods = periods.astype(int)
+            return self.cdf(centre[periods] + sd[periods] * z, periods) - probability
+
+        # Chebyshev's inequality brackets the quantile.
+        reach = 1.01 / np.sqrt(min(probability, 1 - probability))
+        found = elementwise.find_root(
+            excess, (-reach, reach), args=(np.arange(len(sd)),), tolerances={"xatol": 1e-10}
+        )
+        return np.where(sd == 0, centre, centre + sd * found.x)
+
+    def tail_mean(self, probability: float, quantile: np.ndarray) -> np.ndarray:
+        """Return E[Y | Y ≤ q] = q - ∫ F / probability, the integral running up to the quantile q."""
+        unit = self._centre_and_sd()[1] / 2
+        area = sum(
+            w * self.cdf(quantile - unit * x) for x, w in zip(_DISTANCES, _WEIGHTS, strict=True)
+        )
+        return quantile - unit * area / probability
+
+    def to_attrs(self) -> dict[str, Any]:
+        """Return the mixture as a text and a vector, which netCDF can hold."""
+        arrays = [[*x.components, *x.shape.values()] for x in self.parts]
+        layout = [
+            [x.law.to_json(), list(x.shape), [a.shape for a in own]]
+            for x, own in zip(self.parts, arrays, strict=True)
+        ]
+        values = np.concatenate([a.ravel() for own in arrays for a in own])
+        return {"mixture_layout": json.dumps(layout), "mixture_values": values}
+
+    @classmethod
+    def from_attrs(cls, attrs: Mapping[Any, Any]) -> Self:
+        parts, rest = [], attrs["mixture_values"]
+        for law, names, shapes in json.loads(attrs["mixture_layout"]):
+            *flat, rest = np.split(rest, np.cumsum([np.prod(x) for x in shapes]))
+            arrays = [x.reshape(shape) for x, shape in zip(flat, shapes, strict=True)]
+            parts.append(
+                Part(
+                    from_json(law),
+                    dict(zip(names, arrays[3:], strict=True)),
+                    Predictive(*arrays[:3]),
+                )
+            )
+        return cls(tuple(parts))

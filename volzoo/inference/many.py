@@ -1,0 +1,147 @@
+"""Fit several specifications to several series."""
+
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+import pymc as pm
+import xarray as xr
+
+from volzoo.errors import InputError, check_choice
+from volzoo.families.family import Family
+from volzoo.families.specification import Specification, is_as_built, specification_of
+from volzoo.inference.maximum_likelihood import fit_ml
+from volzoo.inference.sampling import sample
+from volzoo.inference.trees import as_tree, from_tree
+from volzoo.tasks import Task, cause_of, remarks, run_tasks
+
+type Factory = Callable[[Any], pm.Model]
+
+
+def fit_settings(method: str, fit_options: Mapping[str, Any] | None) -> dict[str, Any]:
+    check_choice("method", method, ("sample", "ml"))
+    return {"by": method, "options": dict(fit_options or {})}
+
+
+def fit_one(family: Family, data: xr.Dataset, settings: Mapping[str, Any], seed: Any) -> Any:
+    """Sample on one core, or maximise, as `fit_settings` says."""
+    model = Specification(family, data).build()
+    if settings["by"] == "ml":
+        return fit_ml(model, **{"random_seed": seed} | settings["options"])
+    quiet = {"cores": 1, "progressbar": False, "log_likelihood": False, "random_seed": seed}
+    return sample(model, **quiet | settings["options"])
+
+
+def _fit_task(*arguments: Any) -> xr.DataTree:
+    return as_tree(fit_one(*arguments))
+
+
+def plain_specification(model: pm.Model) -> Specification:
+    """Return the specification from which a worker can build the same model."""
+    specification = specification_of(model)
+    if not is_as_built(model):
+        raise InputError(
+            "The model has variables added after its factory, which refits would ignore."
+        )
+    return specification
+
+
+@dataclass(frozen=True, eq=False)
+class Fits(Mapping[tuple[Any, str], Any]):
+    """What `fit_many` returns: each successful fit, under the key (asset, model).
+
+    Attributes
+    ----------
+    failures, warnings : Series
+        The cause of each failure, and what each fit warned of.
+    """
+
+    _fits: dict[tuple[Any, str], Any] = field(repr=False)
+    failures: pd.Series
+    warnings: pd.Series
+
+    def __getitem__(self, key: tuple[Any, str]) -> Any:
+        return self._fits[key]
+
+    def __iter__(self) -> Iterator[tuple[Any, str]]:
+        return iter(self._fits)
+
+    def __len__(self) -> int:
+        return len(self._fits)
+
+    def table(self, function: Callable[[Any], Any]) -> pd.DataFrame:
+        """Stack what a function such as `volzoo.summary` or `volzoo.criteria` gives for each fit."""
+        parts = {key: function(fit) for key, fit in self.items()}
+        if all(isinstance(x, pd.DataFrame) for x in parts.values()) and parts:
+            return pd.concat(parts, names=["asset", "model"])
+        index = pd.MultiIndex.from_tuples(list(parts), names=["asset", "model"])
+        return pd.DataFrame(list(parts.values()), index)
+
+
+def fit_many(
+    data: pd.DataFrame | Mapping[Any, Any],
+    models: Mapping[str, Factory] | Factory,
+    method: str = "sample",
+    *,
+    fit_options: Mapping[str, Any] | None = None,
+    executor: Any = None,
+    folder: str | Path | None = None,
+    random_seed: Any = None,
+    progressbar: bool = True,
+) -> Fits:
+    """Fit every model to every asset. A fit that fails is recorded, and the rest go on.
+
+    Parameters
+    ----------
+    data : DataFrame or dict
+        A series for each asset. A column's missing values at either end are left out.
+    models : dict or callable
+        By name, functions from a series to a model, such as ``partial(vz.garch, dist="t")``.
+    method : {"sample", "ml"}
+    fit_options : dict, optional
+        Keywords for `sample` or `fit_ml`. Here `log_likelihood` is off by default.
+    executor : optional
+        A `concurrent.futures` executor of processes, a Dask `Client`, or "serial" for this process.
+        By default the local cores. The results do not depend on it.
+    folder : path, optional
+        Keeps each finished fit, so that the same call resumes and repeats nothing.
+    random_seed : int or Generator, optional
+    progressbar : bool
+
+    Returns
+    -------
+    Fits
+
+    Examples
+    --------
+    >>> fits = vz.fit_many(panel, {"garch": vz.garch}, "ml", executor="serial", progressbar=False)
+    >>> fits["wti", "garch"].converged
+    True
+    """
+    if callable(models):
+        models = {getattr(models, "__name__", "model"): models}
+    if not isinstance(models, Mapping) or not models or not all(map(callable, models.values())):
+        raise InputError('models must name factories, such as {"garch": volzoo.garch}.')
+    if isinstance(data, pd.DataFrame):
+        if data.columns.has_duplicates:
+            raise InputError("data has more than one column of the same name. Rename or drop one.")
+        data = {k: x.loc[x.first_valid_index() : x.last_valid_index()] for k, x in data.items()}
+    if not isinstance(data, Mapping) or not data:
+        raise InputError("data must be a DataFrame, or a dict of series by name.")
+    settings, tasks = fit_settings(method, fit_options), dict[Any, Task | str]()
+    for asset, y in data.items():
+        for name, factory in models.items():
+            try:
+                specification = plain_specification(factory(y))
+                tasks[asset, name] = Task(
+                    _fit_task, (specification.family, specification.data, settings)
+                )
+            except Exception as error:
+                tasks[asset, name] = cause_of(error)
+    outcomes = run_tasks(
+        tasks, executor=executor, folder=folder, random_seed=random_seed, progressbar=progressbar
+    )
+    fits = {key: from_tree(tree) for key, tree in outcomes.results.items()}
+    return Fits(fits, **remarks(outcomes, ["asset", "model"]))

@@ -1,0 +1,91 @@
+"""Keep a result in one netCDF file."""
+
+import json
+from pathlib import Path
+from typing import Any
+
+import pymc as pm
+
+from volzoo.errors import InputError
+from volzoo.families.fit import HasFit, fit_of, record
+from volzoo.inference.trees import as_tree, from_tree
+from volzoo.netcdf import read_tree, write_tree
+
+FORMAT, _ATTRIBUTE = 1, "volzoo_format"
+_HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
+
+
+def save(idata: Any, path: str | Path, *, model: pm.Model | None = None) -> None:
+    """Write the draws, the data and the specification to a netCDF file that ArviZ can open.
+
+    The write is atomic: if it fails, any earlier file of that name stays whole.
+
+    Parameters
+    ----------
+    idata : DataTree or a result of `fit_ml`
+    path : str or Path
+    model : pymc.Model, optional
+        For a result of plain `pymc.sample`.
+
+    Examples
+    --------
+    >>> path = getfixture("tmp_path") / "fit.nc"
+    >>> vz.save(idata, path)
+    """
+    for name, prior in fit_of(idata, model).family.space.priors.items():
+        if "token" in json.loads(prior.description):
+            raise InputError(
+                f"The prior of {name} cannot be written down by its name and numbers, so the result "
+                "cannot be saved. Use one of PyMC's own distributions, or idata.to_netcdf."
+            )
+    tree = as_tree(idata).copy()
+    if model is not None and not isinstance(idata, HasFit):
+        record(tree, model)
+    tree.attrs[_ATTRIBUTE] = FORMAT
+    try:
+        write_tree(tree, Path(path).expanduser())
+    except OSError as error:
+        raise type(error)(error.errno, error.strerror, str(path)) from None
+
+
+def load(path: str | Path) -> Any:
+    """Read what `save` wrote. Every function takes the result as it took the original.
+
+    Nothing in the file is run: it can only name the zoo's own models and PyMC's distributions.
+
+    Parameters
+    ----------
+    path : str or Path
+
+    Returns
+    -------
+    DataTree, or MLResult if one was saved
+
+    Examples
+    --------
+    >>> path = getfixture("tmp_path") / "fit.nc"
+    >>> vz.save(idata, path)
+    >>> vz.summary(vz.load(path)).equals(vz.summary(idata))
+    True
+    """
+    with (file := Path(path).expanduser()).open("rb") as stream:
+        if stream.read(len(_HDF5_SIGNATURE)) != _HDF5_SIGNATURE:
+            raise InputError(f"{path} is not a netCDF file. load reads what volzoo.save wrote.")
+    try:
+        tree = read_tree(file)
+    except (OSError, ValueError, KeyError, RuntimeError) as error:
+        raise InputError(f"{path} is truncated or damaged. Fit and save again.") from error
+    if not (version := str(tree.attrs.get(_ATTRIBUTE))).isdigit():
+        raise InputError(f"{path} was not written by volzoo.save. For other files, use ArviZ.")
+    if int(version) > FORMAT:
+        raise InputError(
+            f"{path} has format {version}, and this volzoo reads up to {FORMAT}. Upgrade volzoo."
+        )
+    try:
+        result = from_tree(tree)
+        fit_of(result).specification.series  # noqa: B018
+    except InputError:
+        raise
+    except (AttributeError, LookupError, TypeError, ValueError, RecursionError) as error:
+        raise InputError(f"{path} is damaged: its model or its data cannot be read.") from error
+    return result

@@ -1,0 +1,133 @@
+"""Plots that check a series, a fit or an estimate."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+from scipy import special, stats
+
+from volzoo.assessment import residual_checks
+from volzoo.assessment.news import asset_position
+from volzoo.errors import check_choice
+from volzoo.families.data import univariate
+from volzoo.families.fit import parameter_draws
+from volzoo.inference.convergence import flattened
+from volzoo.inference.zero_variance import controlled_draws
+from volzoo.plots.style import GREY, LINE, Axes, canvas, legend, text, time_axis
+
+_LAGS = 30
+
+
+def _autocorrelations(ax: Axes, values: np.ndarray, title: str) -> None:
+    from statsmodels.tsa.stattools import acf
+
+    heights, limit = (
+        acf(values, nlags=min(_LAGS, len(values) // 2))[1:],
+        1.96 / np.sqrt(len(values)),
+    )
+    ax.axhspan(-limit, limit, color="0.9", linewidth=0)
+    ax.bar(np.arange(1, len(heights) + 1), heights, 0.5, color=LINE)
+    ax.set(title=title, xlabel="lag", ylabel="autocorrelation")
+
+
+def _four_panels(
+    ax: Axes, series: pd.Series, normal_scores: np.ndarray, name: str, law: str
+) -> Axes:
+    over_time, quantiles, levels, squares = panels = canvas(ax, 2, 2, (10, 6.5))
+    over_time.plot(time_axis(over_time, series.index), series.to_numpy(), color=LINE, linewidth=0.5)
+    over_time.set(title=name.capitalize())
+    ordered = np.sort(normal_scores[~np.isnan(normal_scores)])
+    ranks = np.arange(1, len(ordered) + 1)
+    expected, *band = (
+        special.ndtri(stats.beta.ppf(p, ranks, ranks[::-1])) for p in (0.5, 0.025, 0.975)
+    )
+    quantiles.fill_between(expected, *band, color="0.9", linewidth=0)
+    quantiles.plot(expected, expected, color=GREY, linewidth=0.8)
+    quantiles.scatter(expected, ordered, 5, LINE, zorder=3)
+    quantiles.set(
+        title=f"Quantiles against {law}", xlabel="expected normal score", ylabel="observed"
+    )
+    values = series.dropna().to_numpy()
+    _autocorrelations(levels, values, f"Memory of the {name}")
+    _autocorrelations(squares, (values - values.mean()) ** 2, "Memory of their squares")
+    return panels
+
+
+def stylised_facts(y: Any, *, ax: Axes = None) -> Axes:
+    """Draw a series, its tails, and the autocorrelations of it and of its squares.
+
+    Grey bands hold 95% of what independent normal values would show.
+
+    Parameters
+    ----------
+    y : Series, DataArray, array or list
+    ax : four matplotlib Axes, optional
+
+    Examples
+    --------
+    >>> vz.plots.stylised_facts(returns).shape
+    (4,)
+    """
+    series = univariate(y, allow_missing=True)["y"].to_series()
+    scores = ((series - series.mean()) / series.std()).to_numpy()
+    return _four_panels(ax, series, scores, "returns", "the normal distribution")
+
+
+def residuals(
+    idata: Any, *, asset: Any = None, ax: Axes = None, model: pm.Model | None = None
+) -> Axes:
+    """Draw the panels of `stylised_facts` for the residuals, with quantiles against the model's own.
+
+    Parameters
+    ----------
+    idata, asset, model
+    ax : four matplotlib Axes, optional
+
+    Examples
+    --------
+    >>> ax = vz.plots.residuals(idata)
+    """
+    z, transforms = (
+        residual_checks.residuals(idata, kind, model=model) for kind in ("standardised", "pit")
+    )
+    column = asset_position(z, asset)
+    scores = special.ndtri(np.clip(transforms.values[:, *column], 1e-15, 1 - 1e-15))
+    return _four_panels(
+        ax, z[:, *column].to_series(), scores, "standardised residuals", "the model's"
+    )
+
+
+def zero_variance(
+    idata: Any,
+    parameter: str | None = None,
+    order: int = 2,
+    *,
+    ax: Axes = None,
+    model: pm.Model | None = None,
+) -> Axes:
+    """Draw the first chain's plain trace and its controlled one, which have the same mean.
+
+    Parameters
+    ----------
+    idata, order, model
+        As for `volzoo.zero_variance`.
+    parameter : str, optional
+        A row of its table; the first by default.
+    ax : matplotlib Axes, optional
+
+    Examples
+    --------
+    >>> ax = vz.plots.zero_variance(idata, "beta")
+    """
+    controlled = controlled_draws(idata, order, model=model)
+    labels, steady = flattened(controlled)
+    plain = flattened(parameter_draws(idata, model), map(str, controlled))[1]
+    check_choice("parameter", name := parameter or labels[0], labels)
+    ax, position = canvas(ax), labels.index(name)
+    ax.plot(plain[0, :, position], color=GREY, linewidth=0.6, label="plain")
+    ax.plot(
+        steady[0, :, position], color=LINE, linewidth=0.8, label=f"zero variance, order {order}"
+    )
+    ax.set(xlabel="draw", ylabel=text(name), xmargin=0)
+    return legend(ax)

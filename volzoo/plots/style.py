@@ -1,0 +1,72 @@
+"""What all plots share: their axes, time labels, bands and legends."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from volzoo.errors import InputError
+
+# Matplotlib is imported only when something is drawn, so its axes go by this name.
+type Axes = Any
+
+LINE, GREY = "navy", "0.75"
+
+
+def canvas(ax: Any, rows: int = 1, columns: int = 1, size: tuple[float, float] = (10, 4)) -> Axes:
+    """Return the given axes, or new ones: a flat array if there are several."""
+    from matplotlib import pyplot
+
+    if ax is None:
+        ax = pyplot.figure(figsize=size, layout="constrained").subplots(rows, columns)
+    panels = np.ravel(ax)
+    if len(panels) != rows * columns:
+        raise InputError(f"ax must hold {rows * columns} axes, not {len(panels)}.")
+    for panel in panels:
+        panel.spines[["top", "right"]].set_visible(False)
+    return panels if len(panels) > 1 else panels[0]
+
+
+def text(label: Any) -> str:
+    """Return a name from the data so that Matplotlib prints it as it is."""
+    return (
+        str(label)
+        .replace("$", r"\$")
+        .replace("_", "\N{ZERO WIDTH SPACE}_", str(label).startswith("_"))
+    )
+
+
+def time_axis(ax: Axes, index: pd.Index) -> Any:
+    """Fit the horizontal axis to the periods, and return their positions."""
+    from matplotlib import dates, ticker
+
+    if isinstance(index, pd.PeriodIndex):
+        index = index.to_timestamp()
+    if index.inferred_type in ("date", "datetime64"):
+        index, locator = (
+            pd.DatetimeIndex(index).tz_localize(None),
+            dates.AutoDateLocator(maxticks=9),
+        )
+        ax.xaxis.set(major_locator=locator, major_formatter=dates.ConciseDateFormatter(locator))
+    elif index.dtype.kind not in "iuf":
+        labels, index = index, pd.RangeIndex(len(index))
+        ax.xaxis.set_major_locator(ticker.MaxNLocator(6, integer=True))
+        ax.xaxis.set_major_formatter(
+            lambda x, _: text(labels[int(x)]) if 0 <= x < len(labels) else ""
+        )
+    if len(index) > 1:
+        ax.set_xlim(index[0], index[-1])
+    return index
+
+
+def banded(ax: Axes, x: Any, path: xr.DataArray, label: str, color: Any = LINE) -> None:
+    """Draw a posterior mean with its band."""
+    ax.fill_between(x, path["lower"], path["upper"], color=color, alpha=0.25, linewidth=0, zorder=2)
+    ax.plot(x, path, linewidth=0.9, color=color, label=label, zorder=3)
+
+
+def legend(ax: Axes) -> Axes:
+    """Put the legend above the axes, where it hides nothing."""
+    ax.legend(frameon=False, ncols=4, loc="lower left", bbox_to_anchor=(0, 1), borderaxespad=0.2)
+    return ax
