@@ -1,6 +1,7 @@
 """The immutable parts of a specification, and their JSON form."""
 
 import dataclasses
+import importlib
 import json
 from typing import Any, ClassVar
 
@@ -41,6 +42,7 @@ def _tuples(value: Any) -> Any:
 
 def _component(fields: dict[str, Any]) -> Component:
     name = fields.pop("component")
+    importlib.import_module("volzoo._public")  # Defines the library's own classes.
     if name not in Component._classes:
         raise InputError(f"This result uses the class {name}. Define or import it first.")
     return Component._classes[name](**{key: _tuples(value) for key, value in fields.items()})

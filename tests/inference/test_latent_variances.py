@@ -148,7 +148,7 @@ def test_state_by_state_passes_gewekes_test(name):
 
 
 def test_factor_gibbs_passes_gewekes_test():
-    priors = dict.fromkeys(("factor_variance", "noise_variance"), pm.InverseGamma.dist(4, 3))
+    priors = {"factor_variance": pm.InverseGamma.dist(4, 3)}
     model, rng = (
         vz.factor(SHORT, 2, priors=priors | {"loadings": pm.Normal.dist(0.3, 0.5)}),
         np.random.default_rng(0),

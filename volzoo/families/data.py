@@ -11,7 +11,7 @@ import xarray as xr
 from volzoo.errors import DataWarning, InputError, listed, warn
 
 FEWEST_OBSERVATIONS, MOST_OBSERVATIONS = 8, 10_000_000
-_PRICE_AUTOCORRELATION = 0.8
+_PRICE_AUTOCORRELATION, _MANY_ZEROS, _SIZES = 0.8, 0.2, (1e-30, 1e30)
 
 
 @dataclass(frozen=True)
@@ -83,6 +83,10 @@ def _as_frame(argument: str, values: Any) -> pd.DataFrame:
 def as_table(argument: str, values: Any, *, allow_missing: bool = False) -> pd.DataFrame:
     """Return a table of finite doubles over a sorted index."""
     table = _as_frame(argument, values)
+    if len(table) > MOST_OBSERVATIONS:
+        raise InputError(
+            f"{argument} has {len(table):,} rows, and the limit is {MOST_OBSERVATIONS:,}."
+        )
     check_index(argument, table.index)
     if any(dtype.kind in "mMc" for dtype in table.dtypes):
         raise InputError(f"{argument} must hold real numbers. Make any column of dates the index.")
@@ -117,6 +121,16 @@ def check_informative(table: pd.DataFrame, *, returns: bool) -> None:
         if np.ptp(values) <= 1e-12 * np.abs(values).max():
             raise InputError(
                 f"{subject} is constant at {values[0]:g}: it has no variance to model."
+            )
+        if not _SIZES[0] < np.abs(values).max() < _SIZES[1]:
+            raise InputError(
+                f"{subject} reaches {np.abs(values).max():g}, where powers overflow. Change its unit."
+            )
+        if returns and (zeros := np.mean(values == 0)) > _MANY_ZEROS:
+            warn(
+                f"{subject} is exactly zero in {zeros:.0%} of the periods, which no continuous model "
+                "expects: tails and variances will be distorted. Drop the days without trading.",
+                DataWarning,
             )
         centred = values - values.mean()
         persistent = centred[1:] @ centred[:-1] > _PRICE_AUTOCORRELATION * (centred @ centred)

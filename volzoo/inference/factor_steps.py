@@ -20,14 +20,14 @@ _SWEEPS = 5
 
 
 def conjugate_priors(specification: Specification) -> dict[str, list[np.ndarray]]:
-    """Return the two arguments of each free parameter's normal or inverse gamma prior."""
+    """Return each normal prior's mean and sd, and each variance's (a, b, c) in v⁻ᵃ⁻¹ exp(-b/v - c v)."""
     family, statistics = cast(StaticFactors, specification.family), specification.statistics
-    units, (shape, scale) = family.structure.units(statistics), VARIANCE_PRIOR
+    units, (shape, rate) = family.structure.units(statistics), VARIANCE_PRIOR
     defaults = {
         "mu": ("Normal", [statistics["y_mean"], statistics["y_sd"]]),
         "loadings": ("Normal", [0.0, LOADING_SD * units["loadings"]]),
         **{
-            k: ("InverseGamma", [shape, scale * units[k]])
+            k: ("InverseGamma", [-shape, 0.0, rate / units[k]])
             for k in ("factor_variance", "noise_variance")
         },
     }
@@ -39,7 +39,9 @@ def conjugate_priors(specification: Specification) -> dict[str, list[np.ndarray]
             raise InputError(
                 f'method="gibbs" needs priors[{parameter.name!r}] to be a pm.{kind}. Use NUTS.'
             )
-        priors[parameter.name] = [np.broadcast_to(x, parameter.shape) for x in arguments]
+        priors[parameter.name] = [
+            np.broadcast_to(x, parameter.shape) for x in [*arguments, 0.0][:3]
+        ]
     return priors
 
 
@@ -62,11 +64,18 @@ class FactorGibbs(SpecificationStep):
     def _loadings(
         self, residuals: np.ndarray, factors: np.ndarray, noise: np.ndarray
     ) -> np.ndarray:
-        (mean, sd), fixed = self.priors["loadings"], np.eye(len(noise), factors.shape[1])
+        (mean, sd, _), fixed = self.priors["loadings"], np.eye(len(noise), factors.shape[1])
         free = np.tril(np.ones_like(fixed), -1)
         gram = factors.T @ factors * free[:, :, None] * free[:, None, :] / noise[:, None, None]
         shift = (residuals - factors @ fixed.T).T @ factors / noise[:, None] + mean / sd**2
         return fixed + free * self._normal(gram + np.eye(len(fixed.T)) / sd[..., None] ** 2, shift)
+
+    def _variance(self, old: np.ndarray, x: np.ndarray, *prior: np.ndarray) -> np.ndarray:
+        """Draw from the inverse gamma conditional. Metropolis corrects for the default gamma prior."""
+        (shape, scale, rate), conjugate = prior, np.maximum(prior[0], 0)
+        new = (scale + (x**2).sum(axis=0) / 2) / self.rng.standard_gamma(conjugate + len(x) / 2)
+        gain = (conjugate - shape) * np.log(new / old) - rate * (new - old)
+        return np.where(-self.rng.standard_exponential(len(new)) <= gain, new, old)
 
     def sweep(self, values: Arrays, y: np.ndarray) -> Arrays:
         """Return the free parameters after one pass through the conditionals."""
@@ -80,15 +89,12 @@ class FactorGibbs(SpecificationStep):
             new["loadings"] = self._loadings(y - new["mu"], factors, noise)
         unexplained = y - factors @ new["loadings"].T
         if "mu" in self.priors:
-            centre, sd = self.priors["mu"]
+            centre, sd, _ = self.priors["mu"]
             shift = unexplained.sum(axis=0) / noise + centre / sd**2
             new["mu"] = self._normal(np.diag(len(y) / noise + 1 / sd**2), shift)
         for name, x in (("factor_variance", factors), ("noise_variance", unexplained - new["mu"])):
             if name in self.priors:
-                shape, scale = self.priors[name]
-                new[name] = (scale + (x**2).sum(axis=0) / 2) / self.rng.standard_gamma(
-                    shape + len(y) / 2
-                )
+                new[name] = self._variance(new[name], x, *self.priors[name])
         return {name: new[name] for name in values}
 
     def step(self, point: Arrays) -> tuple[Arrays, list[dict[str, Any]]]:

@@ -1,6 +1,7 @@
 """Draw from a model's posterior."""
 
 import inspect
+import math
 import os
 from collections.abc import Callable
 from functools import singledispatch
@@ -10,11 +11,11 @@ import numpy as np
 import pymc as pm
 import xarray as xr
 
-from volzoo.errors import InputError, choose, flag, whole_number
+from volzoo.errors import InputError, check_memory, choose, flag, whole_number
 from volzoo.families.factor.static import StaticFactors
 from volzoo.families.fit import fit_of, parameter_draws, record
 from volzoo.families.lstar.family import Lstar
-from volzoo.families.specification import find_specification
+from volzoo.families.specification import Specification, find_specification
 from volzoo.families.stochastic.family import LatentVariances
 from volzoo.families.switching.path_dependent import SwitchingGarch
 from volzoo.inference.convergence import warn_of_problems
@@ -66,6 +67,24 @@ def pointwise_log_likelihood(idata: xr.DataTree, model: pm.Model | None = None) 
     fit = fit_of(idata, model).affordable()
     terms, observed = fit.label(fit.path("loglik"), ["time"], "y"), fit.specification.observed
     return terms if observed.all() else terms.isel(time=np.flatnonzero(observed))
+
+
+def _check_room(
+    specification: Specification, draws: int, log_likelihood: bool, keep_paths: bool
+) -> None:
+    """Refuse a fit whose output would not fit in memory, and name what avoids that."""
+    family, periods = specification.family, len(specification.series["y"])
+    latent = sum(math.prod(family.given_latents().columns()[name]) for name in family.latents())
+    sizes = {
+        "fewer draws": 4 * draws * family.space.size,
+        "log_likelihood=False": log_likelihood
+        * min(draws, 2 * (family.likelihood_draws or draws))
+        * periods,
+        # The sampler's own record and the paths are in memory together for a while.
+        "keep_paths=False": keep_paths * 2 * draws * periods * latent,
+    }
+    remedies = [remedy for remedy, size in sizes.items() if size][::-1]
+    check_memory(sum(sizes.values()), "This fit's output", f"Use {' or '.join(remedies)}")
 
 
 def sample(
@@ -122,6 +141,13 @@ def sample(
     keywords = {name: value for name, value in keywords.items() if value is not None}
     keywords["chains"] = whole_number("chains", keywords.get("chains", 4), 1)
     keywords.setdefault("cores", min(keywords["chains"], os.cpu_count() or 1))
+    if specification is not None:
+        _check_room(
+            specification,
+            whole_number("draws", draws, 1) * keywords["chains"],
+            log_likelihood,
+            keep_paths,
+        )
     if not flag("keep_paths", keep_paths) and "keep_paths" in inspect.signature(sampler).parameters:
         keywords["keep_paths"] = False
     idata = sampler(model, whole_number("draws", draws, 1), **keywords)

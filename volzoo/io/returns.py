@@ -6,8 +6,9 @@ import numpy as np
 import pandas as pd
 
 from volzoo.errors import DataWarning, InputError, check_choice, warn
-from volzoo.families.data import as_table, cell_label
+from volzoo.families.data import as_table, cell_label, row_label
 
+_STALE_RUN, _STALE_SHARE = 7, 0.1
 _GAPS = {
     "common": "kept only the days on which every price is known",
     "carry": "carried the last price forward",
@@ -28,8 +29,27 @@ def _without_gaps(table: pd.DataFrame, gaps: str | None) -> tuple[pd.DataFrame, 
     return (table.ffill() if gaps == "carry" else table).dropna(), _GAPS[gaps or "common"]
 
 
+def _warn_of_stale_prices(table: pd.DataFrame) -> None:
+    for name, column in table.items():
+        quoted = column.dropna()
+        unchanged = (quoted.diff() == 0).to_numpy()
+        runs = pd.Series(unchanged).groupby(np.cumsum(~unchanged)).cumsum().to_numpy()
+        if runs.max(initial=0) >= _STALE_RUN or unchanged.sum() > max(
+            _STALE_SHARE * len(quoted), 2
+        ):
+            subject = f"Column {name!r} of prices" if table.shape[1] > 1 else "prices"
+            warn(
+                f"{subject} looks stale: {unchanged.mean():.0%} of the prices repeat the one before, "
+                f"and {runs.max()} in a row up to {row_label(quoted.index, int(runs.argmax()))}. Zero "
+                "returns distort a variance; drop the days without trading.",
+                DataWarning,
+            )
+
+
 def log_returns(prices: Any, percent: bool = True, *, gaps: str | None = None) -> Any:
     """Return rₜ = 100 log(Pₜ / Pₜ₋₁), dated by the later price.
+
+    Warns of stale prices: over a tenth that repeat the one before, or seven such in a row.
 
     Parameters
     ----------
@@ -59,6 +79,7 @@ def log_returns(prices: Any, percent: bool = True, *, gaps: str | None = None) -
             f"prices is {table.to_numpy()[invalid][0]:g} at {cell_label(table, invalid)}, which has "
             "no logarithm. Correct or drop that row; if these are already returns, use them as they are."
         )
+    _warn_of_stale_prices(table)
     table, treatment = _without_gaps(table, gaps)
     if len(table) < 2:
         raise InputError(f"prices has {len(table)} complete rows, and a return needs two.")

@@ -40,6 +40,16 @@ def _describe(dist: TensorVariable) -> dict[str, Any]:
         base = _describe(op.base_rv_op.make_node(*inner).default_output())
         bounds = [x.tolist() for x in evaluate([lower, upper])]
         return {"distribution": name, "of": base, "parameters": bounds}
+    if isinstance(op, pm.Mixture.rv_type):
+        _, weights, *components = node.inputs
+        if len(components) < 2:
+            raise NotImplementedError
+        parts = [_describe(x) for x in components]
+        return {
+            "distribution": "Mixture",
+            "parts": parts,
+            "parameters": [evaluate([weights])[0].tolist()],
+        }
     if name is None or op.signature is None:
         raise NotImplementedError
     parameters = [x.tolist() for x in evaluate(op.dist_params(node))]
@@ -55,6 +65,8 @@ def _rebuild(description: Mapping[str, Any]) -> TensorVariable:
             )
         return _IN_MEMORY[description["token"]]
     parameters = [np.asarray(x, dtype=float) for x in description["parameters"]]
+    if "parts" in description:
+        return pm.Mixture.dist(parameters[0], [_rebuild(x) for x in description["parts"]])
     if "of" in description:
         return pm.Truncated.dist(_rebuild(description["of"]), *parameters)
     cls = _distributions()[description["distribution"]]

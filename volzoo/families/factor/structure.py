@@ -15,8 +15,9 @@ from volzoo.parameters import POSITIVE, Parameter
 from volzoo.parameters.loadings import UnitLowerTriangular
 from volzoo.recursions import Tensors
 
-# The default prior of a variance over the data's is inverse gamma with these parameters.
-VARIANCE_PRIOR = (1.0, 0.1)
+# A variance over the data's has this gamma prior. An inverse gamma would drive a weakly
+# identified variance towards zero.
+VARIANCE_PRIOR = (2.0, 2.0)
 LOADING_SD = 1.0
 _EM_STEPS = 60
 
@@ -57,7 +58,7 @@ class Structure(Component):
 
     def variance(self, name: str) -> Parameter:
         dims = self.by_asset if name == "noise_variance" else self.by_factor
-        prior = pm.InverseGamma.dist(*VARIANCE_PRIOR)
+        prior = pm.Gamma.dist(*VARIANCE_PRIOR)
         return Parameter(
             name, POSITIVE, prior, "positive", 0.5, dims, unit=lambda known: self.units(known)[name]
         )

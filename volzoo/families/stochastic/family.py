@@ -257,12 +257,11 @@ class LatentVariances(Family):
     def properties(self, draws: Arrays, statistics: Arrays) -> Arrays:
         count = len(next(iter(draws.values())))
         fixed = {k: np.broadcast_to(x, (count, *x.shape)) for k, x in self.space.fixed.items()}
-        implied = {
+        return {
             process.prefix + name: values
             for process in self.processes()
             for name, values in process.properties(process.own(fixed | draws)).items()
         }
-        return implied
 
     def property_dims(self, name: str) -> tuple[str, ...]:
         return tuple(next(x for x in reversed(self.processes()) if name.startswith(x.prefix)).dims)

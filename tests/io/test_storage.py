@@ -1,0 +1,120 @@
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import arviz as az
+import numpy as np
+import pandas as pd
+import pymc as pm
+import pytest
+import xarray as xr
+
+import volzoo as vz
+from tests.helpers import quiet_sample
+from tests.zoo import KINDS
+from volzoo.families.fit import fit_of
+
+FORMAT_1 = Path(__file__).parent / "format1"
+
+
+@pytest.fixture(scope="module")
+def small(returns):
+    return quiet_sample(vz.garch(returns[:60]), 20, tune=50, chains=2)
+
+
+@pytest.mark.parametrize("name", [*KINDS, "sv_lstar", "ms_garch", "egarch"])
+def test_files_of_format_1_keep_their_meaning(name):
+    # Released files must open in every later release: add fixtures, and never rewrite these.
+    idata = vz.load(FORMAT_1 / f"{name}.nc")
+    stored, fit = idata.log_likelihood["y"], fit_of(idata)
+    error = 1e-4 + 6 * fit.family.loglik_error(fit.draws, fit.specification.series)
+    np.testing.assert_allclose(fit.path("loglik").sum(axis=1), stored.sum("time")[0], atol=error)
+    assert np.isfinite(vz.value_at_risk(vz.forecast(idata, 2))).all()
+
+
+def test_an_estimate_of_format_1_keeps_its_meaning():
+    result = vz.load(FORMAT_1 / "maximum_likelihood.nc")
+    assert fit_of(result).path("loglik").sum() == pytest.approx(result.loglik)
+    assert result.summary()["std_error"].notna().any()
+
+
+def test_custom_priors_reach_a_new_process(returns, tmp_path):
+    priors = {
+        "nu": pm.Truncated.dist(pm.Gamma.dist(2, 0.1), lower=4),
+        "mu": pm.Mixture.dist([0.3, 0.7], [pm.Normal.dist(0, 0.01), pm.Laplace.dist(0, 1)]),
+        "beta": 0.5 + 0.4 * pm.Beta.dist(3, 2),
+        "alpha": 0.05,
+    }
+    idata = quiet_sample(vz.garch(returns[:100], dist="t", priors=priors), 100, tune=100)
+    vz.save(idata, path := tmp_path / "fit.nc")
+    assert az.summary(az.from_netcdf(path)).equals(az.summary(idata))
+    program = "import sys, volzoo as vz; print(vz.evalue(vz.load(sys.argv[1]), {'mu': 0}))"
+    printed = subprocess.run(
+        [sys.executable, "-c", program, path], capture_output=True, text=True, check=True
+    )
+    assert printed.stdout.strip() == str(vz.evalue(idata, {"mu": 0})).strip()
+
+
+def test_a_full_disk_leaves_the_old_file(small, tmp_path, monkeypatch):
+    (path := tmp_path / "fit.nc").write_text("old")
+
+    def full(descriptor):
+        raise OSError(28, "No space left on device")
+
+    monkeypatch.setattr(os, "fsync", full)
+    with pytest.raises(OSError, match=r"No space left on device: '.*fit\.nc'"):
+        vz.save(small, path)
+    assert [x.read_text() for x in tmp_path.iterdir()] == ["old"]
+
+
+@pytest.mark.parametrize(
+    ("attrs", "message"),
+    [
+        ({"volzoo_format": 2}, "Upgrade volzoo"),
+        ({"volzoo_format": "none"}, "not written by volzoo"),
+        ({"volzoo_specification": '{"component": "os.system"}'}, "uses the class os.system"),
+        ({"volzoo_specification": '{"component": "GarchFamily"}'}, "damaged"),
+        ({"volzoo_specification": "[1"}, "damaged"),
+    ],
+)
+def test_foreign_and_newer_files_are_refused(small, tmp_path, attrs, message):
+    vz.save(small, path := tmp_path / "fit.nc")
+    tree = xr.load_datatree(path)
+    tree.attrs |= attrs
+    tree.to_netcdf(path)
+    with pytest.raises(vz.InputError, match=message):
+        vz.load(path)
+
+
+def test_truncated_files_are_refused(small, tmp_path):
+    vz.save(small, path := tmp_path / "fit.nc")
+    content = path.read_bytes()
+    for size, message in (
+        (len(content) - 100, "truncated"),
+        (50, "truncated"),
+        (0, "not a netCDF"),
+    ):
+        path.write_bytes(content[:size])
+        with pytest.raises(vz.InputError, match=message):
+            vz.load(path)
+
+
+@pytest.mark.parametrize(
+    "index",
+    [
+        pd.date_range("2020-03-01", periods=60, tz="America/New_York"),
+        pd.period_range("1990Q1", periods=60, freq="Q"),
+        pd.Index(pd.date_range("2020", periods=60).date),
+        pd.Index([f"day {i:02}" for i in range(60)]),
+        pd.Index(range(100, 220, 2)),
+    ],
+)
+def test_time_labels_come_back(returns, tmp_path, index):
+    idata = quiet_sample(vz.garch(returns[:60].set_axis(index)), 20, tune=50, chains=2)
+    vz.save(idata, path := tmp_path / "fit.nc")
+    loaded = vz.load(path)
+    assert list(vz.volatility(loaded).indexes["time"]) == list(index)
+    assert vz.criteria(loaded).equals(vz.criteria(idata))
+    assert vz.plots.forecast(vz.forecast(loaded, 2)).has_data()
+    assert vz.plots.volatility(loaded).has_data()
