@@ -2,6 +2,7 @@
 
 import numbers
 import re
+import unicodedata
 from collections.abc import Iterable
 from typing import Any
 
@@ -54,7 +55,11 @@ def is_missing(cell: Any) -> bool:
 def _bare(cell: str) -> str | None:
     """Return the sign, the digits and the marks between them."""
     match = _DECORATED.fullmatch(
-        cell.replace("−", "-").removeprefix("'").removeprefix('="').removesuffix('"')
+        unicodedata.normalize("NFKC", cell)
+        .replace("−", "-")
+        .removeprefix("'")
+        .removeprefix('="')
+        .removesuffix('"')
     )
     if match is None or not any(map(str.isdigit, match[3])):
         return None

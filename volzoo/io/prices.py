@@ -87,6 +87,15 @@ def _preferred(table: Table, columns: list[int]) -> list[int]:
     )
 
 
+def _warn_of_unread_assets(table: Table, chosen: list[int]) -> None:
+    named = {c: x for c, x in table.headings.items() if c in table.body and c not in chosen}
+    unread = [x for c, x in named.items() if kind_of(x) is None and not is_numeric(table.body[c])]
+    if unread:
+        warn(
+            f"The column(s) {listed(unread)} hold few or no numbers, and are left out.", DataWarning
+        )
+
+
 def _by_date(
     prices: pd.DataFrame, dates: pd.DatetimeIndex, symbols: pd.Series | None
 ) -> pd.DataFrame:
@@ -179,6 +188,8 @@ def read_prices(
         chosen = _preferred(table, useful or numeric)
     else:
         chosen = _asked_for(table, [column] if isinstance(column, str) else column)
+    if column is None and not any(kind_of(table.headings.get(c)) in PRICE_KINDS for c in chosen):
+        _warn_of_unread_assets(table, chosen)
     names = [(table.assets if len(chosen) > 1 else {}).get(c, _heading(table, c)) for c in chosen]
     if len(set(names)) < len(names):
         raise InputError(

@@ -1,0 +1,193 @@
+"""The tables of Paixão (2021). GED shapes are shown as the thesis has them: half of `nu`."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+import volzoo as vz
+from examples.reproduction import Run, Tables, main, means
+from models import paixao2021 as thesis
+
+DISTS = ("normal", "t", "ged")
+GJR = {"mu": 0.0, "omega": 0.05, "alpha": 0.05, "gamma": 0.1, "beta": 0.85}
+DCC = GJR | {"omega": 0.03, "gamma": 0.05, "dcc_alpha": 0.05, "dcc_beta": 0.7}
+CORRELATION = [[1, 0.5, 0.25], [0.5, 1, 0.5], [0.25, 0.5, 1]]
+STATISTICS = [
+    "min",
+    "lower_quartile",
+    "median",
+    "mean",
+    "upper_quartile",
+    "max",
+    "sd",
+    "skewness",
+    "kurtosis",
+]
+ALONE: dict[str, Any] = {
+    "cores": 1,
+    "progressbar": False,
+    "log_likelihood": False,
+    "compute_convergence_checks": False,
+}
+
+
+def halved(table: pd.DataFrame, dist: str) -> pd.DataFrame:
+    return table.mul(np.where((table.index == "nu") & (dist == "ged"), 0.5, 1), axis=0)
+
+
+def estimators(idata: Any, dist: str) -> pd.DataFrame:
+    """Return the plain, linear and quadratic estimates of the means, with their errors."""
+    linear, quadratic = (vz.zero_variance(idata, order) for order in (1, 2))
+    columns = {
+        "plain": linear[["mean", "mcse"]],
+        "linear": linear[["zv_mean", "zv_mcse"]],
+        "quadratic": quadratic[["zv_mean", "zv_mcse"]],
+    }
+    named = [x.set_axis([name, f"{name} se"], axis=1) for name, x in columns.items()]
+    return halved(pd.concat(named, axis=1), dist)
+
+
+def univariate_replicate(dist: str, steps: int, draws: int, seed: int) -> pd.DataFrame:
+    rng, tables = np.random.default_rng(seed), []
+    truth = GJR | {"normal": {}, "t": {"nu": 8.0}, "ged": {"nu": 1.6}}[dist]
+    y = vz.simulate(vz.gjr_garch, truth, steps, dist=dist, random_seed=rng)["y"]
+    for name, settings in (("hmc", thesis.HMC), ("rwm", thesis.METROPOLIS)):
+        settings = settings | ALONE | {"tune": settings["tune"] * draws // 1000}
+        table = estimators(
+            vz.sample(thesis.gjr_garch(y, dist, variance=1000), draws, random_seed=rng, **settings),
+            dist,
+        )
+        table.iloc[:, ::2] -= (
+            halved(pd.DataFrame(pd.Series(truth)), dist).loc[table.index].to_numpy()
+        )
+        tables.append(
+            table.rename(columns=lambda x, name=name: f"{name} {x}" + " bias" * (x[-3:] != " se"))
+        )
+    return pd.concat(tables, axis=1).rename(index=lambda x: f"{steps} {x}")
+
+
+def univariate_study(run: Run) -> Tables:
+    sizes, draws = run.size((200, 500, 1000, 2000), (200,)), run.size(1000, 200)
+    results = run.replicate(
+        univariate_replicate, [(d, n, draws) for d in DISTS for n in sizes], run.size(6, 1)
+    )
+    for table, dist in enumerate(DISTS, 2):
+        yield str(table), means(pd.concat(x for case, x in results.items() if case[0] == dist))
+
+
+def multivariate_replicate(dist: str, draws: int, seed: int) -> pd.DataFrame:
+    rng, shape = (
+        np.random.default_rng(seed),
+        {"normal": {}, "t": {"nu": 6.0}, "ged": {"nu": 1.0}}[dist],
+    )
+    truth = DCC | shape | {"correlation": pd.DataFrame(CORRELATION, columns=[1, 2, 3])}
+    model = thesis.dcc_gjr_garch(
+        vz.simulate(vz.dcc, truth, 1500, dist=dist, random_seed=rng)["y"], dist
+    )
+    settings: dict[str, Any] = thesis.HMC | ALONE | {"chains": 1, "tune": draws}
+    return estimators(vz.sample(model, draws, random_seed=rng, **settings), dist)
+
+
+def multivariate_study(run: Run) -> Tables:
+    results = run.replicate(
+        multivariate_replicate, [(dist, run.size(1000, 200)) for dist in DISTS], run.size(6, 1)
+    )
+    for (dist, _), stacked in results.items():
+        for table, name in enumerate(("plain", "linear", "quadratic"), 5 + 3 * DISTS.index(dist)):
+            spread = stacked[name].groupby(level=0).sem()
+            yield (
+                str(table),
+                means(stacked)[[name, f"{name} se"]]
+                .set_axis(["mean", "se"], axis=1)
+                .assign(replicate_se=spread),
+            )
+
+
+def posterior_table(idata: Any, dist: str, tested: tuple[str, ...] = ()) -> pd.DataFrame:
+    table = halved(vz.summary(idata)[["mean", "sd", "lower", "upper"]], dist).assign(
+        ess=vz.summary(idata)["ess_bulk"]
+    )
+    evalues = {name: float(vz.evalue(idata, {name: 0})) for name in tested if name in table.index}
+    return table.assign(evalue=pd.Series(evalues)) if evalues else table
+
+
+def sp500(run: Run) -> Tables:
+    y = vz.datasets.sp500("2009-10-06", "2017-06-02")
+    yield "14", vz.describe(y)[STATISTICS].to_frame("value")
+    models = {
+        (dist, alpha): thesis.gjr_garch(y, dist, alpha=alpha)
+        for dist in DISTS
+        for alpha in (True, False)
+    }
+    fits = run.fit(models, thesis.HMC | {"draws": 2500})
+    for table, dist in zip((15, 17, 19), DISTS, strict=True):
+        full, restricted = (
+            posterior_table(fits[dist, x], dist, ("alpha", "mu")) for x in (True, False)
+        )
+        yield str(table), pd.concat([full, restricted.rename(index="{} | alpha = 0".format)])
+        yield str(table + 1), estimators(fits[dist, False], dist)
+    yield "21", pd.DataFrame({dist: vz.criteria(fits[dist, False]) for dist in DISTS}).T
+    with run.figure("sp500", 2) as (top, bottom):
+        vz.plots.influence(fits["ged", False], ax=top).set(
+            title="S&P 500, GJR-GARCH with GED innovations"
+        )
+        vz.plots.zero_variance(fits["ged", False], "beta", ax=bottom)
+
+
+def indices(run: Run) -> Tables:
+    closes = run.prices("world8.csv", stand_in="the S&P 500, the NASDAQ and WTI oil, 2010 to 2018")
+    if closes is None:
+        loaders = (vz.datasets.sp500, vz.datasets.nasdaq, vz.datasets.wti)
+        closes = pd.concat(
+            [load("2010", "2018", prices=True) for load in loaders], axis=1, sort=True
+        )
+    y = vz.log_returns(closes, gaps="carry")
+    yield "22", vz.describe(y).loc[STATISTICS]
+    # NUTS, because the thesis's own settings leave some parameters with fewer than ten effective draws.
+    fits = run.fit(
+        {dist: thesis.dcc_gjr_garch(run.size(y, y.iloc[-500:, :3]), dist) for dist in DISTS},
+        {"chains": 2},
+    )
+    yield "23", pd.DataFrame({dist: vz.criteria(fit) for dist, fit in fits.items()}).T
+    paths = vz.forecast(fits["t"], random_seed=1)
+    yield "24", paths["mean"].mean(["chain", "draw", "horizon"]).to_pandas().to_frame("mean")
+    yield "25", paths["covariance"].mean(["chain", "draw", "horizon"]).to_pandas()
+    report = vz.portfolio_report(vz.optimal_portfolio(paths), paths)
+    yield (
+        "26",
+        report.assign(
+            variance=report.pop("volatility") ** 2, quantile=-report.pop("value_at_risk")
+        ),
+    )
+    for first, dist in zip((27, 31, 35), DISTS, strict=True):
+        posterior, controlled = posterior_table(fits[dist], dist), estimators(fits[dist], dist)
+        pairs = posterior.index.str.startswith("correlation")
+        # Tables 27 and 28 come in the opposite order to the others.
+        parts = [posterior[~pairs], posterior[pairs]][:: -1 if dist == "normal" else 1]
+        yield from zip(
+            map(str, range(first, first + 4)),
+            [*parts, controlled[~pairs], controlled[pairs]],
+            strict=True,
+        )
+    with run.figure("indices", 2) as (top, bottom):
+        vz.plots.influence(vz.influence(fits["t"], draws=100), ax=top).set(
+            title="DCC-GJR-GARCH with t innovations"
+        )
+        vz.plots.correlations(fits["t"].isel(draw=slice(None, None, 10)), ax=bottom)
+
+
+def numbered(first: int, last: int) -> str:
+    return " ".join(map(str, range(first, last + 1)))
+
+
+if __name__ == "__main__":
+    main(
+        "paixao2021",
+        {
+            numbered(2, 4): univariate_study,
+            numbered(5, 13): multivariate_study,
+            numbered(14, 21): sp500,
+            numbered(22, 38): indices,
+        },
+    )

@@ -1,0 +1,154 @@
+"""What the theses' programs share: their options, their data, their fits and their tables."""
+
+import argparse
+import os
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+import xarray as xr
+from matplotlib.figure import Figure
+
+import volzoo as vz
+from volzoo.tasks import Task, run_tasks
+
+type Tables = Iterator[tuple[str, pd.DataFrame]]
+
+_SEED = 1
+
+
+def _as_tree(function: Callable[..., pd.DataFrame], *arguments: Any) -> xr.DataTree:
+    table = function(*arguments).astype(float).rename_axis(index="row", columns="column")
+    return xr.DataTree(xr.DataArray(table).to_dataset(name="value"))
+
+
+@dataclass(frozen=True)
+class Run:
+    """One run of a program. Finished fits stay under `output`, so that it resumes."""
+
+    output: Path
+    quick: bool
+    replicates: int | None
+    executor: Any
+
+    @property
+    def _spread(self) -> dict[str, Any]:
+        return {"executor": self.executor, "folder": self.output / "fits", "random_seed": _SEED}
+
+    def size[T](self, full: T, quick: T) -> T:
+        return quick if self.quick else full
+
+    def prices(self, file: str, columns: Any = None, *, stand_in: str) -> Any:
+        """Read a file under VOLZOO_DATA. Without it, say what takes its place and return None."""
+        if (
+            "VOLZOO_DATA" in os.environ
+            and (path := Path(os.environ["VOLZOO_DATA"]) / file).exists()
+        ):
+            return vz.read_prices(path, columns)
+        print(f"STAND-IN: VOLZOO_DATA does not hold {file}, so this uses {stand_in}.")
+        return None
+
+    def fit(
+        self, models: Mapping[Any, Any], settings: Mapping[str, Any] | None = None
+    ) -> dict[Any, Any]:
+        """Sample the models with these settings, or without any maximise their likelihoods."""
+        if settings is not None and self.quick:
+            settings = {
+                **settings,
+                "draws": 100,
+                "tune": 100,
+                "chains": min(settings.get("chains", 2), 2),
+            }
+        method = "ml" if settings is None else "sample"
+        fits = vz.fit_many(
+            models, {"": lambda model: model}, method, fit_options=settings, **self._spread
+        )
+        for (name, _), text in pd.concat([fits.failures, fits.warnings]).items():
+            print(f"{name}: {text}")
+        return {name: fit for (name, _), fit in fits.items()}
+
+    def backtest(self, models: Mapping[str, Any], periods: int, **keywords: Any) -> vz.Backtest:
+        return vz.backtest(models, periods, **keywords, **self._spread)
+
+    def replicate(
+        self, function: Callable[..., pd.DataFrame], cases: Sequence[tuple[Any, ...]], count: int
+    ) -> dict[tuple[Any, ...], pd.DataFrame]:
+        """Stack, for each case, the tables of `count` calls of ``function(*case, seed)``."""
+        count = self.replicates or count
+        print(f"{count} replicates of each of {len(cases)} cases")
+        tasks = {
+            (case, i): Task(_as_tree, (function, *case)) for i in range(count) for case in cases
+        }
+        tables: dict[Any, list[pd.DataFrame]] = {}
+        for (case, _), tree in run_tasks(tasks, **self._spread).results.items():
+            tables.setdefault(case, []).append(tree.dataset["value"].to_pandas())
+        return {case: pd.concat(parts) for case, parts in tables.items()}
+
+    @contextmanager
+    def figure(self, name: str, rows: int = 1, columns: int = 1) -> Iterator[Any]:
+        figure = Figure((10, 1 + 2.6 * rows), layout="constrained")
+        yield figure.subplots(rows, columns)
+        figure.savefig(path := self.output / f"{name}.png", dpi=120)
+        print(f"Wrote {path}")
+
+
+def means(stacked: pd.DataFrame) -> pd.DataFrame:
+    return stacked.groupby(level=0, sort=False).mean()
+
+
+def beside_printed(ours: pd.DataFrame, printed: pd.DataFrame) -> pd.DataFrame:
+    """Follow each of our columns with the thesis's, where it has one."""
+    ours, columns = ours.rename(index=str, columns=str), {}
+    theirs = printed.pivot(index="row", columns="column", values="value")
+    for name, column in ours.items():
+        columns[name] = column
+        if name in theirs:
+            columns[f"{name} (printed)"] = theirs[name].reindex(ours.index)
+    return pd.DataFrame(columns).rename_axis(None)
+
+
+def main(name: str, parts: Mapping[str, Callable[[Run], Tables]]) -> None:
+    """Run a thesis's program. Each key of `parts` lists the tables that its function yields."""
+    known = [table for tables in parts for table in tables.split()]
+    parser = argparse.ArgumentParser(
+        prog=f"python -m examples.{name}", description="Reproduce the tables."
+    )
+    parser.add_argument(
+        "--table", choices=known, metavar="T", help=f"only one of: {' '.join(known)}"
+    )
+    parser.add_argument("--quick", action="store_true", help="a reduced run of a minute or two")
+    parser.add_argument("--replicates", type=int, help="of each simulation study")
+    parser.add_argument(
+        "--output", type=Path, default=Path("output"), help="the folder for results"
+    )
+    parser.add_argument("--scheduler", help="the address of a Dask scheduler to run on")
+    options, executor = parser.parse_args(), None
+    if options.scheduler:
+        from distributed import Client
+
+        executor = Client(options.scheduler)
+    run = Run(
+        options.output / (name + "-quick" * options.quick),
+        options.quick,
+        options.replicates,
+        executor,
+    )
+    run.output.mkdir(parents=True, exist_ok=True)
+    if run.quick:
+        print("REDUCED RUN: few draws and replicates, and fewer cases. Do not cite these numbers.")
+    printed = pd.read_csv(
+        Path(__file__).parent / "printed" / f"{name}.csv",
+        dtype={"table": str, "row": str, "column": str},
+    )
+    for tables, part in parts.items():
+        for table, ours in part(run) if options.table in (None, *tables.split()) else []:
+            if options.table in (None, table):
+                both = beside_printed(ours, printed[printed["table"] == table])
+                both.to_csv(run.output / f"table-{table}.csv", float_format="%.6g")
+                print(
+                    f"\nTable {table}\n{both.to_string(float_format='{:.6g}'.format, na_rep='')}\n",
+                    flush=True,
+                )

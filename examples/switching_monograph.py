@@ -1,0 +1,118 @@
+"""The tables of the monograph on GARCH against Markov-switching variance."""
+
+import itertools
+
+import numpy as np
+import pandas as pd
+from arch.data import frenchdata
+
+import volzoo as vz
+from examples.reproduction import Run, Tables, main, means
+from models import switching_monograph as thesis
+
+# Its program draws innovations with sd 0.5, so its h is four times the variance of this process.
+GARCH = {"mu": 0.0, "omega": 0.1 / 4, "alpha": 0.2 / 4, "beta": 0.6}
+SWITCHING = {"mu": 0.0, "sigma": [0.03, 0.5], "transition": [[0.9, 0.1], [0.7, 0.3]]}
+
+
+def errors(source: str, seed: int) -> pd.DataFrame:
+    """Return the sums (3.1) and (3.2): between variances, and against the monograph's own h."""
+    factory, params = (vz.garch, GARCH) if source == "garch" else (vz.switching_variance, SWITCHING)
+    data = vz.simulate(factory, params, 600, random_seed=seed).isel(time=slice(100, None))
+    garch, switching = (
+        vz.fit_ml(build(data["y"])) for build in (thesis.garch, thesis.markov_switching)
+    )
+    regimes, sigma = vz.regime_probabilities(switching, "filtered"), switching.params["sigma"]
+    variance, true = vz.volatility(garch) ** 2, data["variance"]
+    h = 4 * true if source == "garch" else true**0.5
+    gaps = {
+        "garch, variances": variance - true,
+        "switching, variances": (regimes * sigma**2).sum("regime") - true,
+        "garch, against h": variance - h,
+        "switching, against h": (regimes * sigma).sum("regime") - h,
+    }
+    return pd.DataFrame(
+        {
+            k: {"squared": (x**2).sum().item(), "absolute": abs(x).sum().item()}
+            for k, x in gaps.items()
+        }
+    ).T
+
+
+def simulations(run: Run) -> Tables:
+    results = run.replicate(errors, [("garch",), ("switching",)], run.size(50, 3))
+    for section, stacked in enumerate(results.values(), 1):
+        yield f"5.{section}.1", means(stacked)
+        yield f"5.{section}.2", stacked.groupby(level=0, sort=False).std()
+    with run.figure("errors", 1, 2) as axes:
+        for ax, ((source,), stacked) in zip(axes, results.items(), strict=True):
+            boxes = [
+                stacked.loc[[f"{name}, variances"], "absolute"] for name in ("garch", "switching")
+            ]
+            ax.boxplot(boxes, tick_labels=["GARCH fit", "switching fit"])
+            ax.set(title=f"Series from the {source} model", ylabel="absolute error")
+
+
+def series(run: Run) -> dict[str, pd.Series]:
+    print(
+        "STAND-IN: Kim and Nelson's S&P 500 file was not found, so this uses monthly excess returns."
+    )
+    monthly = run.prices(
+        "sp500_monthly.csv", ["total_return", "risk_free"], stand_in="Fama and French's market"
+    )
+    excess = (
+        frenchdata.load()["Mkt-RF"] / 100
+        if monthly is None
+        else np.log1p(monthly).diff(-1, axis=1).iloc[:, 0]
+    )
+    closes = run.prices("ibovespa_other_vendors.csv", "stooq", stand_in="the NASDAQ")
+    closes = (vz.datasets.nasdaq(prices=True) if closes is None else closes)[
+        "2000-01-03":"2003-05-06"
+    ]
+    return {"sp500": excess["1947-03":"1994-09"], "ibovespa": vz.log_returns(closes, percent=False)}
+
+
+def order_grids(run: Run) -> Tables:
+    orders = list(itertools.product(range(1, run.size(5, 3)), repeat=2))
+    sections = {
+        "6.1.1": (("garch", "egarch"), ("egarch", *run.size((3, 3), (2, 2)))),
+        "6.1.2": (("garch",), ("garch", 2, 1)),
+    }
+    for (section, (equations, chosen)), y in zip(
+        sections.items(), series(run).values(), strict=True
+    ):
+        fits = run.fit(
+            {(e, p, q): thesis.garch(y[100:], p, q, e) for e in equations for p, q in orders}
+        )
+        rows = {
+            f"{e}({p},{q})": {"aic": x.aic, "converged": x.converged}
+            for (e, p, q), x in fits.items()
+        }
+        yield f"{section}.1", pd.DataFrame.from_dict(rows, orient="index")
+        yield f"{section}.2", fits[chosen].summary()[["estimate", "std_error"]]
+
+
+def switching(run: Run) -> Tables:
+    sp500, ibovespa = series(run).values()
+    # Its program leaves out the first 155 daily returns.
+    fits = run.fit(
+        {
+            "6.2.1.1": thesis.markov_switching(sp500),
+            "6.2.2.1": thesis.markov_switching(ibovespa[-671:]),
+        }
+    )
+    yield from ((table, fit.summary()[["estimate", "std_error"]]) for table, fit in fits.items())
+    with run.figure("regimes", 2) as axes:
+        for ax, title, fit in zip(axes, ("S&P 500", "IBOVESPA"), fits.values(), strict=True):
+            vz.plots.regime_probabilities(fit, "predicted", ax=ax).set_title(title, loc="right")
+
+
+if __name__ == "__main__":
+    main(
+        "switching_monograph",
+        {
+            "5.1.1 5.1.2 5.2.1 5.2.2": simulations,
+            "6.1.1.1 6.1.1.2 6.1.2.1 6.1.2.2": order_grids,
+            "6.2.1.1 6.2.2.1": switching,
+        },
+    )

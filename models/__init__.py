@@ -1,0 +1,1 @@
+"""The models of five theses, as published."""
