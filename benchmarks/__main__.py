@@ -3,10 +3,20 @@
 import argparse
 import importlib
 import platform
+import warnings
 
 from threadpoolctl import threadpool_limits
 
-BENCHMARKS = ("garch", "maximum_likelihood", "switching", "correlation", "lstar")
+BENCHMARKS = (
+    "garch",
+    "maximum_likelihood",
+    "switching",
+    "correlation",
+    "lstar",
+    "workflow",
+    "scaling",
+    "peers",
+)
 
 
 def main() -> None:
@@ -17,6 +27,7 @@ def main() -> None:
         parser.error(f"unknown benchmark {', '.join(unknown)}; choose from {', '.join(BENCHMARKS)}")
     modules = [importlib.import_module(f"benchmarks.{name}") for name in names]
     print(f"Python {platform.python_version()} on {platform.machine()}")
+    warnings.simplefilter("ignore", UserWarning)
     with threadpool_limits(1):
         for module in modules:
             module.main()

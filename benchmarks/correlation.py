@@ -53,11 +53,18 @@ def scan_dcc(y: np.ndarray) -> pm.Model:
 
 
 def _cost(assets: int) -> dict[str, float]:
-    """Measure a fit of one default chain, in a process of its own."""
+    """Measure one short chain, in a process of its own."""
     model = vz.dcc(_simulated(assets), dist="t")
-    params: dict[str, Any] = {"chains": 1, "compute_convergence_checks": False}
+    params: dict[str, Any] = {
+        "chains": 1,
+        "draws": 50,
+        "tune": 150,
+        "compute_convergence_checks": False,
+    }
     return {
-        "seconds for a chain": measure.elapsed(lambda: measure.zoo_fits(model, [1], **params)),
+        "seconds for 200 iterations": measure.elapsed(
+            lambda: measure.zoo_fits(model, [1], **params)
+        ),
         "µs/gradient": 1e6 * measure.zoo_gradient_seconds(model),
         "peak MB": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024,
     }

@@ -1,6 +1,7 @@
-"""A repeated maximum-likelihood fit of GJR-t, beside `arch`."""
+"""A repeated maximum-likelihood fit of GJR-t, beside `arch`, and of two regimes beside statsmodels."""
 
 from arch import arch_model
+from statsmodels.tsa.regime_switching.markov_regression import MarkovRegression
 
 import volzoo as vz
 from benchmarks import measure
@@ -20,3 +21,13 @@ def main() -> None:
         name: {"ms": 1e3 * x, "times faster": seconds["arch"] / x} for name, x in seconds.items()
     }
     measure.report("Maximum likelihood, GJR-t", rows)
+    regimes, markov = (
+        vz.switching_variance(y),
+        MarkovRegression(y.to_numpy(), 2, switching_trend=False, switching_variance=True),
+    )
+    slow, fast = (measure.seconds_per_call(x) for x in (markov.fit, lambda: vz.fit_ml(regimes)))
+    rows = {
+        "statsmodels, 1 start": {"ms": 1e3 * slow},
+        "volzoo, 12 starts": {"ms": 1e3 * fast, "times faster": slow / fast},
+    }
+    measure.report("Maximum likelihood, two regimes", rows)

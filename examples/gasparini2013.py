@@ -47,7 +47,9 @@ def series(run: Run) -> dict[str, pd.Series]:
     index = (vz.datasets.sp500(prices=True) if index is None else index)[SPAN]
     share = run.prices("itub3.csv", "close", stand_in="the NASDAQ")
     share = vz.datasets.nasdaq(prices=True) if share is None else share
-    closes = {"itub3": share[share.index.isin(index.index)], "ibovespa": index}
+    share = share[share.index.isin(index.index)]
+    # A quarter of these prices are stale, and zero returns would make the likelihood unbounded.
+    closes = {"itub3": share[share.diff() != 0], "ibovespa": index}
     return {name: vz.log_returns(x, percent=False) for name, x in closes.items()}
 
 

@@ -15,6 +15,7 @@ LAYERS = [
     "forecasting",
     "io",
     "plots",
+    "cli",
 ]
 
 

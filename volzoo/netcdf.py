@@ -1,8 +1,6 @@
 """Write and read trees of labelled arrays, atomically and with their time labels intact."""
 
 import json
-import os
-import uuid
 from pathlib import Path
 from typing import Any
 
@@ -10,23 +8,9 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from volzoo.files import write_atomically
+
 _ZONE, _PERIOD, _DATES = "volzoo_time_zone", "volzoo_period", "volzoo_dates"
-
-
-def write_atomically(path: Path, content: bytes | memoryview) -> None:
-    """Replace the file only once the whole of its new content is on disk."""
-    path = path.resolve()
-    partial = path.with_name(f".{path.name[:100]}.{uuid.uuid4().hex[:8]}.partial")
-    try:
-        with partial.open("wb") as file:
-            file.write(content)
-            file.flush()
-            os.fsync(file.fileno())
-        if path.exists():
-            partial.chmod(path.stat().st_mode)
-        partial.replace(path)
-    finally:
-        partial.unlink(missing_ok=True)
 
 
 def _plain_attribute(value: Any) -> Any:

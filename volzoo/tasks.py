@@ -20,7 +20,8 @@ from threadpoolctl import threadpool_limits
 
 from volzoo.components import Component
 from volzoo.errors import ConvergenceWarning, InputError, warn
-from volzoo.netcdf import read_tree, write_atomically, write_tree
+from volzoo.files import write_atomically
+from volzoo.netcdf import read_tree, write_tree
 
 WARNINGS = "volzoo_warnings"
 # PyTensor's graphs and Python's warning filters are not safe across threads.

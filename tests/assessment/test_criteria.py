@@ -5,6 +5,7 @@ from scipy import special
 
 import volzoo as vz
 from tests.helpers import quiet_sample
+from volzoo.assessment.leave_one_out import leave_one_out
 
 
 @pytest.fixture(scope="module")
@@ -63,3 +64,18 @@ def test_compare_takes_the_same_values_without_dates(returns, fitted):
 def test_compare_refuses_different_observations(returns, fitted, other, reason):
     with pytest.raises(ValueError, match=f"different observations.*{reason}"):
         vz.compare({"a": fitted, "b": quiet_sample(vz.garch(other(returns)))})
+
+
+def test_leave_one_out_equals_arvizs_even_at_outliers():
+    rng = np.random.default_rng(0)
+    mu, y = rng.normal(size=(1, 1000, 1)), np.array([0.0, 0.5, 2.0, 5.0, 30.0])
+    terms = -((y - mu / 3) ** 2) / 2
+    theirs = az.loo(
+        az.from_dict({"posterior": {"mu": mu}, "log_likelihood": {"y": terms}}),
+        pointwise=True,
+        reff=0.7,
+    )
+    ours = leave_one_out(terms[0], 0.7)
+    np.testing.assert_allclose(ours.elpd, theirs.elpd_i, rtol=1e-7)
+    np.testing.assert_allclose(ours.pareto_k, theirs.pareto_k, rtol=1e-6)
+    assert leave_one_out(np.full((100, 1), -1.5), 1.0).elpd == pytest.approx(-1.5)

@@ -1,24 +1,27 @@
 """Information criteria, and the comparison of fits by them."""
 
 from collections.abc import Mapping
-from typing import Any
 
 import arviz as az
 import numpy as np
 import pandas as pd
 import pymc as pm
 import xarray as xr
+from arviz_stats.base import array_stats
+from arviz_stats.utils import ELPDDataLOO
 
+from volzoo.assessment.leave_one_out import Pointwise, leave_one_out
 from volzoo.errors import ConvergenceWarning, InputError, check_choice, warn
 from volzoo.families.data import row_label
 from volzoo.families.fit import Fit, fit_of, posterior_of
+from volzoo.inference.convergence import flattened
 from volzoo.inference.sampling import pointwise_log_likelihood
 
+_LARGEST_PARETO_K = 0.7
 _CRITERIA = ("dic", "waic", "looic", "eaic", "ebic")
 
 
-def _criteria(idata: xr.DataTree, model: pm.Model | None) -> tuple[pd.Series, Any]:
-    """Return the criteria and ArviZ's leave-one-out result."""
+def _criteria(idata: xr.DataTree, model: pm.Model | None) -> tuple[pd.Series, Pointwise]:
     posterior, fit = posterior_of(idata), fit_of(idata, model)
     stored = model is None and "log_likelihood" in idata and "y" in idata["log_likelihood"]
     terms = idata["log_likelihood"]["y"] if stored else pointwise_log_likelihood(idata, model)
@@ -32,13 +35,24 @@ def _criteria(idata: xr.DataTree, model: pm.Model | None) -> tuple[pd.Series, An
             "when the posterior is curved or has several modes. Use looic or waic.",
             ConvergenceWarning,
         )
-    groups = {"posterior": posterior[fit.family.space.names], "log_likelihood": terms.to_dataset()}
-    loo = az.loo(xr.DataTree.from_dict(groups), pointwise=True)
-    size, fitted_density = fit.family.parameter_count(fit.draws), loo.elpd + loo.p
+    _, draws = flattened(posterior, fit.family.space.names)
+    efficiency = (
+        array_stats.ess(draws, 0, 1, method="mean").mean() / len(fit) if len(draws) > 1 else 1.0
+    )
+    loo, size = (
+        leave_one_out(flat, np.nan_to_num(efficiency, nan=1.0)),
+        fit.family.parameter_count(fit.draws),
+    )
+    if (doubtful := loo.pareto_k > _LARGEST_PARETO_K).any():
+        warn(
+            f"looic is unreliable at {doubtful.sum()} observation(s), whose Pareto k is above "
+            f"{_LARGEST_PARETO_K}. A heavier-tailed model, or lfo_cv, may help.",
+            ConvergenceWarning,
+        )
     values = {
         "dic": 2 * mean_deviance - deviance_at_mean,
-        "waic": -2 * (fitted_density - flat.var(axis=0, ddof=1).sum()),
-        "looic": -2 * loo.elpd,
+        "waic": -2 * (loo.fitted - loo.variance).sum(),
+        "looic": -2 * loo.elpd.sum(),
         "eaic": mean_deviance + 2 * size,
         "ebic": mean_deviance + np.log(flat.shape[1]) * size,
     }
@@ -92,6 +106,24 @@ def _check_same_observations(fits: Mapping[str, Fit]) -> None:
         )
 
 
+def _stacking_weights(loos: Mapping[str, Pointwise]) -> pd.Series:
+    def for_arviz(loo: Pointwise) -> ELPDDataLOO:
+        return ELPDDataLOO(
+            elpd=loo.elpd.sum(),
+            se=np.sqrt(len(loo.elpd) * loo.elpd.var()),
+            p=(loo.fitted - loo.elpd).sum(),
+            n_samples=0,
+            n_data_points=len(loo.elpd),
+            scale="log",
+            warning=False,
+            good_k=_LARGEST_PARETO_K,
+            elpd_i=xr.DataArray(loo.elpd, dims="time"),
+            pareto_k=xr.DataArray(loo.pareto_k, dims="time"),
+        )
+
+    return az.compare({name: for_arviz(x) for name, x in loos.items()}, round_to="none")["weight"]
+
+
 def compare(
     fits: Mapping[str, xr.DataTree],
     criterion: str = "looic",
@@ -131,16 +163,11 @@ def compare(
     results = {name: _criteria(idata, models.get(name)) for name, idata in fits.items()}
     table = pd.DataFrame({name: values for name, (values, _) in results.items()}).T
     loos = {name: loo for name, (_, loo) in results.items()}
-    for loo in loos.values():
-        # The same observations may be labelled by date in one fit and by position in another.
-        loo.elpd_i = loo.elpd_i.drop_vars("time")
-    best = loos[table["looic"].idxmin()].elpd_i.values
+    best = loos[table["looic"].idxmin()].elpd
     table["looic_diff"] = table["looic"] - table["looic"].min()
-    table["looic_diff_se"] = [
-        2 * np.sqrt(len(best) * np.var(x.elpd_i.values - best)) for x in loos.values()
-    ]
-    table["p_loo"] = [loo.p for loo in loos.values()]
-    table["weight"] = az.compare(loos, round_to="none")["weight"] if len(loos) > 1 else 1.0
-    table["pareto_k"] = [float(loo.pareto_k.max()) for loo in loos.values()]
+    table["looic_diff_se"] = [2 * np.sqrt(len(best) * np.var(x.elpd - best)) for x in loos.values()]
+    table["p_loo"] = [(loo.fitted - loo.elpd).sum() for loo in loos.values()]
+    table["weight"] = _stacking_weights(loos) if len(loos) > 1 else 1.0
+    table["pareto_k"] = [np.fmax.reduce(loo.pareto_k) for loo in loos.values()]
     table["mc_error"] = [values.attrs["mc_error"] for values, _ in results.values()]
     return table.sort_values(criterion)

@@ -59,14 +59,15 @@ class Study:
         return pd.DataFrame(columns)
 
 
-def simulated_data(
+def _simulated_data(
     family: Family, data: xr.Dataset, truth: Arrays, rng: np.random.Generator
-) -> tuple[xr.Dataset, Arrays]:
-    """Return data for a new fit of the family, and the true paths."""
+) -> xr.Dataset:
     paths = family.simulate(truth, family.series(data), rng, like_data=False)
     if not np.isfinite(paths["y"]).all():
         raise InputError("The simulated series overflowed: these parameters are explosive.")
-    return family.with_observations(data, paths["y"][0]), paths
+    # Lagged values before the first period are stand-ins, so those rows go.
+    skipped = data.sizes.get("lag", 0)
+    return family.with_observations(data, paths["y"][0]).isel(time=slice(skipped, None))
 
 
 def _replicate(
@@ -78,7 +79,7 @@ def _replicate(
     seed: int,
 ) -> xr.DataTree:
     rng = np.random.default_rng(seed)
-    result = fit_one(family, simulated_data(family, data, truth, rng)[0], settings, rng)
+    result = fit_one(family, _simulated_data(family, data, truth, rng), settings, rng)
     if settings["by"] == "ml":
         table = result.summary(prob=prob).rename(columns={"std_error": "sd"})
     else:

@@ -30,6 +30,7 @@ from volzoo.cli.inputs import (
 )
 from volzoo.cli.output import note, show
 from volzoo.errors import InputError
+from volzoo.files import write_atomically
 
 app = typer.Typer(
     help="Fit, compare and backtest Bayesian volatility models. Returns are in percent.",
@@ -246,7 +247,6 @@ def report(
     _check_output(out := out or fit.with_suffix(".html"), fit)
     result = vz.load(fit)
     from volzoo.cli.report import render
-    from volzoo.netcdf import write_atomically
 
     write_atomically(out, render(result, fit.name, seed).encode())
     note(f"Wrote {out}.")

@@ -117,8 +117,18 @@ class FilteredFamily(Family):
         fitted: Arrays | None = None,
         rng: np.random.Generator | None = None,
     ) -> Arrays:
+        return self.later_paths(draws, series, names, fitted, 0)
+
+    def later_paths(
+        self, draws: Arrays, series: Arrays, names: Sequence[str], fitted: Arrays | None, first: int
+    ) -> Arrays:
+        """Return the paths from period `first` on, without storing those before."""
         state = _start(self)(*self.arguments(draws, fitted or series))
-        results = _paths(self, tuple(names))(*self.arguments(draws, series), *state)
+        if first:
+            early = {name: x[:first] for name, x in series.items()}
+            state = _final_state(self)[1](*self.arguments(draws, early), *state)
+        late = {name: x[first:] for name, x in series.items()}
+        results = _paths(self, tuple(names))(*self.arguments(draws, late), *state)
         return dict(zip(names, results, strict=True))
 
     def deletion_effects(self, draws: Arrays, series: Arrays) -> np.ndarray:

@@ -23,10 +23,14 @@ _ATTRIBUTE = "_volzoo"
 
 @dataclass(frozen=True, eq=False)
 class Specification:
-    """Everything that defines a zoo model. `data` holds `y` and any regressors, over `time`."""
+    """Everything that defines a zoo model. `data` holds `y` and any regressors, over `time`.
+
+    The default priors take their scale from the data, or for calibration from `fixed_statistics`.
+    """
 
     family: Family
     data: xr.Dataset
+    fixed_statistics: Arrays | None = None
 
     @cached_property
     def series(self) -> Arrays:
@@ -34,7 +38,7 @@ class Specification:
 
     @cached_property
     def statistics(self) -> Arrays:
-        return self.family.statistics(self.series)
+        return self.fixed_statistics or self.family.statistics(self.series)
 
     @property
     def inputs(self) -> list[np.ndarray]:

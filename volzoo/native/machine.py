@@ -1,6 +1,8 @@
 """Compile LLVM IR for this processor and keep it loaded."""
 
 import hashlib
+import inspect
+import sys
 from functools import cache
 from typing import Any, NamedTuple
 
@@ -8,6 +10,8 @@ import llvmlite.binding as llvm
 
 # LLVM's global context serves Numba too, and is not thread-safe.
 from numba.core.compiler_lock import global_compiler_lock
+
+from volzoo.native.cache import keep, recall
 
 
 class Loaded(NamedTuple):
@@ -29,22 +33,40 @@ def _target() -> Any:
     )
 
 
+def _compiled(source: str, target: Any) -> bytes:
+    module = llvm.parse_assembly(source)
+    module.triple, module.data_layout = target.triple, str(target.target_data)
+    module.verify()
+    passes = llvm.create_new_module_pass_manager()
+    passes.add_always_inliner_pass()
+    passes.add_global_dead_code_eliminate_pass()
+    passes.add_loop_rotate_pass()
+    passes.run(module, llvm.create_pass_builder(target, llvm.create_pipeline_tuning_options()))
+    return target.emit_object(module)
+
+
+@cache
+def _toolchain() -> str:
+    """Describe everything besides a module's source that its machine code depends on."""
+    processor = (
+        llvm.get_default_triple(),
+        llvm.get_host_cpu_name(),
+        llvm.get_host_cpu_features().flatten(),
+    )
+    return repr((llvm.llvm_version_info, processor, inspect.getsource(sys.modules[__name__])))
+
+
 @cache
 def load(source: str, function: str = "kernel") -> Loaded:
-    """Compile a module, once in a process, and return one of its functions."""
+    """Compile a module, unless the disk has it, and return one of its functions."""
     with global_compiler_lock:
-        target = _target()
-        module = llvm.parse_assembly(source)
-        module.triple, module.data_layout = target.triple, str(target.target_data)
-        module.verify()
-        passes = llvm.create_new_module_pass_manager()
-        passes.add_always_inliner_pass()
-        passes.add_global_dead_code_eliminate_pass()
-        passes.add_loop_rotate_pass()
-        passes.run(module, llvm.create_pass_builder(target, llvm.create_pipeline_tuning_options()))
-        engine = llvm.create_mcjit_compiler(module, target)
+        target, key = _target(), hashlib.sha256((_toolchain() + source).encode()).hexdigest()
+        if (code := recall(key)) is None:
+            keep(key, code := _compiled(source, target))
+        engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), target)
+        engine.add_object_file(llvm.ObjectFileRef.from_data(code))
         engine.finalize_object()
         address = engine.get_function_address(function)
         symbol = f"volzoo_{hashlib.sha256(source.encode()).hexdigest()}"
         llvm.add_symbol(symbol, address)
-    return Loaded(address, symbol, engine)
+    return Loaded(address, symbol, (engine, code))

@@ -107,8 +107,8 @@ class GarchFamily(FilteredFamily):
     ) -> Predictive:
         if self.batch:
             return super().predictive(draws, series, fitted, first)
-        paths = self.paths(draws, series, ["location", "scale"], fitted)
-        return Predictive.of_one_series(1.0, *(x[:, first:, None] for x in paths.values()))
+        paths = self.later_paths(draws, series, ["location", "scale"], fitted, first)
+        return Predictive.of_one_series(1.0, *(x[..., None] for x in paths.values()))
 
     def shock_columns(self) -> dict[str, tuple[int, ...]]:
         return {"shock": ()}

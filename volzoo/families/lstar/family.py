@@ -169,8 +169,8 @@ class Lstar(FilteredFamily):
         return later
 
     def with_observations(self, data: xr.Dataset, y: np.ndarray) -> xr.Dataset:
-        kept = super().with_observations(data, y).isel(time=slice(self.presample, None))
-        return kept.assign(lags=kept["lags"].copy(data=lag_matrix(y, self.presample)[:, 1:]))
+        lags = lag_matrix(np.concatenate([data["lags"].values[0, ::-1], y]), self.presample)[:, 1:]
+        return super().with_observations(data, y).assign(lags=data["lags"].copy(data=lags))
 
     def explosive(self, draws: Arrays, series: Arrays) -> np.ndarray:
         # One regime may have explosive roots in a stable model, so each draw is tried out instead.

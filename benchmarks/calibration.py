@@ -1,0 +1,150 @@
+"""Simulation-based calibration (Talts et al., 2018) of each family's default priors and sampler.
+
+Run ``python -m benchmarks.calibration [name ...]``. Priors and first states that follow the data are
+held at those of one reference series, since the ranks are uniform only under a fixed prior.
+"""
+
+import argparse
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cache, partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+import xarray as xr
+from scipy import special, stats
+
+import volzoo as vz
+from volzoo.families.fit import Fit, fit_of
+from volzoo.families.specification import Specification, specification_of
+from volzoo.inference.convergence import flattened, listed_elements
+from volzoo.parameters.prior_draws import draw_prior
+from volzoo.tasks import Task, run_tasks
+
+PERIODS, DRAWS, THINNING, FARTHEST = 80, 500, 5, 100.0
+
+
+@dataclass(frozen=True)
+class TooWide(vz.innovations.Normal):
+    """A deliberate mistake: the density's standard deviation is 1.15, and the draws' is 1."""
+
+    def log_density(self, z: Any, shape: Any) -> Any:
+        return super().log_density(z / 1.15, shape) - np.log(1.15)
+
+
+# By name: the factory, and the number of series if there are several.
+CASES: dict[str, tuple[Callable[..., pm.Model], tuple[int, ...]]] = {
+    "gjr_garch": (partial(vz.gjr_garch, dist="skew_t", ar=1, initial_variance=1.0), ()),
+    "egarch": (partial(vz.egarch, initial_variance=1.0), ()),
+    "aparch": (partial(vz.aparch, initial_variance=1.0), ()),
+    "switching_variance": (vz.switching_variance, ()),
+    "ms_garch": (partial(vz.ms_garch, initial_variance=1.0), ()),
+    "sw_garch": (partial(vz.sw_garch, initial_variance=1.0), ()),
+    "state_space": (partial(vz.state_space, initial_state=([0.0], [[1.0]])), ()),
+    "dcc": (partial(vz.dcc, dist="t", initial_variance=1.0), (2,)),
+    "lstar": (partial(vz.lstar, order=None, max_order=2, max_delay=2), ()),
+    "sv": (partial(vz.sv, leverage=True), ()),
+    "sv_lstar": (vz.sv_lstar, ()),
+    "factor": (vz.factor, (3,)),
+    "factor_sv": (vz.factor_sv, (3,)),
+    "wrong likelihood": (partial(vz.garch, dist=TooWide(), initial_variance=1.0), ()),
+}
+
+
+@cache
+def _reference(name: str) -> Specification:
+    factory, columns = CASES[name]
+    rng = np.random.default_rng(0)
+    common = rng.standard_normal((PERIODS, *[1] * len(columns)))
+    return specification_of(
+        factory((common + rng.standard_normal((PERIODS, *columns))) / np.sqrt(2))
+    )
+
+
+def _prior_predictive(reference: Specification, rng: np.random.Generator) -> tuple[Any, xr.Dataset]:
+    """Draw parameters and data. Leaving out series that explode looks at the data alone, so is fair."""
+    family = reference.family
+    while True:
+        truth = {k: x[None] for k, x in draw_prior(family.space, reference.statistics, rng).items()}
+        y = family.simulate(truth, reference.series, rng, like_data=True)["y"][0]
+        if (np.abs(y) < FARTHEST).all() and (np.abs(y) > FARTHEST**-3).all():
+            return truth, family.with_observations(reference.data, y)
+
+
+def _quantities(fit: Fit) -> pd.DataFrame:
+    values = {
+        name: np.where(used, fit.draws[name], 0.0)
+        for name, used in fit.family.in_use(fit.draws).items()
+    }
+    own = {
+        name: x[None] for name, x in (fit.draws | values).items() if name in fit.family.space.names
+    }
+    draws = fit.specification.label_parameters(own, ("chain", "draw"))
+    (labels, table), kept = flattened(draws), listed_elements(draws, fit.specification)
+    return pd.DataFrame(table[0], columns=labels).loc[:, kept]
+
+
+def _replicate(name: str, seed: int) -> xr.DataTree:
+    """Return the rank of each true value among the draws, scaled to be uniform on (0, 1)."""
+    reference, rng = _reference(name), np.random.default_rng(seed)
+    truth, data = _prior_predictive(reference, rng)
+    model = Specification(reference.family, data, reference.statistics).build()
+    quiet: dict[str, Any] = {
+        "progressbar": False,
+        "log_likelihood": False,
+        "compute_convergence_checks": False,
+    }
+    fit = fit_of(vz.sample(model, DRAWS, chains=1, random_seed=rng, **quiet)).thinned(
+        DRAWS // THINNING
+    )
+    draws, true = _quantities(fit), _quantities(Fit(fit.specification, truth, {})).iloc[0]
+    ranks = (draws < true).sum() + rng.random(len(true)) * ((draws == true).sum() + 1)
+    return xr.DataTree(
+        (ranks / (len(draws) + 1)).rename_axis("quantity").to_xarray().to_dataset(name="rank")
+    )
+
+
+def uniformity(ranks: pd.DataFrame) -> pd.Series:
+    """Return each column's p-value under Neyman's smooth test of order 4."""
+    orders = np.arange(1, 5)[:, None, None]
+    components = (
+        np.sqrt(2 * orders + 1) * special.eval_sh_legendre(orders, ranks.to_numpy())
+    ).mean(axis=1)
+    return pd.Series(
+        stats.chi2.sf(len(ranks) * (components**2).sum(axis=0), len(orders)), ranks.columns
+    )
+
+
+def calibrate(name: str, replicates: int = 200, **spread: Any) -> dict[str, Any]:
+    tasks = {(name, i): Task(_replicate, (name,)) for i in range(replicates)}
+    outcomes = run_tasks(tasks, random_seed=1, **spread)
+    p_values = uniformity(
+        pd.DataFrame([x.dataset["rank"].to_series() for x in outcomes.results.values()])
+    )
+    return {
+        "replicates": len(outcomes.results),
+        "quantities": len(p_values),
+        "worst": p_values.idxmin(),
+        # Šidák's correction for taking the smallest of several.
+        "p_value": 1 - (1 - p_values.min()) ** len(p_values),
+    }
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(prog="python -m benchmarks.calibration")
+    parser.add_argument("names", nargs="*", help=f"any of {', '.join(CASES)}")
+    parser.add_argument("--replicates", type=int, default=200)
+    parser.add_argument("--folder", type=Path, help="keeps finished replicates, to resume from")
+    options = parser.parse_args()
+    for name in options.names or CASES:
+        print(name, calibrate(name, options.replicates, folder=options.folder), flush=True)
+
+
+if __name__ == "__main__":
+    # Workers import the module by its name.
+    from benchmarks import calibration
+
+    calibration.main()

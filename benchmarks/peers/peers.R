@@ -1,0 +1,44 @@
+# Rscript peers.R PEER DATA.csv FOLDER: sample with one peer, and write its draws and its times.
+arguments <- commandArgs(trailingOnly = TRUE)
+data <- as.matrix(read.csv(arguments[2]))
+y <- data[, 1]
+compilation <- 0
+set.seed(1)
+
+msgarch <- function(regimes) {
+  spec <- MSGARCH::CreateSpec(
+    variance.spec = list(model = if (regimes == 1) "gjrGARCH" else c("sGARCH", "sGARCH")),
+    distribution.spec = list(distribution = if (regimes == 1) "std" else c("norm", "norm"))
+  )
+  function() MSGARCH::FitMCMC(spec, y, ctr = list(nburn = 2000, nmcmc = 10000, nthin = 1))$par
+}
+
+stan <- function() {
+  compilation <<- system.time(model <- rstan::stan_model(file.path(here, "gjr_t.stan")))[["elapsed"]]
+  function() {
+    fit <- rstan::sampling(
+      model, list(N = length(y), y = y), chains = 1, iter = 3000, warmup = 1000, refresh = 0,
+      seed = 1, control = list(metric = "dense_e")
+    )
+    as.matrix(fit, pars = c("omega", "alpha", "gamma", "beta", "nu"))
+  }
+}
+
+here <- dirname(sub("--file=", "", grep("^--file=", commandArgs(), value = TRUE)))
+sampler <- switch(arguments[1],
+  "MSGARCH" = msgarch(1),
+  "MSGARCH, two regimes" = msgarch(2),
+  "rstan" = stan(),
+  "stochvol" = function() {
+    fit <- stochvol::svsample(y, draws = 10000, burnin = 1000, keeptime = "last", quiet = TRUE)
+    as.matrix(stochvol::para(fit))[, c("mu", "phi", "sigma")]
+  },
+  "bayesDccGarch" = function() {
+    fit <- bayesDccGarch::bayesDccGarch(data, nSim = 10000, errorDist = 2, control = list(print = FALSE))
+    as.matrix(fit$MC)[-(1:1000), ]
+  }
+)
+loadNamespace(sub(",.*", "", arguments[1]))
+sampling <- system.time(draws <- sampler())[["elapsed"]]
+write.csv(as.matrix(draws), file.path(arguments[3], "draws.csv"), row.names = FALSE)
+write.csv(data.frame(sampling, compilation), file.path(arguments[3], "times.csv"), row.names = FALSE)
