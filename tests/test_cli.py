@@ -176,3 +176,8 @@ def test_ctrl_c_ends_cleanly_and_saves_nothing(model, tmp_path):
     process.send_signal(signal.SIGINT)
     assert "Traceback" not in process.communicate(timeout=120)[1]
     assert (process.returncode, list(tmp_path.iterdir())) == (130, [])
+
+
+def test_an_unknown_option_gets_one_line(run):
+    assert run("fit", "sp500", "--draws", "many", status=2).count("\n") == 1
+    assert "backtest" in run()

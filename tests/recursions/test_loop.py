@@ -94,3 +94,23 @@ def test_a_state_that_is_reset_to_a_constant(use_scan):
     function = interpreted([POINT, TABLE], [paths["x"].sum(), pt.grad(paths["x"].sum(), POINT)])
     expected = finite_differences(lambda x: function(x, ARGUMENTS[1])[0], ARGUMENTS[0])
     np.testing.assert_allclose(function(*ARGUMENTS)[1], expected, rtol=1e-6)
+
+
+def test_a_backward_recursion_equals_scan_in_value_and_gradient():
+    u, rho = pt.vector(), pt.scalar()
+
+    def step(row, state, parameters):
+        x = pt.tanh(parameters["rho"] * state["x"] + row["u"])
+        return {"x": x}, {"x": x}
+
+    results = []
+    for on_scan in (False, True):
+        with plain_scan(on_scan):
+            final, paths = recur(step, {"u": u}, {"x": 0.5}, {"rho": rho}, backward=True)
+        cost = (paths["x"] * u).sum() + final["x"]
+        results.append(
+            interpreted([u, rho], [paths["x"], *pt.grad(cost, [u, rho])])([0.1, -0.4, 0.9], 0.7)
+        )
+    assert results[0][0][-1] == pytest.approx(np.tanh(0.35 + 0.9))
+    for ours, theirs in zip(*results, strict=True):
+        np.testing.assert_allclose(ours, theirs)

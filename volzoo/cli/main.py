@@ -34,11 +34,10 @@ from volzoo.files import write_atomically
 
 app = typer.Typer(
     help="Fit, compare and backtest Bayesian volatility models. Returns are in percent.",
-    no_args_is_help=True,
     add_completion=False,
     pretty_exceptions_enable=False,
 )
-_INTERRUPTED = 130
+_MISUSE, _INTERRUPTED = 2, 130
 
 
 def _prints_tables(function: Callable[..., dict[str, Any]]) -> Callable[..., None]:
@@ -254,7 +253,10 @@ def report(
 
 def main() -> None:
     try:
-        app(prog_name="volzoo")
+        sys.exit(app(sys.argv[1:] or ["--help"], prog_name="volzoo", standalone_mode=False) or 0)
+    except typer.TyperException as error:
+        note(f"Error: {getattr(error, 'format_message', error.__str__)()} See volzoo --help.")
+        sys.exit(_MISUSE)
     except (InputError, ImportError) as error:
         note(f"Error: {as_options(str(error))}")
         sys.exit(1)
@@ -264,5 +266,5 @@ def main() -> None:
             f"Error: {getattr(error, 'strerror', None) or repr(error)}{f': {place}' if place else ''}."
         )
         sys.exit(1)
-    except KeyboardInterrupt:
+    except (KeyboardInterrupt, typer.Abort):
         sys.exit(_INTERRUPTED)

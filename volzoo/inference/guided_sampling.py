@@ -103,10 +103,12 @@ def sample_guided(
 ) -> xr.DataTree:
     specification = specification_of(model)
     family = cast(LatentVariances, specification.family)
-    direct = is_as_built(model) and set(keywords) <= DIRECT_KEYWORDS
+    direct = is_as_built(model) and set(keywords) <= DIRECT_KEYWORDS and not family.use_scan
     if not (direct and isinstance(guided_density(family).gradient, Kernel)):
-        nuts = {"adaptation": "diag"} if not family.space.discrete else {}
-        keywords["nuts"] = nuts | keywords.get("nuts", {})
+        if family.space.discrete:
+            keywords["nuts_sampler"] = "pymc"
+        else:
+            keywords["nuts"] = {"adaptation": "diag"} | keywords.get("nuts", {})
         return sample_nuts(model, draws, target_accept=target_accept, **keywords)
     rng, size = np.random.default_rng(keywords.pop("random_seed", None)), family.space.size
     nuts = {"target_accept": target_accept} | keywords.pop("nuts", {})
@@ -115,7 +117,7 @@ def sample_guided(
         specification,
         [guide_table(x, rough[x.path], 0.0, _FIRST_CURVATURE) for x in family.processes()],
     )
-    cast(Kernel, guided.density.gradient).code  # noqa: B018  # Compilation is not sampling time.
+    cast(Kernel, guided.density.gradient).load()
     started, centre = time.perf_counter(), first_point(specification)
     pilot = guided.run(
         centre,

@@ -101,5 +101,6 @@ def sample_nuts(model: pm.Model, draws: int, **keywords: Any) -> xr.DataTree:
     if specification is not None and is_as_built(model) and set(keywords) <= DIRECT_KEYWORDS:
         kernel = posterior_gradient(specification.family)
         if isinstance(kernel, Kernel):
+            kernel.load()
             return _direct(specification, kernel, draws, **keywords)
     return pm.sample(draws, model=model, compute_convergence_checks=False, **keywords)

@@ -139,6 +139,10 @@ class Kernel:
         series = [value for x in self._results if x.over_time for value in x.values.flat]
         return load(emit(scalars, series))
 
+    def load(self) -> None:
+        """Compile now, rather than at the first call."""
+        self.code  # noqa: B018
+
     def _run(self, length: int, scalars: np.ndarray, series: np.ndarray) -> list[np.ndarray]:
         count = len(series) if len(scalars) == 1 else len(scalars)
         scalars_out = np.empty((count, self.outputs.scalars))
