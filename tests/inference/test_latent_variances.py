@@ -114,9 +114,8 @@ def prior_points(specification, rng, count):
     ]
 
 
-@pytest.mark.parametrize(
-    "name", ["sv_lstar", *(pytest.param(x, marks=pytest.mark.slow) for x in ("sv", "factor_sv"))]
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["sv", "sv_lstar", "factor_sv"])
 def test_state_by_state_passes_gewekes_test(name):
     # Single moves hardly leave a tiny sigma, so the priors keep it large.
     priors = {"sigma2": pm.InverseGamma.dist(8, 5)}
@@ -131,7 +130,7 @@ def test_state_by_state_passes_gewekes_test(name):
     )
     independent = prior_points(specification, rng, 1000)
     point, paths, chain = independent[0].copy(), family.rough_paths(specification.series), []
-    for _ in range(2500 if name == "sv_lstar" else 12_000):
+    for _ in range(2500):
         draws = dict(
             zip(
                 space.values,

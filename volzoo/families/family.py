@@ -83,7 +83,7 @@ class Family(JointDensity):
 
     @abstractmethod
     def predictive(
-        self, draws: Arrays, series: Arrays, fitted: Arrays | None = None, first: int = 0
+        self, draws: Arrays, series: Arrays, fitted: Arrays, first: int, rng: np.random.Generator
     ) -> Predictive:
         """Return the distribution of yₜ given the past, from period `first` on."""
 
@@ -102,7 +102,8 @@ class Family(JointDensity):
     def cdf(self, draws: Arrays, series: Arrays) -> np.ndarray:
         """Return P(Y ≤ yₜ | past), shaped like `y` after the axis of draws."""
         y, shape = series["y"], self.shape_values(draws, 4)
-        margins = self.predictive(draws, series).cdf(y.reshape(len(y), -1), self.innovations, shape)
+        mixture = self.predictive(draws, series, series, 0, np.random.default_rng(0))
+        margins = mixture.cdf(y.reshape(len(y), -1), self.innovations, shape)
         return margins.reshape(-1, *y.shape)
 
     def moments(

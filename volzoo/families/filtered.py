@@ -142,7 +142,7 @@ class FilteredFamily(Family):
         return self._generated(draws, series, state, rng)
 
     def predictive(
-        self, draws: Arrays, series: Arrays, fitted: Arrays | None = None, first: int = 0
+        self, draws: Arrays, series: Arrays, fitted: Arrays, first: int, rng: np.random.Generator
     ) -> Predictive:
         mean, covariance = (x[:, first:, None] for x in self.moments(draws, series, fitted))
         return Predictive(np.ones(mean.shape[:3]), mean, covariance)

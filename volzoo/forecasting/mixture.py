@@ -38,9 +38,10 @@ class Mixture:
     @classmethod
     def of_fit(cls, fit: Fit, series: Arrays, first: int, holdings: Any = None) -> Self:
         """Return the fit's predictions for `series` from period `first` on, maybe of a portfolio."""
-        family, parts = fit.family, list[Part]()
+        # A fixed seed keeps risk measures repeatable, where a particle filter gives the components.
+        family, parts, rng = fit.family, list[Part](), np.random.default_rng(0)
         for draws in fit.batches(50 if family.likelihood_draws else None):
-            arrays = family.predictive(draws, series, fit.specification.series, first)
+            arrays = family.predictive(draws, series, fit.specification.series, first, rng)
             size = arrays.weight[:, 0].shape
             shape = {
                 k: np.broadcast_to(x, size).ravel()

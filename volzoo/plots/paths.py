@@ -50,16 +50,14 @@ def volatility(
     return legend(ax)
 
 
-def _shares(ax: Axes, paths: dict[str, xr.DataArray], ylabel: str) -> Axes:
+def _shares(ax: Axes, paths: dict[str, xr.DataArray], ylabel: str, *, bands: bool) -> Axes:
     ax = canvas(ax)
     for i, (label, path) in enumerate(paths.items()):
-        banded(
-            ax,
-            time_axis(ax, path.indexes["time"]),
-            path,
-            label,
-            f"C{i}" if len(paths) > 1 else LINE,
-        )
+        time, color = time_axis(ax, path.indexes["time"]), f"C{i}" if len(paths) > 1 else LINE
+        if bands:
+            banded(ax, time, path, label, color)
+        else:
+            ax.plot(time, path, linewidth=0.9, color=color, label=label)
     ax.set(ylabel=ylabel, ylim=(-0.02, 1.02))
     return legend(ax)
 
@@ -69,15 +67,16 @@ def regime_probabilities(
     kind: str = "smoothed",
     *,
     of: str | None = None,
-    prob: float = 0.9,
     ax: Axes = None,
     model: pm.Model | None = None,
 ) -> Axes:
     """Draw the probability of each regime but the calmest, which is the rest.
 
+    These average over the posterior, so they carry its uncertainty and need no band.
+
     Parameters
     ----------
-    idata, kind, of, prob, model
+    idata, kind, of, model
         As for `volzoo.regime_probabilities`.
     ax : matplotlib Axes, optional
 
@@ -85,10 +84,13 @@ def regime_probabilities(
     --------
     >>> ax = vz.plots.regime_probabilities(vz.fit_ml(vz.switching_variance(returns)))
     """
-    table = regimes.regime_probabilities(idata, kind, of=of, prob=prob, model=model)
+    table = regimes.regime_probabilities(idata, kind, of=of, model=model)
     name = str(table.dims[1]).replace("_", " ")
     return _shares(
-        ax, {f"{name} {k}": table[:, k] for k in range(1, table.shape[1])}, f"{kind} probability"
+        ax,
+        {f"{name} {k}": table[:, k] for k in range(1, table.shape[1])},
+        f"{kind} probability",
+        bands=False,
     )
 
 
@@ -116,7 +118,7 @@ def transition_function(
     paths = {f"mean, with its {prob:.0%} band": weight}
     if weight.ndim > 1:
         paths = {f"factor {x.factor.item()}": x for x in weight.T}
-    return _shares(ax, paths, "weight of the second regime")
+    return _shares(ax, paths, "weight of the second regime", bands=True)
 
 
 def correlations(

@@ -62,11 +62,25 @@ def time_axis(ax: Axes, index: pd.Index) -> Any:
 
 def banded(ax: Axes, x: Any, path: xr.DataArray, label: str, color: Any = LINE) -> None:
     """Draw a posterior mean with its band."""
-    ax.fill_between(x, path["lower"], path["upper"], color=color, alpha=0.25, linewidth=0, zorder=2)
+    ax.fill_between(
+        x,
+        path["lower"],
+        path["upper"],
+        color=color,
+        alpha=0.25 if color == LINE else 0.15,
+        linewidth=0,
+        zorder=2,
+    )
     ax.plot(x, path, linewidth=0.9, color=color, label=label, zorder=3)
 
 
 def legend(ax: Axes) -> Axes:
     """Put the legend above the axes, where it hides nothing."""
-    ax.legend(frameon=False, ncols=4, loc="lower left", bbox_to_anchor=(0, 1), borderaxespad=0.2)
+    ax.legend(
+        frameon=False,
+        ncols=5 if len("".join(ax.get_legend_handles_labels()[1])) < 60 else 3,
+        loc="lower left",
+        bbox_to_anchor=(0, 1),
+        borderaxespad=0.2,
+    )
     return ax

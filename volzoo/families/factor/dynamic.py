@@ -88,9 +88,9 @@ class FactorVolatility(LatentVariances):
         return self._parts_at(values, nodes)
 
     def predictive(
-        self, draws: Arrays, series: Arrays, fitted: Arrays | None = None, first: int = 0
+        self, draws: Arrays, series: Arrays, fitted: Arrays, first: int, rng: np.random.Generator
     ) -> Predictive:
-        filtered = filtering.run(self, draws, series, fitted, first=first)
+        filtered = filtering.run(self, draws, series, fitted, rng, first=first)
         moments = self.structure.moments(*self._components(draws, filtered.nodes))
         return Predictive(filtered.weights, moments["mean"], moments["covariance"])
 

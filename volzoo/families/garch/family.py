@@ -103,10 +103,10 @@ class GarchFamily(FilteredFamily):
         return self._advance(values, state, level, residual, news)
 
     def predictive(
-        self, draws: Arrays, series: Arrays, fitted: Arrays | None = None, first: int = 0
+        self, draws: Arrays, series: Arrays, fitted: Arrays, first: int, rng: np.random.Generator
     ) -> Predictive:
         if self.batch:
-            return super().predictive(draws, series, fitted, first)
+            return super().predictive(draws, series, fitted, first, rng)
         paths = self.later_paths(draws, series, ["location", "scale"], fitted, first)
         return Predictive.of_one_series(1.0, *(x[..., None] for x in paths.values()))
 

@@ -104,9 +104,9 @@ class StochasticVolatility(LatentVariances):
         return {"mean": self._location(draws, series), "variance": variances[self.process.path]}
 
     def predictive(
-        self, draws: Arrays, series: Arrays, fitted: Arrays | None = None, first: int = 0
+        self, draws: Arrays, series: Arrays, fitted: Arrays, first: int, rng: np.random.Generator
     ) -> Predictive:
-        filtered = filtering.run(self, draws, series, fitted, first=first)
+        filtered = filtering.run(self, draws, series, fitted, rng, first=first)
         location = self._location(draws, series)[:, first:, None]
         scale = np.exp(filtered.nodes[self.process.path] / 2)
         return Predictive.of_one_series(filtered.weights, location, scale)

@@ -97,9 +97,9 @@ class MixtureFamily(FilteredFamily):
         return paths | {dim: paths[dim].astype(np.int64) for dim in self.regime_dims()}
 
     def predictive(
-        self, draws: Arrays, series: Arrays, fitted: Arrays | None = None, first: int = 0
+        self, draws: Arrays, series: Arrays, fitted: Arrays, first: int, rng: np.random.Generator
     ) -> Predictive:
-        paths = self.paths(draws, series, ["weight", "location", "scale"], fitted)
+        paths = self.paths(draws, series, ["weight", "location", "scale"], fitted, rng)
         parts = (x.reshape(*x.shape[:2], -1)[:, first:] for x in paths.values())
         return Predictive.of_one_series(*parts)
 
