@@ -22,7 +22,7 @@ from volzoo.native.compiler import Function, compile_function
 type Density = Callable[[np.ndarray], list[np.ndarray]]
 
 # A proposal's standard deviation over σ, which a full conditional's own is about 0.7 of.
-_PROPOSAL, _SLICE_WIDTH, _PATH_SWEEPS, _TUNE = 1.7, 0.5, 10, 2000
+_PROPOSAL, _SLICE_WIDTH, _PATH_SWEEPS, _TUNE = 1.7, 4.0, 10, 2000
 
 
 @lru_cache(maxsize=256)
