@@ -94,8 +94,9 @@ def application(run: Run) -> Tables:
     )
     y = vz.log_returns(closes, percent=False)
     models = {f"garch({p},{q})": thesis.arma_garch(y, p, q) for p, q in ((1, 1), (3, 2))}
+    # An ARMA(1,7) has many local optima.
     fits, tested = (
-        run.fit(models),
+        run.fit(models, starts=run.size(40, 3)),
         run.backtest(models, run.size(500, 100), refit_every=100, method="ml"),
     )
     table = tested.summary()[["hit_probability", "coverage", "squared_error"]]

@@ -52,7 +52,10 @@ class Run:
         return None
 
     def fit(
-        self, models: Mapping[Any, Any], settings: Mapping[str, Any] | None = None
+        self,
+        models: Mapping[Any, Any],
+        settings: Mapping[str, Any] | None = None,
+        starts: int | None = None,
     ) -> dict[Any, Any]:
         """Sample the models with these settings, or without any maximise their likelihoods."""
         if settings is not None and self.quick:
@@ -64,7 +67,11 @@ class Run:
             }
         method = "ml" if settings is None else "sample"
         fits = vz.fit_many(
-            models, {"": lambda model: model}, method, fit_options=settings, **self._spread
+            models,
+            {"": lambda model: model},
+            method,
+            fit_options=settings or ({"starts": starts} if starts else None),
+            **self._spread,
         )
         for (name, _), text in pd.concat([fits.failures, fits.warnings]).items():
             print(f"{name}: {text}")
