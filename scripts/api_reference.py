@@ -33,10 +33,17 @@ def _entry(name: str, thing: Any) -> Iterator[str]:
 
 def reference() -> str:
     parts = ["# API reference\n\nMade from the docstrings by `python -m scripts.api_reference`.\n"]
-    for module in (volzoo, volzoo.datasets, volzoo.plots, volzoo.innovations, volzoo.equations):
+    modules: list[Any] = [
+        volzoo,
+        volzoo.datasets,
+        volzoo.plots,
+        volzoo.innovations,
+        volzoo.equations,
+    ]
+    for module in modules:
         parts.append(f"## {module.__name__}\n")
         prefix = f"{module.__name__}.".removeprefix("volzoo.")
-        for name in sorted(vars(module)["__all__"], key=str.lower):
+        for name in sorted(module.__all__, key=str.lower):
             if callable(thing := getattr(module, name)):
                 parts += _entry(prefix + name, thing)
     return "\n".join(parts)

@@ -26,6 +26,11 @@ def _criteria(idata: xr.DataTree, model: pm.Model | None) -> tuple[pd.Series, Po
     stored = model is None and "log_likelihood" in idata and "y" in idata["log_likelihood"]
     terms = idata["log_likelihood"]["y"] if stored else pointwise_log_likelihood(idata, model)
     flat = terms.transpose("chain", "draw", "time").values.reshape(-1, terms.sizes["time"])
+    if not np.isfinite(flat).all():
+        raise InputError(
+            "Some draws have no finite likelihood: the posterior is degenerate, as when many returns "
+            "are exactly zero. Heed the fit's warnings."
+        )
     mean_deviance = -2 * flat.sum(axis=1).mean()
     deviance_at_mean = -2 * fit.mean().path("loglik").sum()
     error = 2 * fit.family.loglik_error(fit.draws, fit.specification.series)

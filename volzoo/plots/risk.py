@@ -98,8 +98,8 @@ def breaches(result: Backtest, level: float | None = None, *, ax: Axes = None) -
     time = time_axis(ax, result.forecasts.indexes["time"])
     ax.vlines(time, 0, y, color=GREY, linewidth=0.7)
     for i, bound in enumerate(result.forecasts["value_at_risk"].sel(level=level)):
-        hit, expected = y < -bound.values, (1 - level) * int(bound.count())
-        label = f"{text(bound.model.item())}: {hit.sum()} breaches ({expected:.3g} expected)"
+        hit = y < -bound.values
+        label = f"{text(bound.model.item())}: {hit.sum()} breaches"
         ax.plot(time, -bound, color=f"C{i}", linewidth=0.8, label=label)
         ax.scatter(
             time[hit],
@@ -110,5 +110,6 @@ def breaches(result: Backtest, level: float | None = None, *, ax: Axes = None) -
             linewidths=0.9,
             zorder=3,
         )
+    ax.set_title(f"{(1 - level) * np.isfinite(y).sum():.3g} expected", loc="right", size="medium")
     ax.set(ylabel=f"return, and minus the {100 * level:g}% value at risk")
     return legend(ax)

@@ -11,6 +11,7 @@ from volzoo.errors import InputError
 # Matplotlib is imported only when something is drawn, so its axes go by this name.
 type Axes = Any
 
+_LEGEND_LETTERS = 100
 LINE, GREY = "navy", "0.75"
 
 
@@ -46,7 +47,7 @@ def time_axis(ax: Axes, index: pd.Index) -> Any:
     if index.inferred_type in ("date", "datetime64"):
         index, locator = (
             pd.DatetimeIndex(index).tz_localize(None),
-            dates.AutoDateLocator(maxticks=9),
+            dates.AutoDateLocator(minticks=3, maxticks=9),
         )
         ax.xaxis.set(major_locator=locator, major_formatter=dates.ConciseDateFormatter(locator))
     elif index.dtype.kind not in "iuf":
@@ -76,9 +77,10 @@ def banded(ax: Axes, x: Any, path: xr.DataArray, label: str, color: Any = LINE) 
 
 def legend(ax: Axes) -> Axes:
     """Put the legend above the axes, where it hides nothing."""
+    names = ax.get_legend_handles_labels()[1]
     ax.legend(
         frameon=False,
-        ncols=5 if len("".join(ax.get_legend_handles_labels()[1])) < 60 else 3,
+        ncols=max(_LEGEND_LETTERS // (5 + max(map(len, names))), 1),
         loc="lower left",
         bbox_to_anchor=(0, 1),
         borderaxespad=0.2,
