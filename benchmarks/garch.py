@@ -38,8 +38,8 @@ def scan_egarch(y: np.ndarray) -> pm.Model:
 
     with pm.Model() as model:
         mu, omega = pm.Normal("mu", y.mean(), y.std()), pm.Normal("omega")
-        alpha, gamma = pm.Normal("alpha", 0, 0.5, initval=0.2), pm.Normal("gamma", 0, 0.5)
-        beta = pm.TruncatedNormal("beta", 0, 1, lower=-1, upper=1, initval=0.9)
+        alpha, gamma = pm.Normal("alpha", 0.2, 0.2), pm.Normal("gamma", 0, 0.2)
+        beta = pm.TruncatedNormal("beta", 1, 0.5, lower=-1, upper=1, initval=0.9)
         first = omega + beta * pt.log(((y - mu) ** 2).mean())
         level = _scan(step, y - mu, first, [omega, alpha, gamma, beta])
         pm.Normal("y", mu, pt.exp(level / 2), observed=y)

@@ -164,6 +164,7 @@ def test_pymc_sees_a_finite_density_and_draws_from_the_prior():
     assert 0.05 < correlations[:, 0, 1].std() < 0.15
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dist", DESIGN_SHAPES)
 def test_paixaos_three_asset_design_is_recovered(dist):
     truth = (
@@ -171,9 +172,9 @@ def test_paixaos_three_asset_design_is_recovered(dist):
         | DESIGN_SHAPES[dist]
         | {"dcc_alpha": 0.05, "dcc_beta": 0.7, "correlation": CORRELATION}
     )
-    result = quiet_sample(
-        vz.dcc(vz.simulate(vz.dcc, truth, 1500, dist=dist, random_seed=1)["y"], dist=dist)
-    )
+    y = vz.simulate(vz.dcc, truth, 1500, dist=dist, random_seed=1)["y"]
+    # News this weak leaves β a minor second mode, which chains need time to visit alike.
+    result = quiet_sample(vz.dcc(y, dist=dist), 5000, log_likelihood=False)
     assert vz.summary(result)["r_hat"].max() <= 1.01
     for name, draws in result.posterior.items():
         lower, upper = np.quantile(draws, [0.001, 0.999], axis=(0, 1))

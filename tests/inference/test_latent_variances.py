@@ -11,6 +11,7 @@ from tests.helpers import (
     assert_recovered,
     assert_same_moments,
     assert_same_posterior,
+    at,
     finite_differences,
     quiet_sample,
 )
@@ -196,7 +197,8 @@ def test_static_designs_are_recovered_by_both_samplers(truth):
     assert_recovered(nuts, truth)
     for name in ("noise_variance", "factor_variance"):
         assert_same_posterior(nuts.posterior[name][..., 0], gibbs.posterior[name][..., 0])
-    scores = vz.factor_scores(gibbs)
+    # At the true parameters the scores' errors are independent standard normals.
+    scores = vz.factor_scores(at(vz.factor(paths["y"], **form), truth))
     assert ((scores - paths["factors"]) / scores["sd"]).std() == pytest.approx(1, abs=0.12)
 
 

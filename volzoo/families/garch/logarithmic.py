@@ -75,16 +75,18 @@ class Egarch(LogVariance):
     """log h = ω + Σ [α (|z| - E|z|) + γ z] + Σ β log h (Nelson, 1991)."""
 
     def coefficients(self, innovations: Innovations, batch: Dims) -> list[Parameter]:
+        # The priors lean to α > 0 and β > 0. Far on the other side the filter does not forget its
+        # start (Wintenberger, 2013), and the likelihood is too rough for any sampler.
         declared = [
             Parameter(
                 name,
                 REAL,
-                pm.Normal.dist(0, 0.5 / _TENTH),
-                start=start / self.p,
+                pm.Normal.dist(typical / self.p, 0.2 / _TENTH),
+                start=typical / self.p,
                 dims={**batch, **lag_dims(name, self.p)},
-                unit=lambda known: _TENTH / self.p**0.5,
+                unit=lambda known: _TENTH,
             )
-            for name, start in (("alpha", 2.0), ("gamma", 0.0))
+            for name, typical in (("alpha", 0.2 / _TENTH), ("gamma", 0.0))
         ]
         if self.q == 0:
             return declared
@@ -93,7 +95,7 @@ class Egarch(LogVariance):
         beta = Parameter(
             "beta",
             StablePolynomial.of(self.q) if self.stationary else REAL,
-            pm.Normal.dist(0, 1 / unit),
+            pm.Normal.dist(1 / (self.q * unit), self.q / (2 * unit)),
             "such that log h is stationary (stationary=False lifts that)",
             start=np.squeeze([first] + [later] * (self.q - 1)),
             dims={**batch, **lag_dims("beta", self.q)},
