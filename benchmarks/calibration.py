@@ -15,7 +15,7 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 import xarray as xr
-from scipy import special, stats
+from scipy import ndimage, special, stats
 
 import volzoo as vz
 from volzoo.families.fit import Fit, fit_of
@@ -64,13 +64,19 @@ def _reference(name: str) -> Specification:
     )
 
 
+def _is_tame(y: np.ndarray) -> bool:
+    """Tell whether a series neither explodes nor freezes, on the reference's unit scale."""
+    movement = ndimage.maximum_filter1d(np.abs(np.diff(y, axis=0)), 5, axis=0)
+    return bool((np.abs(y) < FARTHEST).all() and (movement > 1 / FARTHEST).all())
+
+
 def _prior_predictive(reference: Specification, rng: np.random.Generator) -> tuple[Any, xr.Dataset]:
-    """Draw parameters and data. Leaving out series that explode looks at the data alone, so is fair."""
+    """Draw parameters and data. A rule that looks at the data alone leaves the ranks uniform."""
     family = reference.family
     while True:
         truth = {k: x[None] for k, x in draw_prior(family.space, reference.statistics, rng).items()}
         y = family.simulate(truth, reference.series, rng, like_data=True)["y"][0]
-        if (np.abs(y) < FARTHEST).all() and (np.abs(y) > FARTHEST**-3).all():
+        if _is_tame(y):
             return truth, family.with_observations(reference.data, y)
 
 

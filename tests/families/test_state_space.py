@@ -163,6 +163,7 @@ def test_kims_filter_and_smoother_against_enumeration(evolution, tolerance):
         ),
     ],
 )
+@pytest.mark.slow
 def test_simulated_parameters_and_states_are_recovered(keywords, truth):
     data = vz.simulate(vz.state_space, truth, 800, random_seed=1, **keywords)
     result = quiet_sample(vz.state_space(data["y"], **keywords), 500)

@@ -189,7 +189,8 @@ THREE_FACTORS = {
 }
 
 
-@pytest.mark.parametrize("truth", [ONE_FACTOR, pytest.param(THREE_FACTORS, marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("truth", [ONE_FACTOR, THREE_FACTORS])
 def test_static_designs_are_recovered_by_both_samplers(truth):
     form = {"factors": len(truth["factor_variance"]), "mean": "zero"}
     paths = vz.simulate(vz.factor, truth, 500, random_seed=1, **form)

@@ -112,6 +112,7 @@ def test_objective_prior_holds_a_steep_transition_back_as_quadrature_says():
     assert abs(row["mean"] - exact) < 4 * row["mcse"]
 
 
+@pytest.mark.slow
 def test_lynx_under_the_default_prior_equals_quadrature_in_any_unit(lynx):
     exact = default_quadrature(lynx, 4, 3)
     for unit in (1, 1000, 0.001):
@@ -139,7 +140,11 @@ def test_plain_pymc_picks_the_step_up(lynx):
     ("noise_prior", "draw_sigma"),
     [
         ({"sigma2": pm.InverseGamma.dist(4, 1)}, lambda rng: rng.gamma(4) ** -0.5),
-        ({"sigma": pm.LogNormal.dist(-0.5, 0.3)}, lambda rng: rng.lognormal(-0.5, 0.3)),
+        pytest.param(
+            {"sigma": pm.LogNormal.dist(-0.5, 0.3)},
+            lambda rng: rng.lognormal(-0.5, 0.3),
+            marks=pytest.mark.slow,
+        ),
     ],
 )
 def test_gewekes_joint_distribution(noise_prior, draw_sigma):

@@ -18,9 +18,10 @@ def model(returns):
     ("keywords", "accept"),
     [
         ({"method": "hmc", "leapfrog_steps": 10}, 0.8),
-        (
+        pytest.param(
             {"method": "hmc", "mass": "identity", "target_accept": 0.7, "draws": 2000, "cores": 2},
             0.7,
+            marks=pytest.mark.slow,
         ),
         ({"method": "metropolis", "draws": 5000}, 0.25),
     ],

@@ -224,7 +224,7 @@ def test_particle_filter_is_unbiased_and_reports_its_error(returns):
     np.testing.assert_allclose(vz.residuals(at(model, params, 400), "pit"), transforms, atol=0.01)
 
 
-@pytest.mark.parametrize("variance", ["garch", "egarch"])
+@pytest.mark.parametrize("variance", ["garch", pytest.param("egarch", marks=pytest.mark.slow)])
 def test_ms_garch_regimes_ascend_in_long_run_level(returns, variance):
     draws = quiet_sample(vz.ms_garch(returns[:300], variance=variance), 100, tune=200).posterior
     persistence = draws["beta"] + (variance == "garch") * draws["alpha"]
