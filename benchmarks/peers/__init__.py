@@ -22,15 +22,13 @@ ONE_THREAD = {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
 
 def _process(command: list[Any], **environment: str) -> dict[str, float]:
     started = time.perf_counter()
-    child = subprocess.Popen(
-        command,
-        env=os.environ | ONE_THREAD | environment,
-        stdout=subprocess.DEVNULL,
-        stderr=subprocess.DEVNULL,
-    )
-    _, status, usage = os.wait4(child.pid, 0)
-    if status:
-        raise RuntimeError(f"{command} failed")
+    with tempfile.TemporaryFile("w+") as log:
+        variables = os.environ | ONE_THREAD | environment
+        child = subprocess.Popen(command, env=variables, stdout=log, stderr=log)
+        _, status, usage = os.wait4(child.pid, 0)
+        if status:
+            log.seek(0)
+            raise RuntimeError(f"{command} failed:\n{log.read()}")
     return {"wall s": time.perf_counter() - started, "peak MB": usage.ru_maxrss / 1024}
 
 

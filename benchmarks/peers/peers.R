@@ -14,6 +14,8 @@ msgarch <- function(regimes) {
 }
 
 stan <- function() {
+  # Debian's BH package leaves Boost among the system's headers.
+  if (!dir.exists(rstan::rstan_options("boost_lib"))) rstan::rstan_options(boost_lib = "/usr/include")
   compilation <<- system.time(model <- rstan::stan_model(file.path(here, "gjr_t.stan")))[["elapsed"]]
   function() {
     fit <- rstan::sampling(

@@ -31,6 +31,15 @@ def test_vectorised_functions_are_within_a_few_roundings_of_numpy(name):
     np.testing.assert_allclose(result, expected, rtol=1e-15, atol=1e-322)
 
 
+@pytest.mark.parametrize("edge", EDGES)
+def test_sums_of_logarithms_bear_any_size_and_any_edge(edge):
+    x = np.insert(10 ** np.random.default_rng(0).uniform(-300, 300, 5000), 17, edge)
+    with np.errstate(all="ignore"):
+        expected = [np.log(x).sum(), (3 - 2 * np.log1p(x)).sum()]
+    function = compile_function([X], [pt.log(X).sum(), (3 - 2 * pt.log1p(X)).sum()])
+    np.testing.assert_allclose(function(x), expected, rtol=1e-13)
+
+
 OPERATIONS = {
     "arithmetic": lambda a, b: (a - b) * a / (2 + b) - (-a),
     "powers": lambda a, b: a**b + a**-1.5 + a**3 + pt.sqrt(a) + pt.sqr(b) + pt.reciprocal(a),

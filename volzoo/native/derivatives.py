@@ -28,12 +28,12 @@ def _chain(node: Node, position: int, change: Value) -> Value:
         case "abs":
             return change * sign(x)
         case "sqrt":
-            return change * (0.5 / node)
+            return change * (0.5 * (1.0 / node))
         case "exp":
             return change * node
         case "expm1":
             return change * (node + 1.0)
-        case "log":
+        case "log" | "log_total":
             return change * (1.0 / x)
         case "log1p":
             return change * (1.0 / (1.0 + x))
@@ -96,6 +96,8 @@ def pullback(
             starts[node.args[0]] = change
         elif node.op == "total":
             cotangents.add(node.args[0], change, each_period=True)
+        elif node.op == "log_total":
+            cotangents.add(node.args[0], _chain(node, 0, change), each_period=True)
         elif change != 0:
             for position, arg in enumerate(node.args):
                 if isinstance(arg, Node):
@@ -117,6 +119,8 @@ def pushforward(
             tangents[node] = tape.final(states[node.operands[0]])
         elif node.op == "total":
             tangents[node] = tape.total(tangents[node.args[0]])
+        elif node.op == "log_total":
+            tangents[node] = tape.total(_chain(node, 0, tangents[node.args[0]]))
         elif node.args:
             moving = [(i, tangents[arg]) for i, arg in enumerate(node.args) if tangents[arg] != 0]
             tangents[node] = add_all(_chain(node, i, tangent) for i, tangent in moving)

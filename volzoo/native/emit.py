@@ -10,9 +10,12 @@ from collections.abc import Iterable, Sequence
 from volzoo.native.expression import Node, Value
 from volzoo.native.schedule import Pass, schedule
 from volzoo.native.vector_math import (
+    EMPTY_PRODUCT,
     FLAGS,
     INTEGERS,
     LANES,
+    PRODUCT,
+    PRODUCT_FUNCTIONS,
     VECTOR,
     VECTOR_FUNCTIONS,
     literal,
@@ -22,6 +25,7 @@ from volzoo.native.vector_math import (
 _ARITHMETIC = {"add": "fadd", "sub": "fsub", "mul": "fmul", "div": "fdiv"}
 _COMPARISONS = {"less": "olt", "less_equal": "ole", "equal": "oeq"}
 _INTRINSICS = {"abs": "fabs", "sqrt": "sqrt"}
+_EMPTY_TOTALS = {"total": (VECTOR, splat(0.0)), "log_total": (PRODUCT, EMPTY_PRODUCT)}
 _C_LIBRARY = ("exp", "log", "log1p", "expm1", "erf", "erfc", "lgamma")
 
 _PRELUDE = "\n".join(
@@ -33,6 +37,7 @@ _PRELUDE = "\n".join(
         *(f"declare double @llvm.{name}.f64(double)" for name in _INTRINSICS.values()),
         *(f"declare {VECTOR} @llvm.{name}.v{LANES}f64({VECTOR})" for name in _INTRINSICS.values()),
         *VECTOR_FUNCTIONS.values(),
+        PRODUCT_FUNCTIONS,
     ]
 )
 
@@ -169,8 +174,8 @@ no_memory:
     def write_loop(self, loop: Pass) -> None:
         self._type, self._local = VECTOR if loop.kind == "vector" else "double", {}
         name, entered_from = f"loop{next(self._registers)}", self._block
-        carried = {state: self.operand(state.args[0]) for state in loop.states}
-        carried |= dict.fromkeys(loop.totals, splat(0.0))
+        carried = {state: ("double", self.operand(state.args[0])) for state in loop.states}
+        carried |= {total: _EMPTY_TOTALS[total.op] for total in loop.totals}
         for node in _in_order(loop.body):
             for operand in node.operands:
                 if not operand.varies:
@@ -178,9 +183,9 @@ no_memory:
         self.lines.append(f"br label %{name}")
         self._start_block(name)
         count = self.put(f"phi i64 [0, %{entered_from}], [%{name}_count, %{name}_body]")
-        for node, first in carried.items():
+        for node, (kind, first) in carried.items():
             self._local[node] = self.put(
-                f"phi {self._type} [{first}, %{entered_from}], [%{name}_{node.index}, %{name}_body]"
+                f"phi {kind} [{first}, %{entered_from}], [%{name}_{node.index}, %{name}_body]"
             )
         more = self.put(f"icmp slt i64 {count}, %length")
         self.lines.append(f"br i1 {more}, label %{name}_body, label %{name}_end")
@@ -190,9 +195,11 @@ no_memory:
         self._start_block(f"{name}_end")
         self._finals |= {state: self._local[state] for state in loop.states}
         for total in loop.totals:
-            reduction = f"llvm.vector.reduce.fadd.v{LANES}f64"
+            lanes, reduction = self._local[total], f"llvm.vector.reduce.fadd.v{LANES}f64"
+            if total.op == "log_total":
+                lanes = self.put(f"call {VECTOR} @product_log({PRODUCT} {lanes})")
             self._scalars[total] = self.put(
-                f"call reassoc double @{reduction}(double 0.0, {VECTOR} {self._local[total]})"
+                f"call reassoc double @{reduction}(double 0.0, {VECTOR} {lanes})"
             )
 
     def _write_body(self, loop: Pass, name: str, count: str) -> None:
@@ -218,12 +225,16 @@ no_memory:
             end = self._broadcast("%length", "i64")
             inside = self.put(f"icmp slt {INTEGERS} {self._lane_times()}, {end}")
         for total in loop.totals:
-            so_far = self._local[total]
-            added = self.put(f"fadd contract {VECTOR} {so_far}, {self.operand(total.args[0])}")
-            self.lines.append(
-                f"%{name}_{total.index} = "
-                f"select {FLAGS} {inside}, {VECTOR} {added}, {VECTOR} {so_far}"
-            )
+            self.lines.append(f"%{name}_{total.index} = {self._accumulation(total, inside)}")
+
+    def _accumulation(self, total: Node, inside: str) -> str:
+        """Return the instruction that adds this vector's periods, those `inside` the series."""
+        so_far, terms = self._local[total], self.operand(total.args[0])
+        if total.op == "log_total":
+            factors = self.put(f"select {FLAGS} {inside}, {VECTOR} {terms}, {VECTOR} {splat(1.0)}")
+            return f"call {PRODUCT} @multiply({PRODUCT} {so_far}, {VECTOR} {factors})"
+        added = self.put(f"fadd contract {VECTOR} {so_far}, {terms}")
+        return f"select {FLAGS} {inside}, {VECTOR} {added}, {VECTOR} {so_far}"
 
     def finish(self, scalars: Sequence[Value]) -> None:
         self._type, self._local = "double", {}

@@ -38,8 +38,9 @@ class Node:
     """One number, or one number per period when `varies`.
 
     Besides arithmetic, `op` is one of: ``scalar`` and ``series`` (input number `slot`), ``length``,
-    ``time``, ``total`` (a sum over time), ``forward`` and ``backward`` (a state whose `args` are
-    its first and its next value) and ``final`` (what a state's last step leaves behind).
+    ``time``, ``total`` (a sum over time), ``log_total`` (one of logarithms), ``forward`` and
+    ``backward`` (a state whose `args` are its first and its next value) and ``final`` (what a
+    state's last step leaves behind).
     """
 
     __slots__ = ("args", "depth", "index", "op", "slot", "tape", "varies")
@@ -108,7 +109,31 @@ class Tape:
         return self.node("final", (state,), varies=False)
 
     def total(self, value: Value) -> Value:
-        return self.node("total", (value,), varies=False) if varies(value) else self.length * value
+        """Return the sum over time. Logarithms are summed apart, as that of a running product."""
+        rest, logs = _split_logarithms(value)
+        plain = self.node("total", (rest,), varies=False) if varies(rest) else self.length * rest
+        return add_all([plain, *(c * self.node("log_total", (x,), varies=False) for c, x in logs)])
+
+
+def _split_logarithms(value: Value) -> tuple[Value, list[tuple[Value, Value]]]:
+    """Write a value as a rest plus terms c log x, whose c do not vary, and list each (c, x)."""
+    if not isinstance(value, Node) or not value.varies:
+        return value, []
+    weighted: list[tuple[Value, Value]] = []
+    match value.op, value.args:
+        case "log", (x,):
+            return 0.0, [(1.0, x)]
+        case "log1p", (x,):
+            return 0.0, [(1.0, 1.0 + x)]
+        case "neg", (x,):
+            weighted = [(-1.0, x)]
+        case (("add" | "sub"), (x, y)):
+            weighted = [(1.0, x), (1.0 if value.op == "add" else -1.0, y)]
+        case "mul", (x, y) if not (varies(x) and varies(y)):
+            weighted = [(y, x) if varies(x) else (x, y)]
+    parts = [(weight, *_split_logarithms(x)) for weight, x in weighted]
+    logs = [(weight * c, x) for weight, _, found in parts for c, x in found]
+    return (add_all(weight * rest for weight, rest, _ in parts) if logs else value), logs
 
 
 def varies(value: Value) -> bool:

@@ -82,7 +82,7 @@ class _Planner:
             self._home |= dict.fromkeys(states, loops[-1])
         elif node.varies:
             slot = _first_slot("vector", ready)
-        elif node.op == "total":
+        elif node.op in ("total", "log_total"):
             summed_at = _first_slot("vector", ready)
             self.single(summed_at).totals.append(node)
             slot = _first_slot("scalar", summed_at)

@@ -1,4 +1,4 @@
-"""LLVM IR for `exp`, `log` and `log1p` on vectors, which the C library does not offer."""
+"""LLVM IR for `exp`, `log`, `log1p` and long products on vectors, which the C library does not offer."""
 
 import math
 import struct
@@ -8,6 +8,8 @@ LANES = 8
 VECTOR = f"<{LANES} x double>"
 INTEGERS = f"<{LANES} x i64>"
 FLAGS = f"<{LANES} x i1>"
+# A running product m 2^k, with m in [1, 2), which neither overflows nor underflows.
+PRODUCT = f"{{{VECTOR}, {VECTOR}}}"
 
 # log 2 in two parts, so that a whole multiple of the first is exact.
 _LOG2_HEAD = math.ldexp(math.floor(math.ldexp(math.log(2), 32)), -32)
@@ -111,6 +113,49 @@ define internal {VECTOR} @vector_log1p({VECTOR} %x) alwaysinline {{
   %correction = select {FLAGS} %small, {VECTOR} %lost, {VECTOR} {splat(0.0)}
   %log = call {VECTOR} @vector_log({VECTOR} %u)
   %result = fadd {VECTOR} %log, %correction
+  ret {VECTOR} %result
+}}"""
+
+EMPTY_PRODUCT = f"{{{VECTOR} {splat(1.0)}, {VECTOR} {splat(0.0)}}}"
+# A factor that leaves the normal numbers goes into k, as its own logarithm.
+PRODUCT_FUNCTIONS = f"""
+define internal {PRODUCT} @multiply({PRODUCT} %product, {VECTOR} %x) alwaysinline {{
+  %m = extractvalue {PRODUCT} %product, 0
+  %k = extractvalue {PRODUCT} %product, 1
+  %raw = fmul {VECTOR} %m, %x
+  %too_low = fcmp ult {VECTOR} %raw, {splat(2.0**-1022)}
+  %too_high = fcmp oeq {VECTOR} %raw, {splat(math.inf)}
+  %outside = or {FLAGS} %too_low, %too_high
+  %mask = bitcast {FLAGS} %outside to i{LANES}
+  %normal = icmp eq i{LANES} %mask, 0
+  br i1 %normal, label %usual, label %rare
+usual:
+  %bits = bitcast {VECTOR} %raw to {INTEGERS}
+  %fraction = and {INTEGERS} %bits, splat (i64 {2**52 - 1})
+  %m_bits = or {INTEGERS} %fraction, splat (i64 {_bits(1.0)})
+  %new_m = bitcast {INTEGERS} %m_bits to {VECTOR}
+  %biased = lshr {INTEGERS} %bits, splat (i64 52)
+  %shifted_bits = or {INTEGERS} %biased, splat (i64 {_bits(_ROUNDER)})
+  %shifted = bitcast {INTEGERS} %shifted_bits to {VECTOR}
+  %exponent = fsub {VECTOR} %shifted, {splat(_ROUNDER + 1023)}
+  %new_k = fadd {VECTOR} %k, %exponent
+  %half = insertvalue {PRODUCT} %product, {VECTOR} %new_m, 0
+  %whole = insertvalue {PRODUCT} %half, {VECTOR} %new_k, 1
+  ret {PRODUCT} %whole
+rare:
+  %log = call {VECTOR} @vector_log({VECTOR} %x)
+  %binary = fmul {VECTOR} %log, {splat(1 / math.log(2))}
+  %rare_k = fadd {VECTOR} %k, %binary
+  %result = insertvalue {PRODUCT} %product, {VECTOR} %rare_k, 1
+  ret {PRODUCT} %result
+}}
+
+define internal {VECTOR} @product_log({PRODUCT} %product) {{
+  %m = extractvalue {PRODUCT} %product, 0
+  %k = extractvalue {PRODUCT} %product, 1
+  %log_m = call {VECTOR} @vector_log({VECTOR} %m)
+  %log_power = fmul {VECTOR} %k, {splat(math.log(2))}
+  %result = fadd {VECTOR} %log_m, %log_power
   ret {VECTOR} %result
 }}"""
 
