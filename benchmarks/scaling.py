@@ -48,7 +48,6 @@ def _cost(work: Callable[[], Any]) -> np.ndarray:
 
 
 def _ratios(works: list[Callable[[], Any]], name: str) -> dict[str, float]:
-    works[0]()
     time, memory = _cost(works[1]) / _cost(works[0])
     return {f"{name}: time": time, f"{name}: memory": memory}
 
@@ -60,12 +59,13 @@ def _reading() -> dict[str, float]:
             pd.DataFrame(
                 {"Close": np.linspace(1, 2, size)}, pd.date_range("1960", periods=size)
             ).to_csv(path)
+        vz.read_prices(paths[0])
         return _ratios([partial(vz.read_prices, path) for path in paths], "reading")
 
 
 def main() -> None:
     measure.report("Ten times the observations", {"read_prices": _reading()})
-    rows, short = {}, {"draws": 30, "tune": 100, "chains": 1, "compute_convergence_checks": False}
+    rows, short = {}, {"draws": 100, "tune": 100, "chains": 1, "compute_convergence_checks": False}
     for name, (keywords, params) in CASES.items():
         factory = getattr(vz, name)
         models = [
@@ -74,7 +74,11 @@ def main() -> None:
         ]
         fitting: list[Any] = [partial(measure.zoo_fits, model, [1], **short) for model in models]
         fits = [work()[0] for work in fitting]
+        vz.criteria(fits[0])
         rows[name] = _ratios(fitting, "fit") | _ratios(
             [partial(vz.criteria, x) for x in fits], "criteria"
         )
+        if "n_steps" in fits[0].sample_stats:
+            few, many = (float(x.sample_stats["n_steps"].mean()) for x in fits)
+            rows[name]["gradients a draw"] = many / few
     measure.report("Ten times the observations", rows)

@@ -6,7 +6,6 @@ import shutil
 import subprocess
 import sys
 import tempfile
-import time
 from pathlib import Path
 from typing import Any
 
@@ -21,15 +20,15 @@ ONE_THREAD = {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
 
 
 def _process(command: list[Any], **environment: str) -> dict[str, float]:
-    started = time.perf_counter()
-    with tempfile.TemporaryFile("w+") as log:
-        variables = os.environ | ONE_THREAD | environment
-        child = subprocess.Popen(command, env=variables, stdout=log, stderr=log)
-        _, status, usage = os.wait4(child.pid, 0)
-        if status:
-            log.seek(0)
-            raise RuntimeError(f"{command} failed:\n{log.read()}")
-    return {"wall s": time.perf_counter() - started, "peak MB": usage.ru_maxrss / 1024}
+    done = subprocess.run(
+        [sys.executable, HERE / "cost.py", *command],
+        env=os.environ | ONE_THREAD | environment,
+        capture_output=True,
+        text=True,
+    )
+    if done.returncode:
+        raise RuntimeError(f"{command} failed:\n{done.stderr}")
+    return json.loads(done.stdout)
 
 
 def _fit(command: list[Any], y: Any, **environment: str) -> dict[str, float]:
@@ -40,9 +39,8 @@ def _fit(command: list[Any], y: Any, **environment: str) -> dict[str, float]:
             pd.read_csv(Path(name) / "draws.csv"),
             pd.read_csv(Path(name) / "times.csv").iloc[0],
         )
-    ess = min(
-        az.ess(x.to_numpy().reshape(int(times.get("chains", 1)), -1)) for _, x in draws.items()
-    )
+    chains = int(times.get("chains", 1))
+    ess = min(float(az.ess(x.to_numpy().reshape(chains, -1))) for _, x in draws.items())
     return {"ESS": ess, "ESS/s": ess / times["sampling"], "compile s": times["compilation"]} | cost
 
 
@@ -75,6 +73,29 @@ def _beside(title: str, y: Any, factory: str, keywords: dict[str, Any], peers: l
     )
 
 
+def _start_up() -> None:
+    """Set a whole default fit beside the imports that it needs, by the median of five processes."""
+    fit = f"vz.sample(vz.gjr_garch(vz.datasets.sp500{measure.SP500}, dist='t'), cores=1)"
+    programs = {
+        "import pymc": "import pymc",
+        "and nutpie": "import pymc, nutpie",
+        "and all of volzoo": "from volzoo import sample",
+        "and a default GJR-t fit": f"import volzoo as vz; {fit}",
+    }
+    runs = [
+        {name: _process([sys.executable, "-c", code])["wall s"] for name, code in programs.items()}
+        for _ in range(5)
+    ]
+    seconds = pd.DataFrame(runs).median()
+    measure.report(
+        "A new process",
+        {
+            k: {"wall s": x, "ratio": x / seconds["import pymc"]}
+            for k, x in seconds.to_dict().items()
+        },
+    )
+
+
 def _reference(name: str) -> Any:
     path = Path(os.environ.get("VOLZOO_DATA", ".")) / name
     if path.exists():
@@ -87,10 +108,7 @@ def main() -> None:
     y = vz.datasets.sp500(*measure.SP500)
     y, zero = y - y.mean(), {"mean": "zero"}
     _beside("GJR-t, S&P 500", y, "gjr_garch", zero | {"dist": "t"}, ["MSGARCH", "rstan"])
-    imports = {
-        x: _process([sys.executable, "-c", f"import {x}"]) for x in ("pymc", "pymc, nutpie, numba")
-    }
-    measure.report("Imports alone", imports)
+    _start_up()
     _beside("Two-regime MS-GARCH, S&P 500", y, "ms_garch", zero, ["MSGARCH, two regimes"])
     _beside("SV, S&P 500", y, "sv", zero, ["stochvol"])
     if (pound := _reference("gbp_usd_ksc.csv")) is not None:

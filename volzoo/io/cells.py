@@ -130,7 +130,8 @@ def read_cells(
             raise InputError(
                 f"The file has {size / 1e6:,.0f} MB, and the limit is {LARGEST_FILE // 10**6} MB."
             )
-        content = file.read(LARGEST_FILE)
+        # A pipe has no size.
+        content = file.read(size or LARGEST_FILE)
     is_parquet = content.startswith(b"PAR1")
     if not (is_parquet or content.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0"))):
         return [_text_cells(content, encoding, separator)]
