@@ -74,7 +74,7 @@ def main() -> None:
     with vz.plain_scan():
         gjr_on_scan, egarch_on_scan = vz.gjr_garch(y, dist="t"), vz.egarch(y)
     peers = {"hand-written scan": scan_gjr_t(y), "volzoo.plain_scan": gjr_on_scan}
-    _beside("GJR-t", vz.gjr_garch(y, dist="t"), peers, sampled=1)
+    _beside("GJR-t", vz.gjr_garch(y, dist="t"), peers, sampled=2)
     peers = {"hand-written scan": scan_egarch(y), "volzoo.plain_scan": egarch_on_scan}
     _beside("EGARCH", vz.egarch(y), peers, sampled=0)
     ours = vz.garch(y, mean="zero", initial_variance=y.var())
