@@ -17,7 +17,9 @@ def _signature(function: Any) -> str:
         for x in inspect.signature(function).parameters.values()
         if x.name not in ("self", "unknown")
     ]
-    return str(inspect.Signature([x.replace(annotation=x.empty) for x in own]))
+    text = str(inspect.Signature([x.replace(annotation=x.empty) for x in own]))
+    # A function as a default prints its address, which differs in every process.
+    return re.sub(r"<function (\w+) at \w+>", r"\1", text)
 
 
 def _entry(name: str, thing: Any) -> Iterator[str]:
