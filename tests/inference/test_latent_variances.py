@@ -120,11 +120,11 @@ def prior_points(specification, rng, count):
 def test_state_by_state_passes_gewekes_test(name):
     # The chain crosses a wide prior too slowly to be judged, and hardly leaves a tiny sigma.
     priors = {"sigma2": pm.InverseGamma.dist(8, 5)}
+    narrow = pm.Normal.dist(0.2, 0.3)
+    if name != "sv_lstar":
+        priors |= {"mu": narrow, "level": narrow, "phi": pm.Uniform.dist(0, 0.8)}
     if name == "factor_sv":
-        priors |= {"noise_sigma": 0.7, "noise_phi": 0.3, "phi": pm.Uniform.dist(0, 0.8)}
-        priors |= dict.fromkeys(
-            ("mu", "level", "noise_level", "loadings"), pm.Normal.dist(0.2, 0.3)
-        )
+        priors |= {"noise_sigma": 0.7, "noise_phi": 0.3, "noise_level": narrow, "loadings": narrow}
     model, rng = MODELS[name](priors=priors), np.random.default_rng(0)
     specification, step = specification_of(model), StateByState(model.free_RVs, model=model, rng=1)
     family, space, statistics = (
