@@ -35,11 +35,16 @@ LSTAR = {
 SHORT = np.random.default_rng(0).standard_normal((30, 5)) + np.random.default_rng(
     1
 ).standard_normal((30, 1))
+TWO_LOADINGS = np.array([[1, 0], [0.5, 1], [0.8, -0.6], [-0.3, 0.9], [1.2, 0.2]])
+# Both factors are real: the variance of a superfluous one may collapse, where Gibbs does not follow.
+TWO_FACTORS = np.random.default_rng(0).standard_normal((30, 7)) @ np.vstack(
+    [TWO_LOADINGS.T, np.eye(5) / 2]
+)
 MODELS = {
     "sv": partial(vz.sv, SHORT[:12, 0], leverage=True, dist="t"),
     "sv_lstar": partial(vz.sv_lstar, SHORT[:12, 0]),
     "factor_sv": partial(vz.factor_sv, SHORT[:20, :3], noise_sv=True),
-    "fsv_lstar": partial(vz.factor_sv, SHORT[:, :5], 2, "lstar", order=1, max_delay=2, mean="zero"),
+    "fsv_lstar": partial(vz.factor_sv, TWO_FACTORS, 2, "lstar", order=1, max_delay=2, mean="zero"),
 }
 
 
@@ -256,8 +261,7 @@ def test_sv_lstar_is_recovered():
 
 @pytest.mark.slow
 def test_two_factor_fsv_lstar_is_recovered():
-    loadings = np.array([[1, 0], [0.5, 1], [0.8, -0.6], [-0.3, 0.9], [1.2, 0.2]])
-    truth = LSTAR | {"loadings": loadings, "noise_variance": [0.3, 0.2, 0.2, 0.3, 0.4]}
+    truth = LSTAR | {"loadings": TWO_LOADINGS, "noise_variance": [0.3, 0.2, 0.2, 0.3, 0.4]}
     form = {"factors": 2, "dynamics": "lstar", "delay": 1, "mean": "zero"}
     paths = vz.simulate(vz.factor_sv, truth, 1500, random_seed=1, **form)
     idata = quiet_sample(vz.factor_sv(paths["y"], **form), log_likelihood=False)
