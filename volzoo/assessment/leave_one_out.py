@@ -3,14 +3,17 @@
 It gives what `arviz.loo` does, whose loop over periods takes several times as long as a GARCH fit.
 """
 
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
+import pytensor.tensor as pt
 from scipy import special
 
 from volzoo.errors import InputError
+from volzoo.native.compiler import Function, compile_function
 
-_NUMBERS_PER_BATCH, _FEWEST_IN_TAIL = 200_000, 5
+_NUMBERS_PER_BATCH, _FEWEST_IN_TAIL = 500_000, 5
 # The weak prior that pulls each shape towards one half counts as this many draws.
 _PRIOR_DRAWS = 10
 
@@ -24,27 +27,41 @@ class Pointwise(NamedTuple):
     pareto_k: np.ndarray
 
 
+@cache
+def _shape_at() -> Function:
+    theta, excess = pt.dscalar(), pt.dvector()
+    return compile_function([theta, excess], [pt.log(1 - theta * excess).mean()])
+
+
+@cache
+def _moments() -> Function:
+    """Map log densities and their extremes to importance ratios, the log mean, and the variance."""
+    terms, least, most = pt.dvector(), pt.dscalar(), pt.dscalar()
+    fitted = most + pt.log(pt.exp(terms - most).mean())
+    return compile_function(
+        [terms, least, most], [pt.exp(least - terms), fitted, terms.var(ddof=1)]
+    )
+
+
 def _pareto(excess: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return the shape and scale of each ascending row (Zhang and Stephens, 2009)."""
     count = excess.shape[1]
     ranks, quartile = np.arange(30 + int(np.sqrt(count))) + 0.5, excess[:, int(count / 4 - 0.5)]
     thetas = 1 / excess[:, -1] + (1 - np.sqrt(len(ranks) / ranks))[:, None] / (3 * quartile)
-
-    def shape_at(theta: np.ndarray) -> np.ndarray:
-        return np.log(1 - theta[..., None] * excess).mean(axis=-1)
-
-    shapes = shape_at(thetas)
+    shapes = np.array([_shape_at()(theta, excess)[0] for theta in thetas])
     theta = (thetas * special.softmax(count * (np.log(-thetas / shapes) - shapes), axis=0)).sum(
         axis=0
     )
-    shape = shape_at(theta)
+    (shape,) = _shape_at()(theta, excess)
     return (count * shape + _PRIOR_DRAWS / 2) / (count + _PRIOR_DRAWS), -shape / theta
 
 
 def _batch(terms: np.ndarray, tail: int) -> list[np.ndarray]:
-    ordered = np.sort(terms, axis=1)
-    least, most, draws = ordered[:, :1], ordered[:, -1:], ordered.shape[1]
-    ratios = np.exp(least - ordered)
+    """Take a row of log densities for each period, and reorder it in place."""
+    terms.partition(tail, axis=1)
+    terms[:, :tail].sort(axis=1)
+    least, most, draws = terms[:, 0], terms.max(axis=1), terms.shape[1]
+    ratios, fitted, variance = _moments()(terms, least, most)
     raw, cutoff = ratios[:, :tail][:, ::-1], ratios[:, tail, None]
     shape, scale = (x[:, None] for x in _pareto(raw - cutoff))
     chances = 1 - (np.arange(tail) + 0.5) / tail
@@ -52,9 +69,8 @@ def _batch(terms: np.ndarray, tail: int) -> list[np.ndarray]:
     smooth = np.where(np.isfinite(smooth).all(axis=1, keepdims=True), smooth, raw)
     # A draw's ratio times its density is the same for all that were not smoothed.
     above = draws - tail + np.where(smooth == raw, 1, smooth / raw).sum(axis=1)
-    elpd = least[:, 0] + np.log(above / (smooth.sum(axis=1) + ratios[:, tail:].sum(axis=1)))
-    fitted = most[:, 0] + np.log(np.exp(ordered - most).mean(axis=1))
-    return [np.minimum(elpd, most[:, 0]), fitted, ordered.var(axis=1, ddof=1), shape[:, 0]]
+    elpd = least + np.log(above / (smooth.sum(axis=1) + ratios[:, tail:].sum(axis=1)))
+    return [np.minimum(elpd, most), fitted, variance, shape[:, 0]]
 
 
 def leave_one_out(terms: np.ndarray, efficiency: float) -> Pointwise:
