@@ -1,7 +1,10 @@
 """The studies and tables of Ishizawa (2008). EGARCH is shown in its S-Plus form."""
 
+from collections.abc import Callable
+
 import numpy as np
 import pandas as pd
+from matplotlib.axes import Axes
 from scipy import stats
 
 import volzoo as vz
@@ -48,38 +51,53 @@ def growing_samples(design: str, sizes: tuple[int, ...], seed: int) -> pd.DataFr
     return pd.concat(tables)
 
 
-def convergence(run: Run) -> Tables:
-    sizes = tuple(range(500, 20_001, run.size(100, 6500)))
-    results = run.replicate(growing_samples, [(design, sizes) for design in DESIGNS], 1)
-    table = means(pd.concat(results.values()))
-    yield (
-        "convergence",
-        table.loc[table.index.str.endswith(f"= {sizes[-1]}"), ["estimate", "error", "se"]],
-    )
-    with run.figure("convergence", 3, 2) as axes:
+def at_sizes(table: pd.DataFrame, *sizes: int) -> pd.DataFrame:
+    return table[table.index.str.endswith(tuple(f"= {size}" for size in sizes))]
+
+
+def against_size(run: Run, figure: str, table: pd.DataFrame, draw: Callable[..., None]) -> None:
+    """Make a panel for each design, and call `draw` on it with each parameter's rows and truth."""
+    with run.figure(figure, 3, 2) as axes:
         for ax, (design, truth) in zip(axes.flat, DESIGNS.items(), strict=True):
-            for i, name in enumerate(truth):
+            for i, (name, value) in enumerate(truth.items()):
                 own = table[table.index.str.startswith(f"{design}, {name},")]
-                ax.plot(sizes, own["estimate"], f"C{i}", linewidth=1, label=name)
-                ax.fill_between(
-                    sizes,
-                    own["estimate"] - Z * own["se"],
-                    own["estimate"] + Z * own["se"],
-                    color=f"C{i}",
-                    alpha=0.2,
-                    linewidth=0,
-                )
-                ax.axhline(truth[name], color=f"C{i}", linestyle=":", linewidth=1)
+                draw(ax, own, value, f"C{i}", name)
             ax.set(title=design, xlabel="observations", xmargin=0)
             ax.legend(frameon=False, ncols=4, fontsize="small")
 
 
+def convergence(run: Run) -> Tables:
+    sizes = tuple(range(500, 20_001, run.size(100, 6500)))
+    results = run.replicate(growing_samples, [(design, sizes) for design in DESIGNS], 1)
+    table = means(pd.concat(results.values()))
+    yield "convergence", at_sizes(table, sizes[-1])[["estimate", "error", "se"]]
+
+    def draw(ax: Axes, own: pd.DataFrame, truth: float, colour: str, name: str) -> None:
+        estimate, margin = own["estimate"], Z * own["se"]
+        ax.plot(sizes, estimate, colour, linewidth=1, label=name)
+        ax.fill_between(
+            sizes, estimate - margin, estimate + margin, color=colour, alpha=0.2, linewidth=0
+        )
+        ax.axhline(truth, color=colour, linestyle=":", linewidth=1)
+
+    against_size(run, "convergence", table, draw)
+
+
 def coverage(run: Run) -> Tables:
-    sizes = run.size((500, 2000, 10_000), (500,))
+    sizes = tuple(range(500, 10_001, run.size(100, 9500)))
     results = run.replicate(
         growing_samples, [(design, sizes) for design in DESIGNS], run.size(100, 3)
     )
-    yield "coverage", means(pd.concat(results.values()))[["full inverse", "diagonal"]]
+    table = means(pd.concat(results.values()))[["full inverse", "diagonal"]]
+    yield "coverage", at_sizes(table, 500, 2000, 10_000)
+
+    def draw(ax: Axes, own: pd.DataFrame, truth: float, colour: str, name: str) -> None:
+        ax.plot(sizes, own["full inverse"], colour, linewidth=1, label=name)
+        ax.plot(sizes, own["diagonal"], colour, linewidth=1, linestyle="--")
+        ax.axhline(0.95, color="black", linestyle=":", linewidth=1)
+        ax.set(ylim=(-0.15, 1.02), ylabel="coverage (dashed: diagonal)")
+
+    against_size(run, "coverage", table, draw)
 
 
 def application(run: Run) -> Tables:
