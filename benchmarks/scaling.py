@@ -13,6 +13,9 @@ import pandas as pd
 import volzoo as vz
 from benchmarks import measure
 
+type Work = Callable[[], Any]
+type Timer = Callable[[Work], float]
+
 SIZES = (2000, 20_000)
 GARCH = {"mu": 0.05, "omega": 0.06, "alpha": 0.1, "gamma": 0.05, "beta": 0.82}
 CHAIN = {"mu": 0.05, "transition": [[0.95, 0.05], [0.1, 0.9]]}
@@ -38,17 +41,17 @@ CASES: dict[str, tuple[dict[str, Any], dict[str, Any]]] = {
 }
 
 
-def _cost(work: Callable[[], Any]) -> np.ndarray:
+def _cost(work: Work, timer: Timer) -> np.ndarray:
     """Return the seconds, and the peak of what Python and NumPy allocate, from separate calls."""
     tracemalloc.start()
     work()
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
-    return np.array([measure.elapsed(work), peak])
+    return np.array([timer(work), peak])
 
 
-def _ratios(works: list[Callable[[], Any]], name: str) -> dict[str, float]:
-    time, memory = _cost(works[1]) / _cost(works[0])
+def _ratios(works: list[Work], name: str, timer: Timer = measure.elapsed) -> dict[str, float]:
+    time, memory = _cost(works[1], timer) / _cost(works[0], timer)
     return {f"{name}: time": time, f"{name}: memory": memory}
 
 
@@ -60,7 +63,10 @@ def _reading() -> dict[str, float]:
                 {"Close": np.linspace(1, 2, size)}, pd.date_range("1960", periods=size)
             ).to_csv(path)
         vz.read_prices(paths[0])
-        return _ratios([partial(vz.read_prices, path) for path in paths], "reading")
+        # Reading is too short for a single timing.
+        return _ratios(
+            [partial(vz.read_prices, path) for path in paths], "reading", measure.seconds_per_call
+        )
 
 
 def main() -> None:
