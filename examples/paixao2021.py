@@ -70,7 +70,7 @@ def univariate_replicate(dist: str, steps: int, draws: int, seed: int) -> pd.Dat
 def univariate_study(run: Run) -> Tables:
     sizes, draws = run.size((200, 500, 1000, 2000), (200,)), run.size(1000, 200)
     results = run.replicate(
-        univariate_replicate, [(d, n, draws) for d in DISTS for n in sizes], run.size(4, 1)
+        univariate_replicate, [(d, n, draws) for d in DISTS for n in sizes], run.size(40, 1)
     )
     for table, dist in enumerate(DISTS, 2):
         yield str(table), means(pd.concat(x for case, x in results.items() if case[0] == dist))
@@ -91,7 +91,7 @@ def multivariate_replicate(dist: str, draws: int, seed: int) -> pd.DataFrame:
 
 def multivariate_study(run: Run) -> Tables:
     results = run.replicate(
-        multivariate_replicate, [(dist, run.size(1000, 200)) for dist in DISTS], run.size(4, 1)
+        multivariate_replicate, [(dist, run.size(1000, 200)) for dist in DISTS], run.size(40, 1)
     )
     for (dist, _), stacked in results.items():
         for table, name in enumerate(("plain", "linear", "quadratic"), 5 + 3 * DISTS.index(dist)):
