@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 import pytest
+from matplotlib import pyplot
 
 import volzoo as vz
 
@@ -43,6 +44,12 @@ def reference():
         return pd.read_csv(path, index_col=0, parse_dates=True) if dated else pd.read_csv(path)
 
     return read
+
+
+@pytest.fixture(autouse=True)
+def _no_figure_outlives_its_test():
+    yield
+    pyplot.close("all")
 
 
 @pytest.fixture(autouse=True)

@@ -24,7 +24,7 @@ from volzoo.inference.convergence import flattened, listed_elements
 from volzoo.parameters.prior_draws import draw_prior
 from volzoo.tasks import Task, run_tasks
 
-PERIODS, DRAWS, THINNING, FARTHEST = 80, 500, 5, 100.0
+PERIODS, DRAWS, THINNING, FARTHEST, MOST_TRIES = 80, 500, 5, 100.0, 1000
 
 
 @dataclass(frozen=True)
@@ -70,14 +70,20 @@ def _is_tame(y: np.ndarray) -> bool:
     return bool((np.abs(y) < FARTHEST).all() and (movement > 1 / FARTHEST).all())
 
 
-def _prior_predictive(reference: Specification, rng: np.random.Generator) -> tuple[Any, xr.Dataset]:
-    """Draw parameters and data. A rule that looks at the data alone leaves the ranks uniform."""
+def _prior_predictive(
+    reference: Specification, rng: np.random.Generator
+) -> tuple[Any, xr.Dataset, int]:
+    """Draw parameters and data. A rule that looks at the data alone leaves the ranks uniform.
+
+    Also return how many series that rule left out.
+    """
     family = reference.family
-    while True:
+    for left_out in range(MOST_TRIES):
         truth = {k: x[None] for k, x in draw_prior(family.space, reference.statistics, rng).items()}
         y = family.simulate(truth, reference.series, rng, like_data=True)["y"][0]
         if _is_tame(y):
-            return truth, family.with_observations(reference.data, y)
+            return truth, family.with_observations(reference.data, y), left_out
+    raise RuntimeError(f"All of {MOST_TRIES} series from the prior explode or freeze.")
 
 
 def _quantities(fit: Fit) -> pd.DataFrame:
@@ -96,7 +102,7 @@ def _quantities(fit: Fit) -> pd.DataFrame:
 def _replicate(name: str, seed: int) -> xr.DataTree:
     """Return the rank of each true value among the draws, scaled to be uniform on (0, 1)."""
     reference, rng = _reference(name), np.random.default_rng(seed)
-    truth, data = _prior_predictive(reference, rng)
+    truth, data, left_out = _prior_predictive(reference, rng)
     model = Specification(reference.family, data, reference.statistics).build()
     quiet: dict[str, Any] = {
         "progressbar": False,
@@ -108,9 +114,8 @@ def _replicate(name: str, seed: int) -> xr.DataTree:
     )
     draws, true = _quantities(fit), _quantities(Fit(fit.specification, truth, {})).iloc[0]
     ranks = (draws < true).sum() + rng.random(len(true)) * ((draws == true).sum() + 1)
-    return xr.DataTree(
-        (ranks / (len(draws) + 1)).rename_axis("quantity").to_xarray().to_dataset(name="rank")
-    )
+    scaled = (ranks / (len(draws) + 1)).rename_axis("quantity").to_xarray()
+    return xr.DataTree(xr.Dataset({"rank": scaled, "left_out": left_out}))
 
 
 def uniformity(ranks: pd.DataFrame) -> pd.Series:
@@ -132,10 +137,13 @@ def calibrate(name: str, replicates: int = 200, **spread: Any) -> dict[str, Any]
     )
     return {
         "replicates": len(outcomes.results),
+        "failed": len(outcomes.failures),
+        "series_left_out": sum(int(x["left_out"]) for x in outcomes.results.values()),
         "quantities": len(p_values),
         "worst": p_values.idxmin(),
-        # Šidák's correction for taking the smallest of several.
-        "p_value": 1 - (1 - p_values.min()) ** len(p_values),
+        # Šidák's correction for taking the smallest of several. A failure may depend on the true
+        # values, and then the other ranks say nothing.
+        "p_value": np.nan if outcomes.failures else 1 - (1 - p_values.min()) ** len(p_values),
     }
 
 

@@ -6,9 +6,10 @@ import pytensor
 import xarray as xr
 
 import volzoo as vz
-from volzoo.families.fit import record
+from volzoo.families.fit import fit_of, record
 from volzoo.families.specification import specification_of
 from volzoo.inference.density import posterior_gradient, posterior_graph
+from volzoo.parameters.prior_draws import draw_prior
 
 INTERPRETER = pytensor.compile.mode.Mode(linker="py", optimizer=None)
 
@@ -76,8 +77,34 @@ def assert_same_moments(chain, independent):
             assert abs(ours.mean() - theirs.mean()) <= 4 * error
 
 
-def assert_recovered(idata, truth):
-    """Every true value lies within 3.5 posterior standard deviations of the mean."""
-    for name, value in truth.items():
-        draws = idata.posterior[name].values
-        assert (abs(draws.mean((0, 1)) - value) <= 3.5 * draws.std((0, 1))).all(), name
+def unrecovered(draws, truth, reach):
+    """Name the parameters whose true value is over `reach` standard deviations from the mean."""
+    return [
+        name
+        for name, value in truth.items()
+        if (abs(draws[name].mean(0) - value) > reach * draws[name].std(0)).any()
+    ]
+
+
+def prior_draws(idata, count=1000):
+    specification, rng = fit_of(idata).specification, np.random.default_rng(0)
+    rows = [
+        draw_prior(specification.family.space, specification.statistics, rng) for _ in range(count)
+    ]
+    return {name: np.array([row[name] for row in rows]) for name in rows[0]}
+
+
+def assert_recovered(idata, truth, reach=3.5, weak=(), given=None):
+    """Every true value lies near its posterior mean, and the data have narrowed the prior.
+
+    Parameters named `weak` need not have narrowed. The same check must reject draws from the prior.
+    """
+    prior = prior_draws(idata)
+
+    def faults(draws):
+        spreads = {k: (draws[k].std(0), prior[k].std(0)) for k in truth if k not in weak}
+        wide = [k for k, (ours, theirs) in spreads.items() if (ours > 0.7 * theirs).any()]
+        return unrecovered(draws, truth, reach) + wide
+
+    assert faults(fit_of(idata).given(given).draws) == []
+    assert faults(prior) != []

@@ -8,7 +8,7 @@ import gc
 import importlib.util
 from typing import TYPE_CHECKING, Any
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 if TYPE_CHECKING:
     from volzoo._public import *  # noqa: F403

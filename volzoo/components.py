@@ -23,16 +23,35 @@ class Component:
         Component._classes[cls._stored_name()] = cls
 
     @classmethod
+    def _is_ours(cls) -> bool:
+        return cls.__module__.partition(".")[0] == __name__.partition(".")[0]
+
+    @classmethod
     def _stored_name(cls) -> str:
-        ours = cls.__module__.partition(".")[0] == __name__.partition(".")[0]
-        return cls.__name__ if ours else f"{cls.__module__}.{cls.__qualname__}"
+        return cls.__name__ if cls._is_ours() else f"{cls.__module__}.{cls.__qualname__}"
 
     def to_json(self) -> str:
         return json.dumps(self, default=_fields)
 
 
+def added[T](default: T) -> T:
+    """Declare a field that earlier files lack. It is stored only where it differs from `default`."""
+    return dataclasses.field(default=default, metadata={"added": True})
+
+
+def foreign_classes(component: Component) -> list[str]:
+    """Name the classes from outside the library that a component is made of."""
+    parts = [x for x in _fields(component).values() if isinstance(x, Component)]
+    own = [] if component._is_ours() else [type(component).__name__]
+    return own + [name for part in parts for name in foreign_classes(part)]
+
+
 def _fields(component: Component) -> dict[str, Any]:
-    fields = {field.name: getattr(component, field.name) for field in dataclasses.fields(component)}
+    fields = {
+        field.name: getattr(component, field.name)
+        for field in dataclasses.fields(component)
+        if not (field.metadata.get("added") and getattr(component, field.name) == field.default)
+    }
     return {"component": component._stored_name(), **fields}
 
 

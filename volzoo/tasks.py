@@ -23,7 +23,9 @@ from volzoo.errors import ConvergenceWarning, InputError, warn
 from volzoo.files import write_atomically
 from volzoo.netcdf import read_tree, write_tree
 
-WARNINGS = "volzoo_warnings"
+WARNINGS, FAILURE, _DOUBTFUL = "volzoo_warnings", "volzoo_failure", "volzoo_doubtful"
+# Raised by any release that corrects a result, so that no folder hands back the old one.
+_RESULTS = 2
 # PyTensor's graphs and Python's warning filters are not safe across threads.
 _ONE_AT_A_TIME = threading.RLock()
 
@@ -52,6 +54,10 @@ def _described(value: Any) -> Any:
     """Return what JSON can write of an argument, so that equal work has an equal name."""
     if isinstance(value, Component):
         return value.to_json()
+    if isinstance(value, pd.Series | pd.DataFrame):
+        return [np.asarray(x) for x in (value, *value.axes)]
+    if isinstance(value, xr.DataArray):
+        value = value.to_dataset(name="values")
     if isinstance(value, xr.Dataset):
         return {str(name): x.values for name, x in sorted(value.variables.items(), key=str)}
     if isinstance(value, np.ndarray | np.generic):
@@ -86,6 +92,7 @@ def _perform(task: Task, seed: int) -> xr.DataTree | str:
             return cause_of(error)
     messages = [str(x.message) for x in caught if issubclass(x.category, UserWarning)]
     result.attrs[WARNINGS] = "\n".join(dict.fromkeys(messages))
+    result.attrs[_DOUBTFUL] = int(any(x.category is ConvergenceWarning for x in caught))
     return result
 
 
@@ -163,7 +170,9 @@ def run_tasks(
             continue
         work[key] = task, int(_digest(entropy, str(key))[:15], 16)
         if place:
-            files[key] = place / f"{_digest(task.function, task.arguments, work[key][1])[:32]}.nc"
+            files[key] = (
+                place / f"{_digest(_RESULTS, task.function, task.arguments, work[key][1])[:32]}.nc"
+            )
             if (kept := _kept(files[key])) is not None:
                 done[key] = kept
                 del work[key]
@@ -175,12 +184,26 @@ def run_tasks(
             if place and not isinstance(outcome, str):
                 write_tree(outcome, files[key])
             progress.advance(bar)
+    return _sorted_out({key: done[key] for key in tasks})
+
+
+def _sorted_out(done: Mapping[Any, xr.DataTree | str]) -> Outcomes:
+    """Tell results from failures, and warn once of all that went wrong. A task may be both."""
     outcomes = Outcomes()
-    for key in tasks:
-        (outcomes.failures if isinstance(done[key], str) else outcomes.results)[key] = done[key]
-    for key, cause in list(outcomes.failures.items())[:1]:
-        share = f"{len(outcomes.failures)} of {len(tasks)}"
-        warn(f"{share} tasks failed; see .failures. The first, {key}: {cause}", ConvergenceWarning)
+    for key, outcome in done.items():
+        if not isinstance(outcome, str):
+            outcomes.results[key] = outcome
+        if cause := outcome if isinstance(outcome, str) else outcome.attrs.get(FAILURE):
+            outcomes.failures[key] = cause
+    doubtful = sum(bool(x.attrs.get(_DOUBTFUL)) for x in outcomes.results.values())
+    notes = [
+        f"{len(outcomes.failures)} of {len(done)} tasks failed; see .failures. The first, {key}: {cause}"
+        for key, cause in list(outcomes.failures.items())[:1]
+    ]
+    if doubtful:
+        notes.append(f"{doubtful} of {len(done)} fits warned of their convergence; see .warnings.")
+    if notes:
+        warn(" ".join(notes), ConvergenceWarning)
     return outcomes
 
 

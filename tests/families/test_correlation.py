@@ -12,6 +12,7 @@ from tests.families.garch import loops
 from tests.helpers import (
     INTERPRETER,
     assert_compiled_equals_scan,
+    assert_recovered,
     assert_same_posterior,
     at,
     finite_differences,
@@ -179,6 +180,7 @@ def test_paixaos_three_asset_design_is_recovered(dist):
     for name, draws in result.posterior.items():
         lower, upper = np.quantile(draws, [0.001, 0.999], axis=(0, 1))
         assert ((lower <= truth[name]) & (truth[name] <= upper)).all(), name
+    assert_recovered(result, truth, reach=np.inf, weak=["beta", "dcc_beta"])
 
 
 def test_every_verb_works(panel):

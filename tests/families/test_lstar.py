@@ -7,7 +7,13 @@ import statsmodels.api as sm
 from scipy import optimize, special, stats
 
 import volzoo as vz
-from tests.helpers import assert_compiled_equals_scan, assert_same_posterior, at, quiet_sample
+from tests.helpers import (
+    assert_compiled_equals_scan,
+    assert_recovered,
+    assert_same_posterior,
+    at,
+    quiet_sample,
+)
 
 # Equation (2.17) of Salazar-Gonzales (2004).
 TRUTH = {
@@ -72,9 +78,8 @@ def test_simulation_follows_the_equation(simulated):
 def test_order_and_delay_are_chosen_and_the_parameters_recovered(simulated):
     result = quiet_sample(vz.lstar(simulated["y"], None, max_order=4, max_delay=3))
     assert vz.order_probabilities(result).loc[2, 2] > 0.9
-    table = vz.summary(result, given={"order": 2, "delay": 2}).drop(["order", "delay"])
-    truth = np.concatenate([np.ravel(x) for x in TRUTH.values()])
-    assert (abs(table["mean"] - truth) < 3.5 * table["sd"]).all()
+    truth = TRUTH | {name: [*TRUTH[name], 0, 0] for name in ("theta1", "theta2")}
+    assert_recovered(result, truth, weak=["gamma"], given={"order": 2, "delay": 2})
     weight, true_weight = vz.transition_function(result, prob=0.99), simulated["transition"][4:]
     assert ((weight.lower - 0.02 < true_weight) & (true_weight < weight.upper + 0.02)).all()
     assert vz.diagnose(result)["p_value"].min() > 1e-3

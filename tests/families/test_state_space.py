@@ -5,7 +5,7 @@ from statsmodels.tsa.statespace.kalman_smoother import KalmanSmoother
 
 import volzoo as vz
 from tests.families.switching.enumeration import Enumeration
-from tests.helpers import at, quiet_sample
+from tests.helpers import assert_recovered, at, quiet_sample
 from volzoo.families.specification import specification_of
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*too few for")
@@ -167,10 +167,8 @@ def test_kims_filter_and_smoother_against_enumeration(evolution, tolerance):
 def test_simulated_parameters_and_states_are_recovered(keywords, truth):
     data = vz.simulate(vz.state_space, truth, 800, random_seed=1, **keywords)
     result = quiet_sample(vz.state_space(data["y"], **keywords), 500)
-    table, states = vz.summary(result), vz.states(result)
-    assert (
-        abs(table["mean"] - np.concatenate([np.ravel(x) for x in truth.values()])) < 4 * table["sd"]
-    ).all()
+    states = vz.states(result)
+    assert_recovered(result, truth, reach=4, weak=["state_alpha"])
     assert (
         0.8
         < ((states["lower"] < data["states"]) & (data["states"] < states["upper"])).mean()

@@ -74,7 +74,8 @@ def test_egarch_has_nelsons_two_step_variance(returns):
         first**0.95 * np.exp(-0.01 - 0.3 * np.sqrt(2 / np.pi)) * growth, rel=1e-6
     )
     heavy = vz.forecast(at(vz.egarch(returns, dist="t"), params | {"nu": 6}), 2)
-    assert heavy["expected_variance"].attrs["method"] == "simulated"
+    assert np.isinf(heavy["expected_variance"]).values.tolist() == [False, True]
+    assert "infinite" in heavy["expected_variance"].attrs["note"]
 
 
 @pytest.mark.parametrize(

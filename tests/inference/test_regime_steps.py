@@ -6,7 +6,7 @@ from scipy import special, stats
 
 import volzoo as vz
 from tests.families.switching.test_filters import PATH_DEPENDENT, Y
-from tests.helpers import quiet_sample
+from tests.helpers import assert_recovered, quiet_sample
 from volzoo.families.specification import Specification, specification_of
 from volzoo.inference.regime_steps import RegimeBlocks, SingleMoves
 
@@ -201,7 +201,7 @@ def test_gasparinis_designs_are_recovered(factory, seed):
     )
     assert table["r_hat"].max() <= 1.01
     assert table["ess_bulk"].min() >= 400
-    assert distances.abs().max() < 3.5
+    assert_recovered(result, truth, weak=["gamma", "delta"])
     assert table.loc["transition[1, 1]", "sd"] < 0.01
     assert correct >= 0.85
     plain = quiet_sample(vz.garch(data["y"], dist="asym_laplace", mean="zero"))

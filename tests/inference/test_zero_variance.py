@@ -73,7 +73,7 @@ def test_straightened_gradients_belong_to_the_straightened_density():
 
 def test_sp500_variance_ratios(idata):
     medians = [vz.zero_variance(idata, order)["variance_ratio"].median() for order in (1, 2, 3)]
-    assert medians[0] > 1
+    assert medians[0] > 4
     assert medians[1] >= 100
     assert medians[2] >= 500
 
@@ -88,7 +88,10 @@ def test_too_many_terms_are_cut_and_errors_stay_honest(dimension, words):
     points = np.random.default_rng(0).logistic(size=(4, 400, dimension))
     with pytest.warns(vz.ConvergenceWarning, match=words):
         table = vz.zero_variance(stored(points, -np.tanh(points / 2)))
-    assert (table["variance_ratio"] >= 1).all()
+    # The true means are zero. Linear terms alone remove 75% of a logistic variable's variance.
+    real_gain = (table["mean"] ** 2).mean() / (table["zv_mean"] ** 2).mean()
+    assert real_gain > (3 if dimension < 100 else 1)
+    assert real_gain == pytest.approx(table["variance_ratio"].median(), rel=0.5)
     assert 0.75 < (table["zv_mean"] / table["zv_mcse"]).std() < 1.25
 
 

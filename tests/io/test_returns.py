@@ -40,3 +40,52 @@ def test_sp500_window_has_the_published_extremes(returns):
     assert (round(returns.min(), 3), round(returns.max(), 3)) == (-6.896, 4.632)
     with pytest.raises(vz.InputError, match="1999-01-04 to 2018-12-31"):
         vz.datasets.sp500("2030")
+
+
+def test_carrying_stops_at_an_assets_last_price():
+    prices = pd.concat(
+        [x("2018", "2018", prices=True) for x in (vz.datasets.sp500, vz.datasets.nasdaq)], axis=1
+    )
+    prices.loc["2018-10-01":, "nasdaq"] = np.nan
+    with pytest.warns(vz.DataWarning, match="'nasdaq'.* last price at 2018-09-28"):
+        returns = vz.log_returns(prices, gaps="carry")
+    pd.testing.assert_frame_equal(returns, vz.log_returns(prices[:"2018-09-28"]))
+    prices.loc["2018-03", "sp500"] = np.nan
+    with pytest.warns(vz.DataWarning, match="lacks 21 prices in a row"):
+        vz.log_returns(prices[:"2018-09-28"], gaps="carry")
+
+
+@pytest.mark.parametrize("load", [vz.datasets.sp500, vz.datasets.wti])
+@pytest.mark.parametrize(
+    ("rows", "factor", "words"),
+    [
+        (slice(100, None), 1 / 2, "split of 2 for 1"),
+        (slice(100, None), 1 / 7, "split of 7 for 1"),
+        (slice(100, None), 2 / 3, "split of 3 for 2"),
+        (slice(100, None), 10, "reverse split of 10 for 1"),
+        (slice(100, 101), 100, "mistyped by a ratio of 100"),
+        (slice(100, 101), 0.1, "mistyped by a ratio of 10"),
+    ],
+)
+def test_splits_and_mistyped_prices_are_named(load, rows, factor, words):
+    prices = load("2013", "2013", prices=True)
+    prices.iloc[rows] *= factor
+    with pytest.warns(
+        vz.DataWarning, match=f"on {prices.index[100].date()}, like .*{words}"
+    ) as caught:
+        vz.log_returns(prices)
+    assert len(caught) == 1
+
+
+@pytest.mark.filterwarnings("error:.*jumps")
+@pytest.mark.parametrize(
+    ("file", "column", "worst"),
+    [("franses_van_dijk.csv", "spcomp", -22.8), ("bitcoin.csv", "close", -46.5)],
+)
+def test_real_crashes_are_not_splits(reference, file, column, worst):
+    assert vz.log_returns(reference(file, dated=True)[column]).min().round(1) == worst
+
+
+@pytest.mark.filterwarnings("error:.*jumps")
+def test_oils_fall_in_1991_is_no_split_of_three_for_two():
+    assert vz.datasets.wti()["1991-01-17"] == pytest.approx(-100 * np.log(1.5), abs=0.2)

@@ -12,19 +12,30 @@ from arviz_stats.utils import ELPDDataLOO
 
 from volzoo.assessment.leave_one_out import Pointwise, leave_one_out
 from volzoo.errors import ConvergenceWarning, InputError, check_choice, warn
-from volzoo.families.data import row_label
 from volzoo.families.fit import Fit, fit_of, posterior_of
-from volzoo.inference.convergence import flattened
 from volzoo.inference.sampling import pointwise_log_likelihood
+from volzoo.time_labels import row_label
 
 _LARGEST_PARETO_K = 0.7
 _CRITERIA = ("dic", "waic", "looic", "eaic", "ebic")
 
 
+def _stored_terms(idata: xr.DataTree, fit: Fit) -> xr.DataArray | None:
+    """Return the stored log-likelihood, if it is still that of these draws and periods."""
+    if "log_likelihood" not in idata or "y" not in idata["log_likelihood"]:
+        return None
+    terms, specification = idata["log_likelihood"].dataset["y"], fit.specification
+    labels = fit.affordable().sample_coords | {
+        "time": specification.coords["time"][specification.observed]
+    }
+    return terms if all(terms.get_index(k).equals(x) for k, x in labels.items()) else None
+
+
 def _criteria(idata: xr.DataTree, model: pm.Model | None) -> tuple[pd.Series, Pointwise]:
-    posterior, fit = posterior_of(idata), fit_of(idata, model)
-    stored = model is None and "log_likelihood" in idata and "y" in idata["log_likelihood"]
-    terms = idata["log_likelihood"]["y"] if stored else pointwise_log_likelihood(idata, model)
+    posterior_of(idata)
+    fit = fit_of(idata, model)
+    terms = _stored_terms(idata, fit) if model is None else None
+    terms = pointwise_log_likelihood(idata, model) if terms is None else terms
     flat = terms.transpose("chain", "draw", "time").values.reshape(-1, terms.sizes["time"])
     if not np.isfinite(flat).all():
         raise InputError(
@@ -40,7 +51,8 @@ def _criteria(idata: xr.DataTree, model: pm.Model | None) -> tuple[pd.Series, Po
             "when the posterior is curved or has several modes. Use looic or waic.",
             ConvergenceWarning,
         )
-    _, draws = flattened(posterior, fit.family.space.names)
+    units = fit.family.space.data_units(fit.draws, fit.specification.statistics)
+    draws = np.dstack([(fit.draws[k] / x).reshape(*fit.sample_shape, -1) for k, x in units.items()])
     efficiency = (
         array_stats.ess(draws, 0, 1, method="mean").mean() / len(fit) if len(draws) > 1 else 1.0
     )

@@ -13,7 +13,8 @@ from scipy import optimize
 
 from volzoo.errors import InputError, listed
 from volzoo.families.family import Family, warn_if_approximate
-from volzoo.families.fit import Fit, fit_of, is_extended, posterior_of
+from volzoo.families.fit import Fit, fit_of, is_extended, parameter_draws, posterior_of
+from volzoo.families.specification import Specification
 from volzoo.inference.convergence import flattened
 from volzoo.inference.likelihood import search_box
 from volzoo.native.compiler import Function, compile_function, compile_gradient, compile_tangent
@@ -28,6 +29,7 @@ def _functions(family: Family) -> tuple[Function, Function, Function]:
     space, series = family.space, family.symbolic_series()
     values, _ = space.place(unconstrained=False)
     density = family.log_likelihood(space.known(values), series).sum() + space.log_prior(values)
+    density += sum(pt.log(space.data_unit(p, known)).sum() for p, known in space.walk(values))
     inputs = [space.point, *space.statistics.values()]
     flat = [pt.concatenate([values[name].ravel() for name in space.names])]
     return (
@@ -37,7 +39,9 @@ def _functions(family: Family) -> tuple[Function, Function, Function]:
     )
 
 
-def _constraints(hypothesis: Mapping[str, Any], labels: list[str]) -> tuple[list[int], np.ndarray]:
+def _constraints(
+    hypothesis: Mapping[str, Any], labels: list[str], specification: Specification
+) -> tuple[list[int], np.ndarray]:
     """Return the positions among `labels` that the hypothesis fixes, and their values."""
     if not isinstance(hypothesis, Mapping) or not hypothesis:
         raise InputError('hypothesis must fix at least one parameter, as in {"mu": 0}.')
@@ -48,6 +52,8 @@ def _constraints(hypothesis: Mapping[str, Any], labels: list[str]) -> tuple[list
             raise InputError(
                 f"hypothesis has the unknown key {key!r}. Choose from {listed(labels)}."
             )
+        if key in specification.family.space.declared:
+            value = specification.in_order(f"hypothesis[{key!r}]", key, value)
         try:
             numbers = np.broadcast_to(np.asarray(value, dtype=float).ravel(), len(positions))
         except (TypeError, ValueError):
@@ -113,7 +119,8 @@ def evalue(
     """Return the evidence in favour of a sharp hypothesis, P(π(θ | y) ≤ π* | y).
 
     π* is the highest posterior density where the hypothesis holds. The density is that of the
-    whole parameter vector as the model names it. A small e-value speaks against the hypothesis.
+    whole parameter vector as the model names it, for data scaled to unit variance, so that the
+    data's unit does not matter. A small e-value speaks against the hypothesis.
 
     Parameters
     ----------
@@ -134,18 +141,20 @@ def evalue(
     >>> float(vz.evalue(idata, {"gamma": 0})) < 0.01
     True
     """
-    posterior, fit = posterior_of(idata), fit_of(idata, model)
+    posterior_of(idata)
+    fit = fit_of(idata, model)
     if is_extended(idata, model):
         raise InputError(
             "The model has variables added after its factory, which evalue would ignore."
         )
-    warn_if_approximate(fit.family, "evalue")
+    warn_if_approximate(fit.family, "density", "evalue")
     space, specification = fit.family.space, fit.specification
     if space.discrete:
         raise InputError(
             f"An e-value needs a density over all parameters. Fix {listed(space.discrete)}."
         )
-    positions, targets = _constraints(hypothesis, flattened(posterior, space.names)[0])
+    labels = flattened(parameter_draws(idata, model), space.names)[0]
+    positions, targets = _constraints(hypothesis, labels, specification)
     points = space.point_of(*space.ordered(fit.draws), *specification.statistics.values())[0]
     densities = _functions(fit.family)[0](points, *specification.inputs)[0]
     highest = (

@@ -4,11 +4,12 @@ from typing import Any
 
 import arviz as az
 import numpy as np
+import pandas as pd
 import pymc as pm
 import xarray as xr
 
 from volzoo.errors import InputError, check_choice, whole_number
-from volzoo.families.data import FEWEST_OBSERVATIONS
+from volzoo.families.data import FEWEST_OBSERVATIONS, check_informative
 from volzoo.families.fit import fit_of, is_extended, posterior_of
 from volzoo.families.specification import Specification
 from volzoo.inference.sampling import pointwise_log_likelihood, sample
@@ -27,6 +28,7 @@ class _Refits(az.SamplingWrapper):
 
     def sample(self, modified_observed_data: int) -> xr.DataTree:
         past = self.whole.data.isel(time=slice(modified_observed_data))
+        check_informative(pd.DataFrame(past["y"].to_pandas()), returns=False)
         return sample(Specification(self.whole.family, past).build(), **self.settings)
 
     def get_inference_data(self, fitted_model: xr.DataTree) -> xr.DataTree:

@@ -42,7 +42,7 @@ def influence(
     """
     posterior_of(idata)
     fit = fit_of(idata, model)
-    warn_if_approximate(fit.family, "influence")
+    warn_if_approximate(fit.family, "deletion", "influence")
     series = fit.specification.series
     affordable = max(_NUMBERS // fit.specification.work_per_draw, _FEWEST_DRAWS)
     fit = fit.thinned(affordable if draws is None else whole_number("draws", draws, 2))

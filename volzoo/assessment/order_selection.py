@@ -16,6 +16,7 @@ from volzoo.families.garch.factories import garch
 from volzoo.families.specification import specification_of
 from volzoo.inference.maximum_likelihood import fit_ml
 from volzoo.inference.sampling import sample
+from volzoo.labels import as_frame
 
 _GRID_KEYWORDS = ("ar", "ma", "p", "q", "order", "delay", "regimes", "dist")
 _DEFAULT_GRID = {"p": (1, 2), "q": (0, 1, 2), "order": (1, 2, 3), "delay": (1, 2, 3)}
@@ -45,7 +46,9 @@ def _common_presample(
 ) -> int:
     """Return how many observations the grid's largest model conditions on."""
     largest = {name: max(values) for name, values in grid.items()}
-    return len(y) - len(specification_of(factory(y, **largest, **keywords)).series["y"])
+    return len(as_frame("y", y)) - len(
+        specification_of(factory(y, **largest, **keywords)).series["y"]
+    )
 
 
 def select_order(

@@ -8,6 +8,7 @@ import xarray as xr
 
 from volzoo.assessment.summaries import over_time
 from volzoo.errors import InputError, check_choice
+from volzoo.families.family import warn_if_approximate
 from volzoo.families.fit import Fit, fit_of
 
 
@@ -85,6 +86,7 @@ def most_likely_regimes(
     0
     """
     fit, dim = _fit_with_regimes(idata, model, of)
+    warn_if_approximate(fit.family, "decoding", "most_likely_regimes")
     centre = fit.mean()
     return centre.label(
         fit.family.regime_paths(centre.draws, fit.specification.series, None)[dim], ["time"], dim

@@ -9,6 +9,7 @@ from scipy import stats
 
 from volzoo.errors import InputError, whole_number
 from volzoo.families.data import as_table, check_informative
+from volzoo.labels import as_pandas
 
 type Results = dict[str, tuple[float, float]]
 
@@ -101,4 +102,5 @@ def describe(y: Any, lags: int | None = None) -> Any:
     table = as_table("y", y, allow_missing=True)
     check_informative(table, returns=False)
     result = pd.concat([_describe(column, lags) for _, column in table.items()], axis=1)
+    y = as_pandas("y", y)
     return result if np.ndim(y) == 2 else result.iloc[:, 0].rename(getattr(y, "name", None))

@@ -16,7 +16,7 @@ from volzoo.families.evaluation import simulation_fit
 from volzoo.families.family import Arrays, Family
 from volzoo.families.specification import Specification
 from volzoo.inference.convergence import flattened
-from volzoo.inference.many import fit_one, fit_settings
+from volzoo.inference.many import fit_one, fit_settings, trusted
 from volzoo.tasks import Task, remarks, run_tasks
 
 _COLUMNS = ["estimate", "sd", "lower", "upper"]
@@ -42,6 +42,7 @@ class Study:
         """Return each parameter's bias, root mean squared error and coverage, for each length.
 
         `bias_se` is the bias's Monte Carlo error. A fit without an interval counts as a miss.
+        `replicates` counts the fits that converged; the others are in `failures`.
         """
         table = self.estimates.eval("error = estimate - true").eval("square = error ** 2")
         groups = table.eval("covered = lower <= true <= upper").groupby(
@@ -79,7 +80,7 @@ def _replicate(
     seed: int,
 ) -> xr.DataTree:
     rng = np.random.default_rng(seed)
-    result = fit_one(family, _simulated_data(family, data, truth, rng), settings, rng)
+    result = trusted(fit_one(family, _simulated_data(family, data, truth, rng), settings, rng))
     if settings["by"] == "ml":
         table = result.summary(prob=prob).rename(columns={"std_error": "sd"})
     else:

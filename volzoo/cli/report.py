@@ -15,9 +15,9 @@ import volzoo as vz
 from volzoo.cli import tables
 from volzoo.cli.output import printable
 from volzoo.errors import InputError
-from volzoo.families.data import time_label
 from volzoo.families.fit import fit_of, parameter_draws
 from volzoo.inference.convergence import problems
+from volzoo.time_labels import time_label
 
 _HORIZON, _MOST_ASSETS_DRAWN = 10, 8
 

@@ -3,11 +3,13 @@
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
 import pandas as pd
 import xarray as xr
 
 import volzoo as vz
-from volzoo.families.data import time_label
+from volzoo.errors import warn
+from volzoo.time_labels import time_label
 
 LEVELS = (0.99, 0.95)
 
@@ -35,13 +37,21 @@ def risk(
         "mean": mean.cumsum("horizon") if cumulative else mean,
         "volatility": y.std(["chain", "draw"]) if cumulative else paths["expected_variance"] ** 0.5,
     }
+    if note := paths["expected_variance"].attrs.get("note"):
+        columns["volatility"] = columns["volatility"].where(
+            np.isfinite(paths["expected_variance"]), np.inf
+        )
+        warn(note, vz.DataWarning)
+    errors = {}
     for level in levels or LEVELS:
-        columns[f"var_{100 * level:g}"] = vz.value_at_risk(paths, level, cumulative=cumulative)
-        columns[f"es_{100 * level:g}"] = vz.expected_shortfall(paths, level, cumulative=cumulative)
+        for name, measure in (("var", vz.value_at_risk), ("es", vz.expected_shortfall)):
+            figure, label = measure(paths, level, cumulative=cumulative), f"{name}_{100 * level:g}"
+            columns[label] = figure.drop_vars("mcse")
+            errors[f"{label}_mcse"] = figure.reset_coords()["mcse"]
     table = (
-        xr.Dataset(columns)
+        xr.Dataset(columns | errors)
         .drop_vars("origin")
         .to_dataframe([x for x in ("horizon", "asset") if x in y.dims])
     )
     origin = time_label(paths["origin"].expand_dims("origin").to_index(), 0)
-    return table.assign(origin=str(origin))
+    return table.assign(origin=str(origin))[[*columns, "origin", *errors]]

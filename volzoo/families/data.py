@@ -9,9 +9,13 @@ import pandas as pd
 import xarray as xr
 
 from volzoo.errors import DataWarning, InputError, listed, warn
+from volzoo.labels import as_frame, by_time, has_labels, rows_at
+from volzoo.time_labels import check_index, is_default, row_label
 
+# Marks data that came without labels, so that their numbering means nothing.
+_BARE = "bare"
 FEWEST_OBSERVATIONS, MOST_OBSERVATIONS = 8, 10_000_000
-_PRICE_AUTOCORRELATION, _MANY_ZEROS, _SIZES = 0.8, 0.2, (1e-30, 1e30)
+_PRICE_AUTOCORRELATION, _MANY_ZEROS, _SIZES = 0.8, 0.025, (1e-30, 1e30)
 
 
 @dataclass(frozen=True)
@@ -22,40 +26,6 @@ class Unobserved:
     params: Mapping[str, Any]
 
 
-def time_label(index: pd.Index, row: int) -> Any:
-    """Return a row's label, without a time of day if that is midnight."""
-    label = index[row]
-    return label.date() if isinstance(label, pd.Timestamp) and label == label.normalize() else label
-
-
-def row_label(index: pd.Index, row: int) -> str:
-    label = time_label(index, row)
-    return (
-        f"row {row}"
-        if isinstance(index, pd.RangeIndex) and label == row
-        else f"{label} (row {row})"
-    )
-
-
-def check_index(argument: str, index: pd.Index) -> None:
-    if isinstance(index, pd.MultiIndex):
-        raise InputError(f"{argument} has a MultiIndex. Keep one level, the dates.")
-    if index.hasnans:
-        raise InputError(f"{argument} has no label in row {index.isna().argmax()}. Drop that row.")
-    if index.has_duplicates:
-        where = row_label(index, int(index.duplicated().argmax()))
-        raise InputError(f"The index of {argument} repeats {where}. Keep one row for each date.")
-    if not index.is_monotonic_increasing:
-        try:
-            where = row_label(index, int(np.argmax(index[1:] < index[:-1])) + 1)
-        except TypeError:
-            raise InputError(f"The index of {argument} mixes labels of several types.") from None
-        raise InputError(
-            f"The index of {argument} is not sorted: it steps back at {where}. "
-            "Put the oldest first, with .sort_index()."
-        )
-
-
 def cell_label(table: pd.DataFrame, flags: np.ndarray) -> str:
     """Name the first flagged cell."""
     row, column = np.argwhere(flags)[0]
@@ -63,39 +33,25 @@ def cell_label(table: pd.DataFrame, flags: np.ndarray) -> str:
     return f"{row_label(table.index, row)}{name}"
 
 
-def _as_frame(argument: str, values: Any) -> pd.DataFrame:
-    if isinstance(values, xr.DataArray) and values.ndim in (1, 2):
-        values = values.transpose("time", ..., missing_dims="ignore").to_pandas()
-    if isinstance(values, pd.Series | pd.DataFrame):
-        return pd.DataFrame(values)
-    try:
-        ndim = np.ndim(values)
-    except ValueError:
-        raise InputError(f"The rows of {argument} differ in length.") from None
-    if ndim not in (1, 2):
-        raise InputError(
-            f"{argument} has shape {np.shape(values)}. Give a Series, a DataFrame, an array or a "
-            "list with one row for each period."
-        )
-    return pd.DataFrame(values if len(values) else np.empty(0))
-
-
 def as_table(argument: str, values: Any, *, allow_missing: bool = False) -> pd.DataFrame:
     """Return a table of finite doubles over a sorted index."""
-    table = _as_frame(argument, values)
+    table = as_frame(argument, values)
     if len(table) > MOST_OBSERVATIONS:
         raise InputError(
             f"{argument} has {len(table):,} rows, and the limit is {MOST_OBSERVATIONS:,}."
         )
     check_index(argument, table.index)
     if any(dtype.kind in "mMc" for dtype in table.dtypes):
-        raise InputError(f"{argument} must hold real numbers. Make any column of dates the index.")
+        raise InputError(
+            f"{argument} must hold real numbers. Make any column of dates the index, with .set_index()."
+        )
     if not all(dtype.kind in "fiub" for dtype in table.dtypes):
         numbers = table.apply(pd.to_numeric, errors="coerce")
         if (text := (numbers.isna() & table.notna()).to_numpy()).any():
             raise InputError(
                 f"{argument} holds {table.to_numpy()[text][0]!r} at {cell_label(table, text)}, "
-                "which is not a number."
+                "which is not a number. Correct it; a column of dates must be the index, or in Polars "
+                "and Arrow have a date type."
             )
         table = numbers
     array = table.to_numpy(dtype=float, na_value=np.nan)
@@ -126,10 +82,11 @@ def check_informative(table: pd.DataFrame, *, returns: bool) -> None:
             raise InputError(
                 f"{subject} reaches {np.abs(values).max():g}, where powers overflow. Change its unit."
             )
-        if returns and (zeros := np.mean(values == 0)) > _MANY_ZEROS:
+        if returns and (zeros := np.mean(values == 0)) > max(_MANY_ZEROS, 4 / len(values)):
             warn(
                 f"{subject} is exactly zero in {zeros:.0%} of the periods, which no continuous model "
-                "expects: tails and variances will be distorted. Drop the days without trading.",
+                "expects: tails and variances will be distorted. Zeros come from days without trading, "
+                'or from gaps="carry". Drop those days, as with y[y != 0] for one series.',
                 DataWarning,
             )
         centred = values - values.mean()
@@ -154,13 +111,16 @@ def univariate(y: Any, *, returns: bool = True, allow_missing: bool = False) -> 
                 f"columns: {listed(table.columns[:10])}."
             )
         check_informative(table, returns=returns)
-    return xr.Dataset({"y": ("time", table.to_numpy()[:, 0])}, {"time": table.index.rename("time")})
+    coords = {"time": table.index.rename("time")}
+    return xr.Dataset(
+        {"y": ("time", table.to_numpy()[:, 0])}, coords, {_BARE: int(not has_labels("y", y))}
+    )
 
 
-def multivariate(y: Any, most: int, simulated_assets: Any = None) -> xr.Dataset:
+def multivariate(y: Any, most: int, simulated_names: Any = None) -> xr.Dataset:
     """Return a Dataset holding several checked series, `y`, over `time` and `asset`."""
     if isinstance(y, Unobserved):
-        table = pd.DataFrame(0.0, range(y.steps), np.asarray(simulated_assets))
+        table = pd.DataFrame(0.0, range(y.steps), np.asarray(simulated_names))
     else:
         table = as_table("y", y)
     names = table.columns.to_flat_index()
@@ -187,35 +147,57 @@ def multivariate(y: Any, most: int, simulated_assets: Any = None) -> xr.Dataset:
     return xr.Dataset({"y": (("time", "asset"), table.to_numpy())}, coords)
 
 
-def _aligned(argument: str, values: Any, time: pd.Index, by_label: bool) -> pd.DataFrame:
-    table = _as_frame(argument, values)
-    if by_label and not isinstance(table.index, pd.RangeIndex):
-        check_index(argument, table.index)
-        if (absent := ~time.isin(table.index)).any():
-            raise InputError(
-                f"{argument} has no row for {row_label(time, int(absent.argmax()))}. "
-                "Give it a row for every date of y."
-            )
-        return table.loc[time]
+def aligned(argument: str, values: Any, time: pd.Index, *, bare: bool = False) -> pd.DataFrame:
+    """Return a table with exactly the rows of `time`. If that is `bare`, it only counts them."""
+    table = as_frame(argument, values)
+    positional = (
+        bare
+        or not has_labels(argument, values)
+        or (is_default(table.index) and len(table) == len(time))
+    )
+    if not positional and (labelled := by_time(argument, table, time)) is not None:
+        return rows_at(argument, labelled, time)
+    check_index(argument, table.index)
     if len(table) != len(time):
         raise InputError(
-            f"{argument} has {len(table)} rows and y has {len(time)}. They must match."
+            f"{argument} has {len(table)} rows and y has {len(time)}. They must match, unless both "
+            "are labelled by date."
         )
     return table.set_axis(time)
+
+
+def regressor_names(columns: pd.Index) -> list[str]:
+    return [f"x{name}" if isinstance(name, int) else str(name) for name in columns]
 
 
 def with_regressors(data: xr.Dataset, argument: str, values: Any, dim: str) -> xr.Dataset:
     """Add regressors, matched to `time` by label if both have labels, and else by position."""
     if values is None:
         return data
-    time = data.indexes["time"]
-    table = as_table(
-        argument, _aligned(argument, values, time, not isinstance(time, pd.RangeIndex))
-    )
-    names = [f"x{name}" if isinstance(name, int) else str(name) for name in table.columns]
+    rows = aligned(argument, values, data.indexes["time"], bare=data.attrs.get(_BARE, False))
+    table = as_table(argument, rows)
+    names = regressor_names(table.columns)
     if not names or len(set(names)) < len(names):
         raise InputError(f"{argument} needs at least one column, and distinct column names.")
     return data.assign({argument: (("time", dim), table.to_numpy())}).assign_coords({dim: names})
+
+
+def simulated_assets(y: Unobserved, priors: Any, matrix: str) -> Any:
+    """Name the assets of a simulation, after the rows of its `matrix` or any other labelled value."""
+    given = {**(priors if isinstance(priors, Mapping) else {}), **y.params}
+    if np.ndim(given.get(matrix, 0)) < 2:
+        raise InputError(f"params needs {matrix!r}, a matrix with a row for each asset.")
+    count = np.shape(given[matrix])[-2]
+    for value in (given[matrix], *given.values()):
+        if isinstance(value, xr.DataArray) and "asset" in value.indexes:
+            return value.indexes["asset"]
+        if isinstance(value, Mapping) and len(value) == count:
+            return list(value)
+        if isinstance(value, pd.Series | pd.DataFrame) and len(value) == count:
+            names = [x for x in value.axes if len(x) == count and not is_default(x)]
+            if names:
+                return names[0]
+    return range(count)
 
 
 def dependent_columns(matrix: np.ndarray, tolerance: float = 1e-10) -> list[int]:

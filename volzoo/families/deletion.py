@@ -10,7 +10,7 @@ import pytensor.tensor as pt
 
 from volzoo.families.family import Arrays
 from volzoo.native.compiler import Function, compile_function
-from volzoo.recursions import Tensors, recur
+from volzoo.recursions import Tensors
 
 if TYPE_CHECKING:
     from volzoo.families.filtered import FilteredFamily
@@ -34,8 +34,8 @@ def _functions(family: FilteredFamily) -> tuple[Function, Function]:
         return {}, {"loglik": known["loglik"]} | {name: following[name] for name in start}
 
     states = {name: pt.tensor(shape=(None, *x.type.shape)) for name, x in start.items()}
-    _, first = recur(with_skips, series, start, values)
-    _, later = recur(one_step, series | states, {}, values)
+    _, first = family.recur(with_skips, series, start, values)
+    _, later = family.recur(one_step, series | states, {}, values)
     return (
         compile_function(inputs, list(first.values())),
         compile_function([*inputs, *states.values()], list(later.values())),

@@ -4,15 +4,16 @@ from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import lru_cache
+from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
 import xarray as xr
 from pytensor.tensor import TensorVariable
 
-from volzoo.components import Component
+from volzoo.components import Component, added
 from volzoo.parameters import Parameter, ParameterSpace, Priors
-from volzoo.recursions import Tensors, scan_selected
+from volzoo.recursions import Tensors, plain_scan, recur, scan_selected
 
 type Arrays = dict[str, np.ndarray]
 
@@ -23,6 +24,8 @@ class JointDensity(Component, ABC):
 
     priors: Priors = ()
     use_scan: bool = field(default_factory=scan_selected)
+    # A digest of any equations written outside the library, so that an edit makes another family.
+    revision: str = added("")
 
     @abstractmethod
     def parameters(self) -> Sequence[Parameter]:
@@ -48,6 +51,11 @@ class JointDensity(Component, ABC):
     def latent_log_prior(self, values: Tensors, series: Tensors) -> TensorVariable:
         """Return the log density of the paths that this family takes as given."""
         return pt.constant(0.0)
+
+    def recur(self, *arguments: Any, **keywords: Any) -> tuple[Tensors, Tensors]:
+        """Run `volzoo.recursions.recur` in the form that the model was built with."""
+        with plain_scan(self.use_scan):
+            return recur(*arguments, **keywords)
 
     @property
     def space(self) -> ParameterSpace:

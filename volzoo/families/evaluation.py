@@ -9,6 +9,7 @@ import xarray as xr
 
 from volzoo.errors import DataWarning, InputError, warn, whole_number
 from volzoo.families.data import MOST_OBSERVATIONS, Unobserved
+from volzoo.families.family import warn_if_approximate
 from volzoo.families.fit import Fit, fit_at
 from volzoo.families.specification import specification_of
 
@@ -38,6 +39,7 @@ def loglik(model: pm.Model, params: Mapping[str, Any], *, random_seed: Any = 0) 
     ('time',)
     """
     fit = fit_at(specification_of(model), params)
+    warn_if_approximate(fit.family, "posterior", "loglik")
     terms = fit.label(fit.path("loglik", np.random.default_rng(random_seed)), ["time"], "loglik")
     return terms.assign_attrs(mc_error=fit.family.loglik_error(fit.draws, fit.specification.series))
 

@@ -1,8 +1,7 @@
 """The questions that every family of models answers."""
 
-import math
 from abc import abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar, NamedTuple, Self
 
@@ -10,14 +9,16 @@ import numpy as np
 import xarray as xr
 from pytensor.tensor import TensorVariable
 
-from volzoo.errors import ApproximationWarning, InputError, listed, warn
-from volzoo.families.data import as_table
+from volzoo.errors import ApproximationWarning, InputError, warn
 from volzoo.families.density import Arrays as Arrays
 from volzoo.families.density import JointDensity
+from volzoo.families.future import Future
 from volzoo.innovations import Innovations, Normal
 from volzoo.parameters import Fixed
 from volzoo.random_variable import Law
 from volzoo.recursions import Tensors
+
+type Lift = Callable[[Arrays], Arrays]
 
 
 class Predictive(NamedTuple):
@@ -56,8 +57,6 @@ class Family(JointDensity):
     searches: ClassVar[int] = 3
     # Whether chains start around the best mode that as many searches find.
     starts_at_mode: ClassVar[bool] = False
-    # What `log_likelihood` stands on, if it is not the model's own.
-    approximation: ClassVar[str | None] = None
     # Whether a NaN in `y` stands for a period that was not observed.
     allows_missing: ClassVar[bool] = False
     # Where paths are costly, the number of draws that criteria and summaries use.
@@ -88,16 +87,24 @@ class Family(JointDensity):
         """Return the distribution of yₜ given the past, from period `first` on."""
 
     @abstractmethod
-    def forecast(
-        self,
-        draws: Arrays,
-        series: Arrays,
-        later: Arrays,
-        rng: np.random.Generator,
-        fitted: Arrays | None = None,
-        copies: int = 1,
+    def final_state(
+        self, draws: Arrays, series: Arrays, fitted: Arrays, copies: int, rng: np.random.Generator
     ) -> Arrays:
-        """Return what `simulate` does for the periods of `later`, `copies` times for each draw."""
+        """Return the state from which `continued` goes on after the data, `copies` times a draw."""
+
+    @abstractmethod
+    def continued(
+        self, draws: Arrays, later: Arrays, state: Arrays, rng: np.random.Generator
+    ) -> Arrays:
+        """Return what `simulate` does for the periods of `later`, from a state for each draw."""
+
+    def approximation(self, purpose: str) -> str | None:
+        """Say what stands in for the model's own likelihood for a purpose, if anything.
+
+        The purposes are "posterior", for sampling and `paths`; "density", for whatever
+        differentiates `log_likelihood`; "deletion"; and "decoding", for the likeliest regimes.
+        """
+        return None
 
     def cdf(self, draws: Arrays, series: Arrays) -> np.ndarray:
         """Return P(Y ≤ yₜ | past), shaped like `y` after the axis of draws."""
@@ -163,10 +170,12 @@ class Family(JointDensity):
         """
         raise InputError("This model has no continuous states. Try state_space, sv or factor.")
 
-    def future_series(self, series: Arrays, periods: int, future: Mapping[str, Any]) -> Arrays:
-        """Return the series for the coming periods, from the user's `future`, with `y` as a stand-in."""
+    def future_series(self, data: xr.Dataset, future: Future) -> Arrays:
+        """Return the series for the coming periods, with `y` as a stand-in."""
         (_, row), *regressors = self.columns().items()
-        return {"y": np.zeros((periods, *row))} | future_rows(future, dict(regressors), periods)
+        return {"y": np.zeros((future.periods, *row))} | {
+            name: future.rows(name, data.indexes[data[name].dims[1]]) for name, _ in regressors
+        }
 
     def with_observations(self, data: xr.Dataset, y: np.ndarray) -> xr.Dataset:
         """Return the data with another `y`."""
@@ -175,6 +184,26 @@ class Family(JointDensity):
     def expectations(self, draws: Arrays, series: Arrays, later: Arrays, fitted: Arrays) -> Arrays:
         """Return those of a forecast's paths whose expectations have a closed form, by draw."""
         return {}
+
+    def infinite_variance(self, draws: Arrays) -> np.ndarray:
+        """Flag, by draw and any asset, an expected variance that is infinite beyond one step."""
+        return np.zeros(1, dtype=bool)
+
+    def flaws(self, draws: Arrays, series: Arrays) -> list[str | None]:
+        """Say for each draw why its filter cannot be trusted on these data, or give None."""
+        return [None] * len(next(iter(draws.values())))
+
+    def safe_limits(self) -> dict[str, tuple[float, float]]:
+        """Return coordinates between which a search should stay clear of `flaws`."""
+        return {}
+
+    def cusps(self, values: Arrays, series: Arrays) -> tuple[str, np.ndarray]:
+        """Return a parameter, and its values near `values` at which the likelihood has a cusp."""
+        return "", np.empty(0)
+
+    def nested(self) -> list[tuple["Family", Lift]]:
+        """Return smaller models that this one contains, each with a map from its values to ours."""
+        return []
 
     def explosive(self, draws: Arrays, series: Arrays) -> np.ndarray:
         """Flag the draws whose process is unstable."""
@@ -252,30 +281,7 @@ def repeated(arrays: Arrays, copies: int) -> Arrays:
     return {name: x.repeat(copies, axis=0) for name, x in arrays.items()}
 
 
-def warn_if_approximate(family: Family, caller: str) -> None:
-    if family.approximation:
-        message = f"For this model {caller} is approximate: it uses {family.approximation}."
+def warn_if_approximate(family: Family, purpose: str, caller: str) -> None:
+    if approximation := family.approximation(purpose):
+        message = f"For this model {caller} is approximate: it uses {approximation}."
         warn(message, ApproximationWarning)
-
-
-def future_rows(
-    future: Mapping[str, Any], rows: Mapping[str, tuple[int, ...]], periods: int
-) -> Arrays:
-    """Return the first `periods` rows of each series that a forecast needs."""
-    if unknown := [name for name in future if name not in rows]:
-        raise InputError(
-            f"future has the unknown key {listed(unknown)}. This model takes [{listed(rows)}]."
-        )
-    arrays = {}
-    for name, row in rows.items():
-        table = (
-            as_table(f"future[{name!r}]", future[name])
-            if name in future
-            else np.empty((0, math.prod(row)))
-        )
-        if len(table) < periods or table.shape[1] != math.prod(row):
-            raise InputError(
-                f"future[{name!r}] needs {periods} rows and {math.prod(row)} column(s)."
-            )
-        arrays[name] = np.asarray(table)[:periods].reshape(periods, *row)
-    return arrays

@@ -12,7 +12,7 @@ from pytensor.tensor import TensorVariable
 from volzoo.families.deletion import deletion_effects
 from volzoo.families.family import Arrays, Family, Predictive, repeated
 from volzoo.native.compiler import Function, compile_function, compile_named
-from volzoo.recursions import Tensors, plain_scan, recur
+from volzoo.recursions import Tensors, plain_scan
 
 type StateShapes = tuple[tuple[str, tuple[int, ...]], ...]
 
@@ -90,8 +90,7 @@ class FilteredFamily(Family):
                 paths["probe"] = self.density(values, paths, row["probe"])
             return following, {name: paths[name] for name in names}
 
-        with plain_scan(self.use_scan):
-            return recur(step, series, state, values)
+        return self.recur(step, series, state, values)
 
     def start(self, values: Tensors, series: Tensors) -> Tensors:
         with plain_scan(self.use_scan):
@@ -139,7 +138,7 @@ class FilteredFamily(Family):
     ) -> Arrays:
         names, function = _simulation_start(self, like_data)
         state = dict(zip(names, function(*self.arguments(draws, series)), strict=True))
-        return self._generated(draws, series, state, rng)
+        return self.continued(draws, series, state, rng)
 
     def predictive(
         self, draws: Arrays, series: Arrays, fitted: Arrays, first: int, rng: np.random.Generator
@@ -150,25 +149,12 @@ class FilteredFamily(Family):
     def final_state(
         self, draws: Arrays, series: Arrays, fitted: Arrays, copies: int, rng: np.random.Generator
     ) -> Arrays:
-        """Return the state from which `generate` goes on after the data, `copies` times a draw."""
         state = _start(self)(*self.arguments(draws, fitted))
         names, function = _final_state(self)
         ends = function(*self.arguments(draws, series), *state)
         return repeated(dict(zip(names, ends, strict=True)), copies)
 
-    def forecast(
-        self,
-        draws: Arrays,
-        series: Arrays,
-        later: Arrays,
-        rng: np.random.Generator,
-        fitted: Arrays | None = None,
-        copies: int = 1,
-    ) -> Arrays:
-        state = self.final_state(draws, series, fitted or series, copies, rng)
-        return self._generated(repeated(draws, copies), later, state, rng)
-
-    def _generated(
+    def continued(
         self, draws: Arrays, series: Arrays, state: Arrays, rng: np.random.Generator
     ) -> Arrays:
         size = len(next(iter(state.values()))), len(series["y"])
@@ -210,11 +196,10 @@ def _simulation(family: FilteredFamily, shapes: StateShapes) -> tuple[list[str],
     inputs, values, series = family.symbolic_inputs()
     shocks = {name: pt.tensor(shape=(None, *row)) for name, row in family.shock_columns().items()}
     state = {name: pt.tensor(shape=shape) for name, shape in shapes}
-    with plain_scan(family.use_scan):
-        _, paths = recur(
-            lambda row, state, values: family.generate(values, state, row),
-            series | shocks,
-            state,
-            values,
-        )
+    _, paths = family.recur(
+        lambda row, state, values: family.generate(values, state, row),
+        series | shocks,
+        state,
+        values,
+    )
     return compile_named([*inputs, *shocks.values(), *state.values()], paths)

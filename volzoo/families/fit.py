@@ -1,5 +1,6 @@
 """A specification with parameter draws: what every function of a result works on."""
 
+import json
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Protocol, runtime_checkable
@@ -11,17 +12,22 @@ import xarray as xr
 
 from volzoo.components import from_json
 from volzoo.errors import DataWarning, InputError, listed, warn
+from volzoo.families.collapse import cause_and_remedy, collapsed_at, repeated_periods
 from volzoo.families.family import Arrays, Family
+from volzoo.families.revision import warn_if_edited
 from volzoo.families.specification import (
     Specification,
     find_specification,
     is_as_built,
     specification_of,
 )
+from volzoo.labels import label_order
 
 SPECIFICATION_ATTRIBUTE, _EXTENDED_ATTRIBUTE = "volzoo_specification", "volzoo_extended"
+_LABELS_ATTRIBUTE = "volzoo_labels"
 # Paths are computed for this many numbers at a time, which bounds the memory in use.
 _NUMBERS_PER_BATCH = 2_000_000
+_DRAWS_CHECKED = 40
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,8 +94,12 @@ class Fit:
             rows = np.column_stack([self.draws[name] for name in space.discrete])
             _, kinds, counts = np.unique(rows, axis=0, return_inverse=True, return_counts=True)
             fit = self.select(np.flatnonzero(kinds == counts.argmax()))
-        draws = {name: fit.draws[name].mean(axis=0, keepdims=True) for name in space.values}
-        return replace(self, draws=draws, sample_coords={})
+        # Where a unit depends on a parameter, as ω's does on δ, a plain mean would depend on the data's.
+        units = space.data_units(fit.draws, self.specification.statistics)
+        draws = {k: (fit.draws[k] / x).mean(axis=0, keepdims=True) for k, x in units.items()}
+        plain = {name: fit.draws[name].mean(axis=0, keepdims=True) for name in space.values}
+        units = space.data_units(plain, self.specification.statistics)
+        return replace(self, draws={k: draws[k] * x for k, x in units.items()}, sample_coords={})
 
     def batches(self, most: int | None = None) -> Iterator[Arrays]:
         size = min(
@@ -115,8 +125,30 @@ class Fit:
             filled += len(batch)
         return whole
 
+    def check_not_collapsed(self) -> None:
+        """Refuse draws that have collapsed; or warn of them, if the user's own priors led there."""
+        if not repeated_periods(self.specification.series["y"]).any():
+            return
+        if collapsed_at(self.specification, self.thinned(_DRAWS_CHECKED).draws).mean() > 0.1:
+            message = f"The posterior has collapsed onto {cause_and_remedy(self.specification)}"
+            if not self.family.priors:
+                raise InputError(message)
+            warn(message, DataWarning)
+
     def warn_of_cautions(self) -> None:
-        for message in self.family.cautions(self.thinned(200).draws, self.specification.series):
+        draws, series = self.thinned(200).draws, self.specification.series
+        flaws = (
+            self.family.flaws(self.thinned(_DRAWS_CHECKED).draws, series)
+            if self.sample_coords
+            else []
+        )
+        if sum(map(bool, flaws)) > 0.1 * len(flaws):
+            warn(
+                f"In {np.mean(list(map(bool, flaws))):.0%} of the draws {next(filter(None, flaws))}, "
+                "so forecasts can run away. Give more data, or choose a model such as gjr_garch.",
+                DataWarning,
+            )
+        for message in self.family.cautions(draws, series):
             warn(message, DataWarning)
 
     def label(
@@ -143,20 +175,43 @@ def record(idata: xr.DataTree, model: pm.Model) -> None:
 
 def write_specification(idata: xr.DataTree, specification: Specification) -> None:
     idata.attrs[SPECIFICATION_ATTRIBUTE] = specification.family.to_json()
-    idata["observed_data"] = specification.data[["y"]]
+    labels = {k: x.tolist() for k, x in specification.data.indexes.items() if k != "time"}
+    idata.attrs[_LABELS_ATTRIBUTE] = json.dumps(labels)
+    idata["observed_data"] = specification.data[["y"]].drop_attrs()
     if "constant_data" not in idata:
         idata["constant_data"] = specification.constant_data
+
+
+def _ordered[T: (xr.Dataset, xr.DataArray)](draws: T, labels: Mapping[str, Any]) -> T:
+    """Return part of a result with its dimensions in the order in which the model has them."""
+    for dim in labels.keys() & draws.indexes.keys():
+        if not draws.indexes[dim].equals(pd.Index(labels[dim])):
+            order = label_order("idata", draws.indexes[dim], labels[dim], f"model's {dim} labels")
+            draws = draws.isel({dim: order})
+    return draws
 
 
 def recorded_specification(idata: xr.DataTree) -> Specification | None:
     if SPECIFICATION_ATTRIBUTE not in idata.attrs:
         return None
-    family = from_json(idata.attrs[SPECIFICATION_ATTRIBUTE])
+    family, order = (
+        from_json(idata.attrs[SPECIFICATION_ATTRIBUTE]),
+        json.loads(idata.attrs.get(_LABELS_ATTRIBUTE, "{}")),
+    )
+    warn_if_edited(family)
     groups = [idata[name].dataset for name in ("observed_data", "constant_data") if name in idata]
     found = {name: group[name] for group in groups for name in family.columns() if name in group}
-    sampled = idata["posterior"].indexes if "posterior" in idata else {}
-    labels = {dim: sampled[dim] for p in family.space.free for dim in p.dims if dim in sampled}
-    return Specification(family, xr.Dataset(found).assign_coords(labels))
+    found = {k: _ordered(x, order).transpose("time", ...) for k, x in found.items()}
+    if any(not x.indexes["time"].equals(found["y"].indexes["time"]) for x in found.values()):
+        raise InputError("The groups of idata differ in their periods. Select from all or none.")
+    data, sampled = xr.Dataset(found), idata["posterior"].indexes if "posterior" in idata else {}
+    if not data.indexes["time"].is_monotonic_increasing:
+        raise InputError('The periods of idata are out of order. Sort its groups by "time".')
+    # Results of the first release do not list their labels, and the posterior stands in.
+    order = {k: sampled[k] for k in ("disturbance",) if k in sampled} | order
+    order |= {"other_asset": data.indexes["asset"].to_numpy()} if "asset" in data.dims else {}
+    labels = {dim: x for dim, x in order.items() if dim not in data.indexes}
+    return Specification(family, data.assign_coords(labels))
 
 
 def specification_in(idata: xr.DataTree, model: pm.Model | None) -> Specification | None:
@@ -184,6 +239,9 @@ def parameter_draws(idata: xr.DataTree, model: pm.Model | None = None) -> xr.Dat
         declared = specification.family.space.names
         added = [k for k in names if k not in declared and "time" not in posterior[k].dims]
         names = [name for name in declared if name in names] + added
+        posterior = _ordered(posterior[names], specification.coords)
+        own = {k: p.dims for k, p in specification.family.space.declared.items() if k in names}
+        posterior = posterior.assign({k: posterior[k].transpose(..., *x) for k, x in own.items()})
     return posterior[names]
 
 
@@ -196,24 +254,25 @@ def fit_of(result: Any, model: pm.Model | None = None) -> Fit:
     if specification is None:
         raise InputError("idata does not come from volzoo.sample. Pass its model as model=.")
     names = [name for name in specification.family.space.names if name in posterior]
-    fit = fit_at(specification, posterior[names], check=False)
+    fit = fit_at(
+        specification,
+        posterior[names].transpose("chain", "draw", ..., missing_dims="ignore"),
+        check=False,
+    )
     for name in specification.family.latents().keys() & set(posterior):
-        paths = posterior[name].transpose(*fit.sample_coords, "time", ...).values
-        fit.draws[name] = paths.reshape(len(fit), *paths.shape[len(fit.sample_coords) :])
+        dims = ("time", *specification.family.path_dims(name))
+        paths = _ordered(posterior[name], {dim: specification.coords[dim] for dim in dims})
+        values = paths.transpose(*fit.sample_coords, *dims).values
+        fit.draws[name] = values.reshape(len(fit), *values.shape[len(fit.sample_coords) :])
     return fit
 
 
 def _shaped(specification: Specification, name: str, value: Any) -> xr.DataArray:
     parameter = specification.family.space.declared[name]
+    value = specification.in_order(f"params[{name!r}]", name, value)
     if isinstance(value, xr.DataArray) and set(parameter.dims) <= set(value.dims):
-        if any(value.sizes[dim] != size for dim, size in parameter.dims.items()):
-            raise InputError(f"params[{name!r}] needs the dimensions {dict(parameter.dims)}.")
-        if (
-            value.ndim != 1
-            or parameter.dims
-            or value.dims[0] in ("chain", "draw")
-            or value.size > 1
-        ):
+        one_lag = value.size == value.ndim == 1 and value.dims[0] not in ("chain", "draw")
+        if parameter.dims or not one_lag:
             return value
     try:
         array = np.asarray(value, dtype=float)
@@ -245,12 +304,13 @@ def fit_at(specification: Specification, params: Any, *, check: bool = True) -> 
     for name in space.fixed.keys() & arrays.keys():
         if not np.allclose(arrays.pop(name), space.fixed[name]):
             raise InputError(f"priors fixes {name} at {space.fixed[name]}, but params differs.")
-    sample_coords = {
-        str(dim): array.get_index(dim)
-        for name, array in arrays.items()
-        for dim in array.dims
-        if dim not in space.declared[name].dims
-    }
+    sample_coords: dict[str, pd.Index] = {}
+    for name, array in arrays.items():
+        for dim in (str(x) for x in array.dims if x not in space.declared[name].dims):
+            own = array.get_index(dim)
+            if not own.equals(labels := sample_coords.setdefault(dim, own)):
+                order = label_order(f"params[{name!r}]", own, labels, f"other values' {dim}s")
+                arrays[name] = arrays[name].isel({dim: order})
     sizes = {dim: len(index) for dim, index in sample_coords.items()}
     draws = {}
     for name, array in arrays.items():

@@ -15,7 +15,10 @@ from volzoo.errors import InputError
 from volzoo.families.data import Unobserved
 from volzoo.families.family import Arrays, Family
 from volzoo.families.laws import ObservationLaw, ParameterLaw, Placement
+from volzoo.families.revision import with_revision
+from volzoo.labels import in_order
 from volzoo.native.compiler import evaluate
+from volzoo.parameters.prior import LabelledFixed, fixed
 from volzoo.recursions import Tensors
 
 _ATTRIBUTE = "_volzoo"
@@ -66,6 +69,11 @@ class Specification:
         counted = {dim: range(1, size + 1) for p in declared for dim, size in p.dims.items()}
         labels = {**counted, **self.family.coordinates(), **self.data.indexes}
         return {str(dim): pd.Index(values, name=dim) for dim, values in labels.items()}
+
+    def in_order(self, argument: str, name: str, value: Any) -> Any:
+        """Return a parameter's value in the model's order, if it has labels."""
+        dims = self.family.space.declared[name].dims
+        return in_order(argument, value, {dim: self.coords[dim] for dim in dims}) if dims else value
 
     def label(
         self, values: np.ndarray, dims: tuple[str, ...], name: str | None = None
@@ -159,8 +167,20 @@ def _check_room(family: Family) -> None:
         raise InputError(f"priors leaves no allowed value: {blamed.name} must be {blamed.rule}.")
 
 
+def _with_ordered_values(family: Family, data: xr.Dataset) -> Family:
+    """Match any labelled values in `priors` to the data's labels."""
+    given = {name: x.given for name, x in family.priors if isinstance(x, LabelledFixed)}
+    if not given:
+        return family
+    bare = Specification(replace(family, priors=()), data)
+    known = given.keys() & bare.family.space.declared.keys()
+    values = {k: fixed(bare.in_order(f"priors[{k!r}]", k, given[k])) for k in known}
+    return replace(family, priors=tuple((k, values.get(k, x)) for k, x in family.priors))
+
+
 def build_model(family: Family, data: xr.Dataset, y: Any, *, allow_short: bool = False) -> pm.Model:
     """Finish a factory: check that the priors and the data `y` suit the family, and build."""
+    family = with_revision(_with_ordered_values(family, data))
     specification, size = Specification(family, data), family.space.size
     if family.priors:
         _check_room(family)

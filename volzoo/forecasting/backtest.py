@@ -5,20 +5,23 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import pymc as pm
 import xarray as xr
 from scipy import special
 
-from volzoo.errors import InputError, number_between, whole_number
+from volzoo.errors import InputError, whole_number
 from volzoo.families.data import FEWEST_OBSERVATIONS
 from volzoo.families.family import Family
 from volzoo.families.fit import fit_of
 from volzoo.families.specification import Specification
 from volzoo.forecasting.mixture import Mixture
-from volzoo.forecasting.risk import by_asset
+from volzoo.forecasting.plausibility import first_implausible
+from volzoo.forecasting.risk import check_level, position
 from volzoo.forecasting.scores import Backtest
-from volzoo.inference.many import fit_one, fit_settings, plain_specification
-from volzoo.tasks import Task, remarks, run_tasks
+from volzoo.inference.many import fit_one, fit_settings, plain_specification, trusted
+from volzoo.tasks import FAILURE, Task, remarks, run_tasks
+from volzoo.time_labels import time_label
 
 _DRAWS = 200
 
@@ -33,7 +36,8 @@ def _stretch(
     seed: int,
 ) -> xr.DataTree:
     """Fit the periods before `first`, and filter through the rest."""
-    fit = fit_of(fit_one(family, data.isel(time=slice(first)), settings, seed)).thinned(_DRAWS)
+    result = trusted(fit_one(family, data.isel(time=slice(first)), settings, seed))
+    fit = fit_of(result).thinned(_DRAWS)
     series, fitted = family.series(data), fit.specification.series
     terms = fit.collect(
         family.paths(x, series, ["loglik"], fitted)["loglik"][:, first:] for x in fit.batches()
@@ -60,14 +64,25 @@ def _stretch(
             [-mixture.tail_mean(*x) for x in quantiles.items()],
         ),
     }
-    return xr.DataTree(xr.Dataset(variables))
+    forecasts = xr.Dataset(variables)
+    known = series["y"].reshape(len(series["y"]), -1) @ holdings
+    if (row := first_implausible(variance.ravel(), known[:-1])) is None:
+        return xr.DataTree(forecasts)
+    failure = (
+        f"The filter ran away: its variance for {time_label(data.indexes['time'], first + row)} is "
+        f"{variance.ravel()[row]:.3g}. That period and the rest of this fit's are left out."
+    )
+    kept = forecasts.where(xr.DataArray(np.arange(len(y)) < row, dims="time"))
+    return xr.DataTree(kept.assign_attrs({FAILURE: failure}))
 
 
 def _outcome(wholes: Mapping[str, Specification], periods: int) -> xr.DataArray:
     """Return the observations that are tested, which all models must share."""
     (name, y), *others = ((k, x.data["y"][-periods:]) for k, x in wholes.items())
     for other, theirs in others:
-        if not np.array_equal(y, theirs, equal_nan=True):
+        if not np.array_equal(y, theirs, equal_nan=True) or not y.indexes.get(
+            "asset", pd.Index([])
+        ).equals(theirs.indexes.get("asset", pd.Index([]))):
             raise InputError(
                 f"{name!r} and {other!r} differ in their last {periods} observations. "
                 "Build both on one series."
@@ -95,6 +110,9 @@ def backtest(
     Between refits, new observations are filtered with 200 draws of the last fit. Nothing in a
     prediction, not even a default prior's scale, depends on its own period or a later one.
 
+    A fit that fails or does not converge, or whose filter runs away, leaves its periods missing.
+    It is listed in the result's `failures`, and one warning counts them.
+
     Parameters
     ----------
     models : dict or pymc.Model
@@ -105,9 +123,9 @@ def backtest(
     refit_every : int
     levels : float or list of float
         Of the value at risk and the expected shortfall.
-    weights : Series, dict or array, optional
-        The portfolio that is tested, if there are several assets; equal weights by default. The
-        log score stays that of all assets together.
+    weights : Series, dict, array or number, optional
+        The portfolio that is tested; equal weights by default. For one series, -1 is a short
+        position. The log score stays that of the data themselves.
     method, fit_options, executor, folder, random_seed, progressbar
         As for `fit_many`.
 
@@ -134,18 +152,12 @@ def backtest(
     )
     if window is not None:
         whole_number("window", window, fewest, shortest - periods)
-    levels = list(
-        dict.fromkeys(number_between("levels", x, 0, 1) for x in np.atleast_1d(levels).tolist())
-    )
-    y, holdings = _outcome(wholes, periods), np.ones(1)
-    if "asset" in y.dims:
-        holdings = by_asset(
-            "weights", 1 / y.sizes["asset"] if weights is None else weights, y.indexes["asset"]
-        )
-    elif weights is not None:
-        raise InputError("weights needs models of several assets.")
+    levels = list(dict.fromkeys(check_level("levels", x) for x in np.atleast_1d(levels).tolist()))
+    y = _outcome(wholes, periods)
+    equal = 1 / y.sizes.get("asset", 1)
+    holdings = position(equal if weights is None else weights, y.indexes.get("asset"))
     time, settings, tasks, spans = y.indexes["time"], fit_settings(method, fit_options), {}, {}
-    for position, (name, whole) in enumerate(wholes.items()):
+    for row, (name, whole) in enumerate(wholes.items()):
         for offset in range(0, periods, step):
             first = whole.data.sizes["time"] - periods + offset
             start = 0 if window is None else first - window
@@ -153,7 +165,7 @@ def backtest(
             tasks[key] = Task(
                 _stretch, (whole.family, data, first - start, settings, holdings, levels)
             )
-            spans[key] = {"model": position, "time": slice(offset, offset + step)}
+            spans[key] = {"model": row, "time": slice(offset, offset + step)}
     outcomes = run_tasks(
         tasks, executor=executor, folder=folder, random_seed=random_seed, progressbar=progressbar
     )

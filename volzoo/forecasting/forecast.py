@@ -9,44 +9,20 @@ import pandas as pd
 import pymc as pm
 import xarray as xr
 
-from volzoo.errors import DataWarning, InputError, check_memory, warn, whole_number
+from volzoo.errors import DataWarning, check_memory, warn, whole_number
 from volzoo.families.family import Arrays, joined
 from volzoo.families.fit import Fit, fit_of
 from volzoo.forecasting.fresh import continuation
 from volzoo.forecasting.mixture import Mixture
+from volzoo.forecasting.plausibility import first_implausible
+from volzoo.forecasting.record import with_record
+from volzoo.forecasting.simulator import Simulator
 
+INFINITE_VARIANCE = (
+    "Beyond one step this model's expected variance is infinite: the shocks' tails are too heavy for "
+    "a variance that grows exponentially with them. Quantiles and the value at risk are finite."
+)
 _PATHS_FROM_A_POINT, _LONGEST_HORIZON = 4000, 10_000
-
-
-def _first_step(forecast: xr.Dataset) -> np.ndarray:
-    """Return a fingerprint of the paths at horizon 1."""
-    y = (
-        forecast["y"].values[..., forecast["horizon"].values == 1]
-        if forecast["y"].ndim
-        else np.empty(0)
-    )
-    return np.array([y.size, np.abs(y).sum()])
-
-
-def with_mixture(forecast: xr.Dataset, mixture: Mixture) -> xr.Dataset:
-    return forecast.assign_attrs(
-        mixture.to_attrs(), mixture_check=_first_step(forecast.transpose(..., "horizon"))
-    )
-
-
-def mixture_in(forecast: Any) -> Mixture | None:
-    """Return the exact distribution at horizon 1, unless the paths have been selected or changed."""
-    if (
-        not isinstance(forecast, xr.Dataset)
-        or "y" not in forecast
-        or "horizon" not in forecast.dims
-    ):
-        raise InputError(
-            f"forecast must be what volzoo.forecast returns, not {type(forecast).__name__}."
-        )
-    check = forecast.attrs.get("mixture_check", np.nan)
-    intact = np.allclose(check, _first_step(forecast.transpose(..., "horizon")), rtol=1e-9, atol=0)
-    return Mixture.from_attrs(forecast.attrs) if intact else None
 
 
 def _expectations(source: Fit, series: Arrays, later: Arrays) -> Arrays:
@@ -55,11 +31,61 @@ def _expectations(source: Fit, series: Arrays, later: Arrays) -> Arrays:
     return {name: np.concatenate([x[name] for x in parts]).mean(axis=0) for name in parts[0]}
 
 
+def _path_labels(fit: Fit, paths: int | None) -> dict[str, pd.Index]:
+    coords = {"chain": pd.RangeIndex(1), "draw": pd.RangeIndex(_PATHS_FROM_A_POINT)}
+    coords |= fit.sample_coords
+    if paths is not None:
+        each = -(-whole_number("paths", paths, 1) // len(coords["chain"]))
+        coords["draw"] = pd.RangeIndex(each)
+    return coords
+
+
+def _simulator(
+    source: Fit, chains: int, each: int, series: Arrays, later: Arrays, rng: np.random.Generator
+) -> tuple[Simulator, np.ndarray]:
+    """Start `each` paths a chain, spread evenly over its draws. Also return the draw of each."""
+    family, length = source.family, len(source) // chains
+    # Where filtering is costly, or paths are many, one draw starts several.
+    copies, before = -(-each // length), rng.bit_generator.state
+    parts = [
+        family.final_state(x, series, source.specification.series, copies, rng)
+        for x in source.batches()
+    ]
+    within = np.arange(each) * (length * copies) // each
+    kept = (np.arange(chains)[:, None] * length * copies + within).ravel()
+    states = {name: np.concatenate([x[name] for x in parts])[kept] for name in parts[0]}
+    draws = {name: source.draws[name][kept // copies] for name in family.space.values}
+    drawn = str(rng.bit_generator.state) != str(before)
+    seed, placement = int(rng.integers(2**53)), np.eye(series["y"][0].size)
+    simulator = Simulator(family.without_priors(), draws, states, later, seed, drawn, placement)
+    return simulator, kept // copies
+
+
+def _expected_variance(fit: Fit, variances: np.ndarray, exact: np.ndarray | None) -> dict[str, Any]:
+    """Return E Var(y | past) by horizon, and its Monte Carlo error."""
+    with np.errstate(all="ignore"):
+        mean = variances.mean(axis=0) if exact is None else exact.copy()
+        error = variances.std(axis=0) / np.sqrt(len(variances)) * (exact is None)
+    infinite = fit.family.infinite_variance(fit.draws).any(axis=0)
+    mean[1:], error[1:] = np.where(infinite, np.inf, mean[1:]), np.where(infinite, 0.0, error[1:])
+    attrs = {"method": "simulated" if exact is None and not infinite.all() else "analytic"}
+    if np.isinf(mean).any():
+        attrs["note"] = INFINITE_VARIANCE
+    dims = ("horizon", *fit.family.path_dims("variance"))
+    return {
+        "expected_variance": fit.specification.label(mean, dims).assign_attrs(attrs),
+        "expected_variance_mcse": fit.specification.label(
+            np.nan_to_num(error, posinf=np.inf), dims
+        ),
+    }
+
+
 def forecast(
     idata: Any,
     horizon: int = 1,
     new_data: Any = None,
     *,
+    paths: int | None = None,
     future: Mapping[str, Any] | None = None,
     given: Mapping[str, int] | None = None,
     random_seed: Any = None,
@@ -75,9 +101,14 @@ def forecast(
     new_data : Series, DataFrame, array or list, optional
         Observations after the fitted ones. They are filtered with the existing draws, and the
         forecast starts from the last of them.
+    paths : int, optional
+        How many paths to return, spread evenly over the draws and rounded up to the same number
+        for each chain. `value_at_risk` continues each up to 64 times, so its error falls with the
+        square root of this number.
     future : dict, optional
-        By the factory's keyword, such as `exog`, the rows after the fitted data: for `new_data`,
-        and then for the horizon.
+        By the factory's keyword, such as `exog`, the regressors of `new_data` and of the horizon.
+        A table labelled like the data may hold any further rows. Without labels it must hold
+        exactly those.
     given : dict, optional
         Use only the draws with these values, such as ``{"order": 11, "delay": 3}``. By default the
         forecast averages over orders and delays.
@@ -91,7 +122,9 @@ def forecast(
         `y`, its conditional `mean` and `variance` (and `covariance`), and any latent paths, by
         `chain`, `draw` and `horizon`, which counts periods after the coordinate `origin`.
         `expected_variance` and any `regime_probability` are averages by `horizon`; their attribute
-        `method` is "analytic" or "simulated". `explosive` flags the draws whose process is
+        `method` is "analytic" or "simulated", and `expected_variance_mcse` is the Monte Carlo
+        error. An expected variance that does not exist is infinite, with a `note`.
+        `explosive` flags the draws whose process is
         unstable; they are kept, with a warning.
 
     Examples
@@ -104,45 +137,40 @@ def forecast(
         whole_number("horizon", horizon, 1, _LONGEST_HORIZON),
     )
     source, specification, family = fit.affordable(), fit.specification, fit.family
-    coords = {
-        "chain": pd.RangeIndex(1),
-        "draw": pd.RangeIndex(_PATHS_FROM_A_POINT),
-    } | fit.sample_coords
-    fit, rng = replace(fit, sample_coords=coords), np.random.default_rng(random_seed)
+    fit, rng = (
+        replace(fit, sample_coords=_path_labels(fit, paths)),
+        np.random.default_rng(random_seed),
+    )
     series, later, origin = continuation(specification, horizon, new_data, future)
     check_memory(
-        len(fit) * horizon * (3 + 2 * family.width),
-        "These paths",
-        "Lower horizon, or use fewer draws",
+        len(fit) * horizon * (3 + 2 * family.width), "These paths", "Lower horizon or paths"
     )
-    # Where filtering is costly, one draw stands in for its neighbours.
-    copies = -(-len(fit) // len(source))
-
-    def by_draw(batches: list[np.ndarray]) -> np.ndarray:
-        chains = np.concatenate(batches).reshape(len(coords["chain"]), -1, *batches[0].shape[1:])
-        return chains[:, : len(coords["draw"])].reshape(len(fit), *chains.shape[2:])
-
-    batches = [
-        family.forecast(x, series, later, rng, specification.series, copies)
-        for x in source.batches()
-    ]
-    paths = {name: by_draw([batch[name] for batch in batches]) for name in batches[0]}
-    explosive = by_draw(
-        [family.explosive(x, specification.series).repeat(copies) for x in source.batches()]
-    )
-    explosive |= ~np.isfinite(paths["y"]).reshape(len(fit), -1).all(axis=1)
+    chains = len(fit.sample_coords["chain"])
+    simulator, origins = _simulator(source, chains, len(fit) // chains, series, later, rng)
+    simulated = simulator.paths(rng)
+    unstable = [family.explosive(x, specification.series) for x in source.batches()]
+    explosive = np.concatenate(unstable)[origins]
+    explosive |= ~np.isfinite(simulated["y"]).reshape(len(fit), -1).all(axis=1)
     if explosive.any():
         warn(
             f"{explosive.sum()} of {len(fit)} draws are explosive. They are kept, and flagged by "
-            "`explosive`; quantiles bear them better than means.",
+            "`explosive`. Use medians and quantiles, which such paths distort far less than means.",
             DataWarning,
         )
-    variables = {k: fit.label(x, ["horizon", *family.path_dims(k)]) for k, x in paths.items()}
+    variables = {k: fit.label(x, ["horizon", *family.path_dims(k)]) for k, x in simulated.items()}
     exact = _expectations(source, series, later)
-    for name, values in ({"variance": paths["variance"].mean(axis=0)} | exact).items():
-        average = specification.label(values, ("horizon", *family.path_dims(name)))
-        average.attrs["method"] = "analytic" if name in exact else "simulated"
-        variables["expected_variance" if name == "variance" else name] = average
+    variables |= _expected_variance(source, simulated["variance"], exact.pop("variance", None))
+    for name, values in exact.items():
+        variables[name] = specification.label(values, ("horizon", *family.path_dims(name)))
+        variables[name].attrs["method"] = "analytic"
+    first = variables["expected_variance"].values[:1]
+    if new_data is not None and first_implausible(first, series["y"]) is not None:
+        warn(
+            "The filter has run away on new_data: the next variance is out of all proportion to the "
+            "data. Fit the model again, with those observations.",
+            DataWarning,
+        )
     labels = {"horizon": np.arange(1, horizon + 1), "origin": origin}
     result = xr.Dataset(variables | {"explosive": fit.label(explosive, [])}, labels)
-    return with_mixture(result, Mixture.of_fit(source, joined(series, later, 1), len(series["y"])))
+    mixture = Mixture.of_fit(source, joined(series, later, 1), len(series["y"]))
+    return with_record(result, mixture, (simulator,))

@@ -6,75 +6,64 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from volzoo.errors import InputError, listed
-from volzoo.families.data import as_table, row_label
+from volzoo.errors import DataWarning, InputError, warn
+from volzoo.families.data import as_table
 from volzoo.families.family import Arrays, joined
+from volzoo.families.future import Future, skipped_after
 from volzoo.families.specification import Specification
+from volzoo.labels import as_frame, label_order
+from volzoo.time_labels import comparable, is_default, like_time, row_label, time_label
 
 
-def _in_model_order(argument: str, values: Any, specification: Specification) -> Any:
-    """Put named columns in the order that the model has them in."""
-    if not isinstance(values, pd.DataFrame) or isinstance(values.columns, pd.RangeIndex):
-        return values
-    data, named = specification.data, values.rename(columns=str)
-    choices = [list(map(str, data.indexes[x.dims[1]])) for x in data.values() if x.ndim > 1]
-    for labels in choices:
-        if set(named.columns) <= set(labels):
-            return named[[label for label in labels if label in named]]
-    if values.shape[1] == 1:
-        return values
-    raise InputError(
-        f"{argument} has the columns {listed(values.columns)}, and the model has "
-        f"{' and '.join(map(listed, choices)) or 'one series'}. Use the same names."
-    )
+def _observations(specification: Specification, new_data: Any) -> pd.DataFrame:
+    table, assets = as_frame("new_data", new_data), specification.data.indexes.get("asset", [0])
+    if len(table) and table.shape[1] != len(assets):
+        raise InputError(f"new_data has {table.shape[1]} column(s), and y has {len(assets)}.")
+    if len(table) and len(assets) > 1:
+        table = table.iloc[:, label_order("new_data", table.columns, assets, "assets")]
+    return as_table("new_data", table, allow_missing=specification.family.allows_missing)
 
 
-def _origin(time: pd.Index, index: pd.Index) -> Any:
-    """Return the label of the last new observation: its own, or else its position."""
-    if isinstance(index, pd.RangeIndex) and index.start == 0:
-        return (time[-1] if time.dtype.kind in "iu" else len(time) - 1) + len(index)
-    try:
-        follows = index[0] > time[-1]
-    except TypeError:
+def _labels(specification: Specification, new: pd.DataFrame) -> pd.Index | None:
+    """Return the new observations' labels in the data's kind, or None if they have none."""
+    time, y = comparable(specification.coords["time"]), specification.series["y"]
+    if is_default(new.index):
+        rows = time if time.dtype.kind in "iu" and time[0] >= 0 else pd.RangeIndex(len(y))
+        if rows[-1] < len(new) and np.array_equal(
+            new.to_numpy()[rows].ravel(), y.ravel(), equal_nan=True
+        ):
+            raise InputError("new_data repeats the fitted data. Give only the later rows.")
+        if time.dtype.kind not in "iu":
+            return None
+        step = int(np.diff(time).min()) if len(time) > 1 else 1
+        return time[-1] + step * pd.RangeIndex(1, len(new) + 1)
+    labels = like_time("new_data", new.index, time)
+    if not labels[0] > time[-1]:
         raise InputError(
-            f"new_data is labelled by {index.dtype}, and the data by {time.dtype}."
-        ) from None
-    if not follows:
-        raise InputError(
-            f"new_data starts at {row_label(index, 0)}, but the fitted data run to "
+            f"new_data starts at {row_label(new.index, 0)}, but the fitted data run to "
             f"{row_label(time, len(time) - 1)}. Give only the later rows."
         )
-    return index[-1]
+    if skipped_after(time, labels[:1]) is not None:
+        warn(
+            f"new_data starts at {time_label(labels, 0)}, well after the fitted data end at "
+            f"{time_label(time, -1)}, and is taken to follow them at once. Give the rows between.",
+            DataWarning,
+        )
+    return labels
 
 
 def continuation(
     specification: Specification, horizon: int, new_data: Any, future: Mapping[str, Any] | None
 ) -> tuple[Arrays, Arrays, Any]:
     """Return the series up to the forecast's origin, those after it, and the origin's label."""
-    family, series, time = specification.family, specification.series, specification.coords["time"]
-    row, origin = series["y"].shape[1:], time[-1]
-    new = np.empty((0, *row))
-    if new_data is not None:
-        ordered = _in_model_order("new_data", new_data, specification)
-        table = as_table("new_data", ordered, allow_missing=family.allows_missing)
-        if len(table):
-            if table.shape[1] != np.prod(row):
-                raise InputError(
-                    f"new_data has {table.shape[1]} column(s), and y has {int(np.prod(row))}."
-                )
-            new, origin = table.to_numpy().reshape(-1, *row), _origin(time, table.index)
-    if not isinstance(future, Mapping | None):
-        raise InputError('future must name its series, as in {"exog": rows}.')
-    rows = {
-        k: _in_model_order(f"future[{k!r}]", x, specification) for k, x in (future or {}).items()
-    }
-    for name, values in rows.items():
-        if (
-            isinstance(getattr(values, "index", None), pd.DatetimeIndex)
-            and values.index.dtype == time.dtype
-        ):
-            rows[name] = values[values.index > time[-1]]
-    later = family.future_series(series, len(new) + horizon, rows)
-    later["y"][: len(new)] = new
+    series, time = specification.series, specification.coords["time"]
+    new = _observations(specification, [] if new_data is None else new_data)
+    labels, origin = _labels(specification, new) if len(new) else None, time[-1]
+    if len(new):
+        origin = len(time) - 1 + len(new) if labels is None else labels[-1]
+    coming = Future(future, time, labels, len(new), horizon)
+    later = specification.family.future_series(specification.data, coming)
+    coming.check_all_used()
+    later["y"][: len(new)] = new.to_numpy().reshape(len(new), *series["y"].shape[1:])
     known = joined(series, later, len(new)) if len(new) else series
     return known, {name: x[len(new) :] for name, x in later.items()}, origin

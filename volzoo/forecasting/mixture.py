@@ -1,14 +1,11 @@
 """One-step predictive distributions, as mixtures over draws and latent states."""
 
-import json
-from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
 from scipy.optimize import elementwise
 
-from volzoo.components import from_json
 from volzoo.families.family import Arrays, Predictive
 from volzoo.families.fit import Fit
 from volzoo.innovations import Innovations
@@ -27,6 +24,8 @@ class Part:
     law: Innovations
     shape: Arrays
     components: Predictive
+    # A short position in one series turns a skewed distribution round.
+    mirrored: bool = False
 
 
 @dataclass(frozen=True)
@@ -64,7 +63,17 @@ class Mixture:
             scale = np.sqrt(np.abs(x.spread @ holdings @ holdings))
             return Predictive.of_one_series(x.weight, x.location @ holdings, scale)
 
-        return self._changed(combine)
+        short = len(holdings) == 1 and bool(holdings[0] < 0)
+        parts = self._changed(combine).parts
+        return replace(self, parts=tuple(replace(x, mirrored=x.mirrored != short) for x in parts))
+
+    def selected(self, placement: np.ndarray) -> Self:
+        """Return the distribution of the assets that the rows of `placement` pick."""
+        return self._changed(
+            lambda x: Predictive(
+                x.weight, x.location @ placement.T, placement @ x.spread @ placement.T
+            )
+        )
 
     def weighted(self, share: float) -> Self:
         return self._changed(lambda x: x._replace(weight=share * x.weight))
@@ -77,6 +86,7 @@ class Mixture:
             z_mean, z_variance = (
                 x + np.zeros(weight.shape[1]) for x in part.law.two_moments(part.shape)
             )
+            z_mean = -z_mean if part.mirrored else z_mean
             mean = location + z_mean[:, None] * np.sqrt(spread.diagonal(0, -2, -1))
             terms.append((weight, mean, z_variance[:, None, None] * spread))
         weight, means, covariances = (np.concatenate(x, axis=1) for x in zip(*terms, strict=True))
@@ -92,7 +102,8 @@ class Mixture:
         for part in self.parts:
             weight, location, spread = (a[periods].reshape(len(x), -1) for a in part.components)
             z = (x[:, None] - location) / np.sqrt(np.maximum(spread, 1e-300))
-            total += (weight * part.law.distribution(z, part.shape)).sum(axis=1)
+            below = part.law.distribution(-z if part.mirrored else z, part.shape)
+            total += (weight * (1 - below if part.mirrored else below)).sum(axis=1)
         return total
 
     def _centre_and_sd(self) -> tuple[np.ndarray, np.ndarray]:
@@ -120,28 +131,3 @@ class Mixture:
             w * self.cdf(quantile - unit * x) for x, w in zip(_DISTANCES, _WEIGHTS, strict=True)
         )
         return quantile - unit * area / probability
-
-    def to_attrs(self) -> dict[str, Any]:
-        """Return the mixture as a text and a vector, which netCDF can hold."""
-        arrays = [[*x.components, *x.shape.values()] for x in self.parts]
-        layout = [
-            [x.law.to_json(), list(x.shape), [a.shape for a in own]]
-            for x, own in zip(self.parts, arrays, strict=True)
-        ]
-        values = np.concatenate([a.ravel() for own in arrays for a in own])
-        return {"mixture_layout": json.dumps(layout), "mixture_values": values}
-
-    @classmethod
-    def from_attrs(cls, attrs: Mapping[Any, Any]) -> Self:
-        parts, rest = [], attrs["mixture_values"]
-        for law, names, shapes in json.loads(attrs["mixture_layout"]):
-            *flat, rest = np.split(rest, np.cumsum([np.prod(x) for x in shapes]))
-            arrays = [x.reshape(shape) for x, shape in zip(flat, shapes, strict=True)]
-            parts.append(
-                Part(
-                    from_json(law),
-                    dict(zip(names, arrays[3:], strict=True)),
-                    Predictive(*arrays[:3]),
-                )
-            )
-        return cls(tuple(parts))

@@ -1,5 +1,6 @@
 """Mean-variance portfolios (Markowitz, 1952)."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,10 +13,13 @@ from scipy import optimize
 from volzoo.errors import InputError, flag, number_between
 from volzoo.families.family import Predictive
 from volzoo.families.fit import HasFit
-from volzoo.forecasting.forecast import forecast, mixture_in
+from volzoo.forecasting.forecast import forecast
 from volzoo.forecasting.mixture import Mixture, Part
-from volzoo.forecasting.risk import by_asset
+from volzoo.forecasting.record import record_of
+from volzoo.forecasting.risk import check_level
 from volzoo.innovations import Normal
+from volzoo.labels import as_pandas, by_asset, in_order
+from volzoo.time_labels import is_default
 
 
 @dataclass(frozen=True)
@@ -24,9 +28,15 @@ class _Outlook:
 
     assets: pd.Index
     mixture: Mixture
+    # Where each of `assets` stands among the mixture's.
+    placement: np.ndarray
+
+    def moments(self) -> tuple[np.ndarray, np.ndarray]:
+        (mean,), (covariance,) = self.mixture.moments()
+        return self.placement @ mean, self.placement @ covariance @ self.placement.T
 
     def row(self, weights: np.ndarray, level: float) -> dict[str, float]:
-        portfolio = self.mixture.held(weights)
+        portfolio = self.mixture.held(weights @ self.placement)
         (mean, variance), quantile = portfolio.moments(), portfolio.quantile(1 - level)
         return {
             "mean": mean.item(),
@@ -36,20 +46,22 @@ class _Outlook:
 
 
 def _from_moments(mean: Any, covariance: Any) -> _Outlook:
-    mean, covariance = (
-        x.to_pandas() if isinstance(x, xr.DataArray) else x for x in (mean, covariance)
-    )
+    mean, covariance = as_pandas("mean", mean), as_pandas("covariance", covariance)
     if np.ndim(covariance) != 2 or len(covariance) != np.shape(covariance)[1]:
         raise InputError("covariance must be a square matrix, unless mean is a fitted model.")
     table = pd.DataFrame(covariance)
-    if (
-        not isinstance(covariance, pd.DataFrame)
-        and isinstance(mean, pd.Series)
-        and len(mean) == len(table)
-    ):
-        table = pd.DataFrame(table.to_numpy(), mean.index, mean.index)
-    assets = table.columns
-    matrix = (table.loc[assets] if set(table.index) == set(assets) else table).to_numpy(dtype=float)
+    names = [
+        table.columns,
+        table.index,
+        pd.Series(mean).index if isinstance(mean, Mapping | pd.Series) else table.index,
+    ]
+    assets = next((x for x in names if not is_default(x) and len(x) == len(table)), table.columns)
+    ordered = in_order(
+        "covariance",
+        table.rename_axis(index=None, columns=None),
+        {"asset": assets, "other_asset": assets},
+    )
+    matrix = np.asarray(ordered, dtype=float)
     means = by_asset("mean", mean, assets)
     if not np.isfinite(matrix).all() or not np.isfinite(means).all():
         raise InputError("mean and covariance must be finite.")
@@ -57,7 +69,7 @@ def _from_moments(mean: Any, covariance: Any) -> _Outlook:
     if np.abs(matrix - matrix.T).max() > tolerance or np.linalg.eigvalsh(matrix)[0] < -tolerance:
         raise InputError("covariance must be symmetric and positive semidefinite.")
     normal = Predictive(np.ones((1, 1)), means[None, None], matrix[None, None])
-    return _Outlook(assets, Mixture((Part(Normal(), {}, normal),)))
+    return _Outlook(assets, Mixture((Part(Normal(), {}, normal),)), np.eye(len(assets)))
 
 
 def _outlook(mean: Any, covariance: Any, model: pm.Model | None) -> _Outlook:
@@ -66,12 +78,13 @@ def _outlook(mean: Any, covariance: Any, model: pm.Model | None) -> _Outlook:
     if covariance is not None:
         raise InputError("A fitted model brings its own covariance. Pass risk_aversion by name.")
     paths = mean if isinstance(mean, xr.Dataset) else forecast(mean, random_seed=0, model=model)
-    mixture = mixture_in(paths)
+    record = record_of(paths)
     if "asset" not in paths.dims:
         raise InputError("A portfolio needs a model of several assets, such as dcc or factor_sv.")
-    if mixture is None:
+    if record is None or 1 not in paths["horizon"]:
         raise InputError("This forecast has been changed or cut. Pass it as forecast returned it.")
-    return _Outlook(paths.indexes["asset"].rename("asset"), mixture)
+    assets = paths.indexes["asset"].rename("asset")
+    return _Outlook(assets, record.mixture, record.holdings(np.eye(len(assets))))
 
 
 def _limits(bounds: Any, short_sales: bool, assets: pd.Index) -> optimize.Bounds:
@@ -152,7 +165,7 @@ def optimal_portfolio(
         number_between("risk_aversion", risk_aversion, 0, np.inf),
         _outlook(mean, covariance, model),
     )
-    (means,), (matrix,) = outlook.mixture.moments()
+    means, matrix = outlook.moments()
     weights = _maximise(means, aversion * matrix, _limits(bounds, short_sales, outlook.assets))
     result = pd.Series(weights, outlook.assets, name="weight")
     result.attrs = {name: float(x) for name, x in outlook.row(weights, 0.99).items()}
@@ -190,7 +203,7 @@ def portfolio_report(
     >>> vz.portfolio_report([0.5, 0.5], [0, 0], np.eye(2))["value_at_risk"].round(2).tolist()
     [2.33, 2.33, 1.64]
     """
-    level, outlook = number_between("level", level, 0, 1), _outlook(mean, covariance, model)
+    level, outlook = check_level("level", level), _outlook(mean, covariance, model)
     held = by_asset("weights", weights, outlook.assets)
     rows = [
         {"weight": held @ (x != 0), **outlook.row(x, level)} for x in (*np.eye(len(held)), held)

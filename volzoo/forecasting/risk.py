@@ -1,71 +1,125 @@
 """Value at risk and expected shortfall. A loss is positive."""
 
-from collections.abc import Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from volzoo.errors import InputError, flag, listed, number_between
-from volzoo.forecasting.forecast import mixture_in
+from volzoo.errors import DataWarning, InputError, flag, number_between, warn
+from volzoo.forecasting.record import Record, record_of, returns_of
+from volzoo.forecasting.simulator import Simulator, Steps
+from volzoo.forecasting.tails import Stratum, last_step, tail_figure
+from volzoo.labels import by_asset
 
 
-def by_asset(argument: str, values: Any, assets: pd.Index) -> np.ndarray:
-    """Return one number for each asset, matched by label if there are labels."""
-    values = values.to_pandas() if isinstance(values, xr.DataArray) else values
-    if isinstance(values, Mapping | pd.Series):
-        if set(values.keys()) != set(assets):
+def check_level(argument: str, level: Any) -> float:
+    """Return a confidence level, with a warning if it looks like the tail's probability instead."""
+    if (level := number_between(argument, level, 0, 1)) < 0.5:
+        warn(
+            f"{argument}={level:g} is the loss exceeded with probability {1 - level:g}, which is a "
+            f"gain. For the worst {100 * level:g}% of outcomes, give {argument}={1 - level:g}; for a "
+            "short position, add weights=-1.",
+            DataWarning,
+        )
+    return level
+
+
+def position(weights: Any, assets: pd.Index | None) -> np.ndarray:
+    """Return the weight of each asset, or of the only series."""
+    if assets is not None:
+        return by_asset("weights", weights, assets)
+    return np.array([number_between("For one series, weights", weights, -np.inf, np.inf)])
+
+
+def _worst_if_lost(returns: np.ndarray) -> np.ndarray:
+    """Count a path that overflowed as the worst case."""
+    return np.where(np.isnan(returns), -np.inf, returns)
+
+
+def _stratum(
+    simulator: Simulator, steps: Steps, at: tuple[int, int], cumulative: bool, short: bool
+) -> Stratum:
+    row, column = at
+    y, mean, sd = (x[:, :, row, column] for x in steps)
+    so_far = steps.y[:, :, :row, column].sum(axis=-1) if cumulative else 0.0
+    returns, law = _worst_if_lost(so_far + y), partial(simulator.chance_below, short=short)
+    smooth = last_step(returns, so_far + mean, sd, law)
+    return Stratum(returns, simulator.share, simulator.random_starts, smooth)
+
+
+def _from_record(
+    record: Record,
+    y: xr.DataArray,
+    weights: np.ndarray,
+    tail: float,
+    cumulative: bool,
+    shortfall: bool,
+) -> np.ndarray:
+    """Return each figure and its error, by horizon and portfolio."""
+    holdings, rows = record.holdings(weights), y["horizon"].values.astype(int) - 1
+    steps = [x.steps(holdings) for x in record.simulators] if rows.max() else []
+    figures = np.zeros((len(rows), len(holdings), 2))
+    for i, j in np.ndindex(figures.shape[:2]):
+        if rows[i]:
+            short = holdings.shape[1] == 1 and holdings[j, 0] < 0
+            pairs = zip(record.simulators, steps, strict=True)
+            strata = [_stratum(*pair, (rows[i], j), cumulative, short) for pair in pairs]
+            figures[i, j] = tail_figure(strata, tail, shortfall)
+        else:
+            portfolio = record.mixture.held(holdings[j])
+            quantile = portfolio.quantile(tail)
+            figures[i, j, :1] = portfolio.tail_mean(tail, quantile) if shortfall else quantile
+    return figures
+
+
+def _from_paths(
+    y: xr.DataArray, weights: np.ndarray, tail: float, cumulative: bool, shortfall: bool
+) -> np.ndarray:
+    paths = y.values.reshape(-1, y.sizes["horizon"], weights.shape[1])
+    paths = np.stack([paths[..., w != 0] @ w[w != 0] for w in weights], axis=-1)
+    if cumulative:
+        order = np.argsort(y["horizon"].values)
+        if not np.array_equal(y["horizon"][order], np.arange(1, len(order) + 1)):
             raise InputError(
-                f"{argument} names {listed(list(values.keys()))}; the assets are {listed(assets)}."
+                "cumulative needs every horizon from 1. Select from the result instead."
             )
-        values = [values[asset] for asset in assets]
-    try:
-        array = np.broadcast_to(np.asarray(values, dtype=float), len(assets))
-    except (TypeError, ValueError):
-        raise InputError(
-            f"{argument} must be one number, or one for each of {listed(assets)}."
-        ) from None
-    if np.isnan(array).any():
-        raise InputError(f"{argument} is missing for {assets[np.isnan(array).argmax()]!r}.")
-    return array
-
-
-def _simulated(returns: np.ndarray, tail: float, shortfall: bool) -> np.ndarray:
-    """Return the quantile or the tail's mean along the first axis. An overflow is the worst case."""
-    ordered = np.sort(np.where(np.isnan(returns), -np.inf, returns), axis=0)
-    within = np.clip(tail * len(ordered) - np.arange(len(ordered)), 0, 1)
-    count = max(int(np.sum(within > 1e-9)), 1)
-    return np.average(ordered[:count], 0, within[:count]) if shortfall else ordered[count - 1]
+        paths[:, order] = paths[:, order].cumsum(axis=1)
+    figures = np.zeros((*paths.shape[1:], 2))
+    for i, j in np.ndindex(figures.shape[:2]):
+        figures[i, j] = tail_figure(
+            [Stratum(_worst_if_lost(paths[:, i, j, None]))], tail, shortfall
+        )
+    return figures
 
 
 def _risk(
     forecast: xr.Dataset, level: float, cumulative: bool, weights: Any, name: str
 ) -> xr.DataArray:
-    mixture, tail = mixture_in(forecast), 1 - number_between("level", level, 0, 1)
-    y, shortfall = forecast["y"], name == "expected_shortfall"
-    holdings = np.eye(y.sizes.get("asset", 1))
-    if weights is not None:
-        if "asset" not in y.dims:
-            raise InputError("weights needs a forecast of several assets.")
-        holdings = by_asset("weights", weights, y.indexes["asset"])[None]
-        y = (y * xr.Variable("asset", holdings[0])).sum("asset", skipna=False)
-    if flag("cumulative", cumulative):
-        if not np.array_equal(y["horizon"], np.arange(1, y.sizes["horizon"] + 1)):
-            raise InputError(
-                "cumulative needs every horizon from 1. Select from the result instead."
-            )
-        y = y.cumsum("horizon", skipna=False)
-    paths = y.stack(path=[dim for dim in ("chain", "draw") if dim in y.dims]).transpose(
-        "path", "horizon", ...
+    y, tail, shortfall = (
+        returns_of(forecast),
+        1 - check_level("level", level),
+        name != "value_at_risk",
     )
-    values = _simulated(paths.values, tail, shortfall)
-    for i, portfolio in enumerate([mixture.held(x) for x in holdings] if mixture else []):
-        quantile = portfolio.quantile(tail)
-        exact = portfolio.tail_mean(tail, quantile) if shortfall else quantile
-        values.reshape(len(values), -1)[y["horizon"].values == 1, i] = exact
-    labels = {k: x for k, x in paths.coords.items() if "path" not in x.dims}
-    return xr.DataArray(-values, labels, paths.dims[1:], name, {"level": level})
+    assets = y.get_index("asset") if "asset" in y.dims else None
+    dims = ["horizon", *["asset"] * (weights is None and assets is not None)]
+    held = np.eye(y.sizes.get("asset", 1)) if weights is None else position(weights, assets)[None]
+    settings = (y, held, tail, flag("cumulative", cumulative), shortfall)
+    with np.errstate(all="ignore"):
+        record = record_of(forecast)
+        figures = _from_record(record, *settings) if record else _from_paths(*settings)
+    if shortfall and np.isinf(forecast.get("expected_variance", 0.0)).any():
+        figures[y["horizon"].values > 1, :, 1] = np.inf
+        warn(
+            "Beyond one step this model's variance has no finite mean, so the simulated expected "
+            "shortfall need not settle however many paths are drawn. Use value_at_risk, or a model "
+            "such as gjr_garch.",
+            DataWarning,
+        )
+    values, errors = (figures[..., i].reshape([y.sizes[dim] for dim in dims]) for i in (0, 1))
+    labels = {k: x for k, x in y.coords.items() if set(x.dims) <= set(dims)}
+    return xr.DataArray(-values, labels | {"mcse": (dims, errors)}, dims, name, {"level": level})
 
 
 def value_at_risk(
@@ -73,22 +127,25 @@ def value_at_risk(
 ) -> xr.DataArray:
     """Return the loss v with P(y ≤ -v) = 1 - `level`, in the unit of the data.
 
-    At horizon 1 it solves the predictive mixture's distribution function. Later horizons use the
-    forecast's paths, as does a forecast that has been changed or cut to some draws or assets.
+    At horizon 1 it solves the predictive mixture's distribution function. For later horizons, each
+    of the forecast's starts is continued up to 64 times, and the last step is integrated exactly.
+    A forecast whose `y` has been changed, or cut to some draws, has only its own paths to go by.
 
     Parameters
     ----------
     forecast : Dataset
         From `forecast` or `combine_forecasts`.
     level : float
+        The confidence: 0.99 for the worst 1% of outcomes.
     cumulative : bool
         Of the sum of the returns up to each horizon, instead of that period's alone.
-    weights : Series, dict or array, optional
-        Of this portfolio, instead of each asset.
+    weights : Series, dict, array or number, optional
+        Of this portfolio, instead of each asset. For one series, -1 is a short position.
 
     Returns
     -------
     DataArray by `horizon`, and by `asset` if there are several
+        Its coordinate `mcse` is the standard error that simulating the paths leaves.
 
     Examples
     --------

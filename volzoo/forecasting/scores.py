@@ -9,7 +9,7 @@ import pandas as pd
 import xarray as xr
 
 from volzoo.errors import InputError, check_choice, number_between
-from volzoo.families.data import as_table
+from volzoo.families.data import aligned, as_table
 from volzoo.forecasting import risk_tests
 
 _LOSSES = ("log_score", "qlike", "squared_error", "absolute_error")
@@ -28,8 +28,8 @@ def _regression(y: Any, regressors: Any) -> Any:
 class Backtest:
     """What `backtest` returns.
 
-    Methods that take `true_variance` measure against the squared return without it. Comparisons
-    between models use the periods that all of them forecast.
+    Methods that take `true_variance` match it to the periods by its labels, and measure against the
+    squared return without it. Comparisons between models use the periods that all of them forecast.
 
     Attributes
     ----------
@@ -51,12 +51,11 @@ class Backtest:
         y = self.forecasts["y"].to_series()
         if true_variance is None:
             return y**2
-        table = as_table("true_variance", true_variance)
-        if table.shape[1] != 1 or len(table) < len(y):
-            raise InputError(
-                f"true_variance must be one series that ends with the {len(y)} periods tested."
-            )
-        return pd.Series(table.to_numpy()[-len(y) :, 0], y.index).where(y.notna())
+        rows = aligned("true_variance", true_variance, y.index)
+        table = as_table("true_variance", rows)
+        if table.shape[1] != 1:
+            raise InputError(f"true_variance must be one series, and has {table.shape[1]} columns.")
+        return table.iloc[:, 0].where(y.notna())
 
     def losses(self, loss: str = "log_score", *, true_variance: Any = None) -> pd.DataFrame:
         """Return each period's loss by model, where lower is better.

@@ -1,6 +1,7 @@
 """Pool the forecasts of several fits."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -8,18 +9,39 @@ import pandas as pd
 import xarray as xr
 
 from volzoo.errors import InputError, listed
-from volzoo.forecasting.forecast import mixture_in, with_mixture
 from volzoo.forecasting.mixture import Mixture
+from volzoo.forecasting.record import record_of, returns_of, with_record
+from volzoo.labels import as_pandas, in_order
 
 
 def _shares(weights: Any, names: list[str]) -> np.ndarray:
     weights = weights["weight"] if isinstance(weights, pd.DataFrame) else weights
-    if not isinstance(weights, Mapping | pd.Series) or set(weights.keys()) != set(names):
+    weights = as_pandas("weights", weights)
+    if not isinstance(weights, Mapping | pd.Series) or sorted(map(str, weights.keys())) != sorted(
+        map(str, names)
+    ):
         raise InputError(f"weights must be the table of compare, or name each of {listed(names)}.")
-    shares = np.array([weights[name] for name in names], dtype=float)
+    shares = np.array(in_order("weights", weights, {"model": names}), dtype=float)
     if not (shares >= 0).all() or abs(shares.sum() - 1) > 1e-3:
         raise InputError("weights must be non-negative and sum to 1.")
     return shares / shares.sum()
+
+
+def _like(first: xr.DataArray, paths: xr.Dataset) -> xr.Dataset:
+    """Return a forecast with its horizons and assets in the first one's order."""
+    y = returns_of(paths)
+    for name in ("origin", "horizon", "asset"):
+        ours, theirs = (np.sort(np.ravel(x.coords.get(name, []))) for x in (first, y))
+        if not np.array_equal(ours, theirs):
+            raise InputError(f"The forecasts differ in their {name}, so they cannot be pooled.")
+    labels: dict[str, Any] = {
+        dim: first.indexes[dim] for dim in ("horizon", "asset") if dim in first.dims
+    }
+    if "other_asset" in paths.dims and "asset" in labels:
+        labels["other_asset"] = labels["asset"].rename("other_asset")
+    return paths.sel(labels).transpose(
+        "chain", "draw", "horizon", "asset", ..., missing_dims="ignore"
+    )
 
 
 def combine_forecasts(forecasts: Mapping[str, xr.Dataset], weights: Any) -> xr.Dataset:
@@ -47,14 +69,8 @@ def combine_forecasts(forecasts: Mapping[str, xr.Dataset], weights: Any) -> xr.D
     """
     if not isinstance(forecasts, dict) or not forecasts:
         raise InputError('combine_forecasts takes named forecasts, such as {"garch": paths}.')
-    mixtures, shares = (
-        [mixture_in(x) for x in forecasts.values()],
-        _shares(weights, list(forecasts)),
-    )
-    first, *others = forecasts.values()
-    for name in ("origin", "horizon", "asset"):
-        if any(not np.array_equal(x.coords.get(name), first.coords.get(name)) for x in others):
-            raise InputError(f"The forecasts differ in their {name}, so they cannot be pooled.")
+    shares, first = _shares(weights, list(forecasts)), returns_of(next(iter(forecasts.values())))
+    forecasts = {name: _like(first, paths) for name, paths in forecasts.items()}
     shared = [
         k
         for k in ("y", "mean", "variance", "covariance", "explosive")
@@ -69,10 +85,21 @@ def combine_forecasts(forecasts: Mapping[str, xr.Dataset], weights: Any) -> xr.D
         parts.append(chosen.assign_coords(model=("path", np.full(count, str(name)))))
     pooled = xr.concat(parts, "path").rename(path="draw").assign_coords(draw=np.arange(total))
     pooled = pooled.expand_dims(chain=[0]).drop_attrs()
-    pooled["expected_variance"] = sum(
-        w * x["expected_variance"] for w, x in zip(shares, forecasts.values(), strict=True) if w
-    )
-    if None in mixtures:
+    used = [(w, x) for w, x in zip(shares, forecasts.values(), strict=True) if w]
+    pooled["expected_variance"] = sum(w * x["expected_variance"] for w, x in used)
+    errors = sum((w * x.get("expected_variance_mcse", np.nan)) ** 2 for w, x in used)
+    pooled["expected_variance_mcse"] = errors**0.5
+    records = [(w, record) for w, x in used if (record := record_of(x))]
+    whole = np.array_equal(pooled["horizon"], np.arange(1, pooled.sizes["horizon"] + 1))
+    if len(records) < len(used) or not whole:
         return pooled
-    weighted = (x.weighted(w) for x, w in zip(mixtures, shares, strict=True) if x and w)
-    return with_mixture(pooled, Mixture(tuple(part for x in weighted for part in x.parts)))
+    assets = np.eye(pooled.sizes.get("asset", 1))
+    mixed = [
+        p for w, x in records for p in x.mixture.selected(x.holdings(assets)).weighted(w).parts
+    ]
+    simulators = [
+        replace(s, share=w * s.share, placement=x.holdings(assets) @ s.placement)
+        for w, x in records
+        for s in x.simulators
+    ]
+    return with_record(pooled, Mixture(tuple(mixed)), tuple(simulators))

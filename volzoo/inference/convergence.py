@@ -13,7 +13,7 @@ from volzoo.families.fit import fit_of, parameter_draws, specification_in
 from volzoo.families.specification import Specification
 from volzoo.parameters import Parameter
 
-_LARGEST_R_HAT, _LEAST_ESS_PER_CHAIN = 1.01, 100
+_LARGEST_R_HAT, _HOPELESS_R_HAT, _LEAST_ESS_PER_CHAIN = 1.01, 1.2, 100
 
 
 def flattened(
@@ -103,6 +103,18 @@ def problems(idata: xr.DataTree, names: Iterable[str]) -> list[str]:
             f"(ESS below {_LEAST_ESS_PER_CHAIN * chains}), so its estimates are noisy. Raise draws."
         )
     return found
+
+
+def clear_failure(idata: xr.DataTree) -> str | None:
+    """Say why a sample is of no use at all, as opposed to imprecise."""
+    labels, draws = flattened(parameter_draws(idata))
+    if len(draws) < 2 or draws.shape[1] < _LEAST_ESS_PER_CHAIN:
+        return None
+    with np.errstate(all="ignore"):
+        r_hat = np.nan_to_num(array_stats.rhat(draws, 0, 1))
+    if r_hat.max() < _HOPELESS_R_HAT:
+        return None
+    return f"The chains did not converge: {labels[r_hat.argmax()]} has R-hat {r_hat.max():.2f}."
 
 
 def warn_of_problems(idata: xr.DataTree, names: Iterable[str]) -> None:

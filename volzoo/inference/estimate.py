@@ -69,8 +69,12 @@ class MLResult:
     @cached_property
     def _inner(self) -> np.ndarray:
         """Which coordinates are away from their bounds."""
-        box = self._likelihood.box
-        return (box.lower < self._point) & (self._point < box.upper)
+        likelihood = self._likelihood
+        box, safe = (
+            likelihood.box,
+            likelihood.within(likelihood.box, likelihood.family.safe_limits()),
+        )
+        return (box.lower < self._point) & (self._point < box.upper) & (self._point != safe.lower)
 
     @cached_property
     def _values(self) -> Arrays:
@@ -78,7 +82,7 @@ class MLResult:
         likelihood = self._likelihood
         (lower, upper), statistics = likelihood.space.corners, self._specification.statistics
         point = self._point
-        for i in np.flatnonzero(~self._inner):
+        for i in np.flatnonzero((point <= likelihood.box.lower) | (point >= likelihood.box.upper)):
             trial = point.copy()
             trial[i] = lower[i] if point[i] <= likelihood.box.lower[i] else upper[i]
             values = likelihood.values(trial).values()
@@ -92,7 +96,7 @@ class MLResult:
 
     @property
     def approximate(self) -> bool:
-        return self._specification.family.approximation is not None
+        return self._specification.family.approximation("density") is not None
 
     @property
     def aic(self) -> float:

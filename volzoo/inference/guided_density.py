@@ -20,7 +20,7 @@ from pytensor.gradient import disconnected_grad
 from volzoo.families.stochastic.family import LatentVariances
 from volzoo.families.stochastic.processes import Process
 from volzoo.native.compiler import Function, compile_function, compile_gradient
-from volzoo.recursions import Tensors, recur
+from volzoo.recursions import Tensors
 
 # The process is made linear between points this far either side of the reference.
 _PROBE = 0.35
@@ -70,7 +70,7 @@ def _information(
         }
 
     nothing = dict.fromkeys(("precision", "slope"), np.zeros(process.shape))
-    return recur(step, series, nothing, values, backward=True)[1]
+    return family.recur(step, series, nothing, values, backward=True)[1]
 
 
 def _walk(family: LatentVariances, process: Process, values: Tensors, series: Tensors) -> Tensors:

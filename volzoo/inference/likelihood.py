@@ -1,6 +1,6 @@
 """A model's log-likelihood over its box of coordinates, with its information matrices."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from functools import cached_property, lru_cache
 from typing import Any
 
@@ -67,10 +67,17 @@ class Likelihood:
         self.specification = specification
         self.family = specification.family.without_priors()
         self.space = self.family.space
-        self.box = search_box(self.space)
-        for name, ends in self.family.search_limits(specification.statistics).items():
-            for side, end in zip(self.box, ends, strict=True):
+        self.box = self.within(
+            search_box(self.space), self.family.search_limits(specification.statistics)
+        )
+
+    def within(self, box: Box, limits: Mapping[str, tuple[Any, Any]]) -> Box:
+        """Return the box with some parameters' coordinates between other ends."""
+        box = Box(box.lower.copy(), box.upper.copy())
+        for name, ends in limits.items():
+            for side, end in zip(box, ends, strict=True):
                 side[self.space.slices.get(name, slice(0))] = end
+        return box
 
     @cached_property
     def evaluate(self) -> Callable[[np.ndarray], list[np.ndarray]]:
@@ -84,7 +91,8 @@ class Likelihood:
     def outer_product(self, point: np.ndarray) -> np.ndarray:
         """Return Σₜ sₜ sₜ', where sₜ is the gradient of one period's term."""
         (scores,) = _scores(self.family)(np.eye(len(point)), point, *self.specification.inputs)
-        return scores @ scores.T
+        with np.errstate(invalid="ignore", over="ignore"):
+            return scores @ scores.T
 
     def expected_information(self, point: np.ndarray) -> np.ndarray:
         """Return Σₜ E[sₜ sₜ' | past], by quadrature over each predictive distribution."""

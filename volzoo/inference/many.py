@@ -10,11 +10,15 @@ import pymc as pm
 import xarray as xr
 
 from volzoo.errors import InputError, check_choice
+from volzoo.families.data import check_informative
 from volzoo.families.family import Family
 from volzoo.families.specification import Specification, is_as_built, specification_of
+from volzoo.inference.convergence import clear_failure
+from volzoo.inference.estimate import MLResult
 from volzoo.inference.maximum_likelihood import fit_ml
 from volzoo.inference.sampling import sample
 from volzoo.inference.trees import as_tree, from_tree
+from volzoo.labels import as_pandas
 from volzoo.tasks import Task, cause_of, remarks, run_tasks
 
 type Factory = Callable[[Any], pm.Model]
@@ -27,11 +31,21 @@ def fit_settings(method: str, fit_options: Mapping[str, Any] | None) -> dict[str
 
 def fit_one(family: Family, data: xr.Dataset, settings: Mapping[str, Any], seed: Any) -> Any:
     """Sample on one core, or maximise, as `fit_settings` says."""
+    check_informative(pd.DataFrame(data["y"].to_pandas()), returns=False)
     model = Specification(family, data).build()
     if settings["by"] == "ml":
         return fit_ml(model, **{"random_seed": seed} | settings["options"])
     quiet = {"cores": 1, "progressbar": False, "log_likelihood": False, "random_seed": seed}
     return sample(model, **quiet | settings["options"])
+
+
+def trusted[T](result: T) -> T:
+    """Return a fit whose numbers will be used unseen, unless it has clearly failed."""
+    if isinstance(result, MLResult) and not result.converged:
+        raise InputError(result.message)
+    if isinstance(result, xr.DataTree) and (cause := clear_failure(result)):
+        raise InputError(cause)
+    return result
 
 
 def _fit_task(*arguments: Any) -> xr.DataTree:
@@ -124,7 +138,7 @@ def fit_many(
         models = {getattr(models, "__name__", "model"): models}
     if not isinstance(models, Mapping) or not models or not all(map(callable, models.values())):
         raise InputError('models must name factories, such as {"garch": volzoo.garch}.')
-    if isinstance(data, pd.DataFrame):
+    if isinstance(data := as_pandas("data", data), pd.DataFrame):
         if data.columns.has_duplicates:
             raise InputError("data has more than one column of the same name. Rename or drop one.")
         data = {k: x.loc[x.first_valid_index() : x.last_valid_index()] for k, x in data.items()}

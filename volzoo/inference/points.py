@@ -7,6 +7,7 @@ import numpy as np
 import xarray as xr
 
 from volzoo.errors import InputError
+from volzoo.families.collapse import collapsed_at
 from volzoo.families.family import Arrays, Family
 from volzoo.families.specification import Specification
 from volzoo.inference.density import posterior_gradient
@@ -45,7 +46,7 @@ def first_point(specification: Specification) -> np.ndarray:
 
 
 def _best_mode(specification: Specification) -> tuple[np.ndarray, np.ndarray]:
-    """Return the highest mode found, and a factor of the normal approximation's covariance there."""
+    """Return the highest mode that has not collapsed, and a factor of the covariance there."""
     family, space = specification.family, specification.family.space
     density = posterior_gradient(family).bind(*specification.inputs)
     box = Box(np.full(space.size, -_REACH), np.full(space.size, _REACH))
@@ -56,7 +57,12 @@ def _best_mode(specification: Specification) -> tuple[np.ndarray, np.ndarray]:
         climb(density, curvature, x, box, tolerance=1e-3)
         for x in suggested or [centre, *centre + space.spread * noise]
     ]
-    mode = max(ends, key=lambda end: end.value).point
+    modes = np.array([end.point for end in sorted(ends, key=lambda end: -end.value)])
+    values = space.values_at(space.constrain(modes), *specification.statistics.values())
+    sound = ~collapsed_at(specification, dict(zip(space.values, values, strict=True)))
+    if not sound.any():
+        return centre, np.diag(_JITTER * space.spread) / _OVERDISPERSION
+    mode = modes[sound.argmax()]
     eigenvalues, vectors = np.linalg.eigh(np.nan_to_num(curvature(mode, density(mode)[1])))
     return mode, vectors / np.sqrt(np.maximum(np.abs(eigenvalues), 1.0))
 

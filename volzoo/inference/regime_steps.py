@@ -16,7 +16,7 @@ from volzoo.inference.regime_updates import update_blocks, update_singly
 from volzoo.inference.steps import SpecificationStep
 from volzoo.native.compiler import Function, compile_function
 from volzoo.parameters.space import stretch_out
-from volzoo.recursions import Tensors, recur
+from volzoo.recursions import Tensors
 
 # The blocks' mean length is drawn between these, evenly in its logarithm.
 _SHORT_BLOCKS, _LONG_BLOCKS = 10, 500
@@ -41,7 +41,7 @@ def _ingredients(family: SwitchingGarch) -> Function:
         following, prediction = family.step(values, state, row)
         return following, {"heights": family.heights(values, prediction, row["y"])[0]}
 
-    heights = recur(step, series, family.initial_state(values, series), values)[1]["heights"]
+    heights = family.recur(step, series, family.start(values, series), values)[1]["heights"]
     inputs = [space.point, *space.statistics.values(), *series.values()]
     return compile_function(inputs, [heights, *level_graphs(family, values, series)])
 

@@ -13,6 +13,7 @@ import xarray as xr
 
 from volzoo.errors import InputError, check_memory, choose, flag, whole_number
 from volzoo.families.factor.static import StaticFactors
+from volzoo.families.family import warn_if_approximate
 from volzoo.families.fit import fit_of, parameter_draws, record
 from volzoo.families.lstar.family import Lstar
 from volzoo.families.specification import Specification, find_specification
@@ -156,6 +157,9 @@ def sample(
             kept = idata["posterior"].to_dataset().drop_dims("time", errors="ignore")
             idata["posterior"] = xr.DataTree(kept)
         record(idata, model)
+        warn_if_approximate(specification.family, "posterior", "the posterior")
+        if set(specification.family.space.names) <= set(idata["posterior"]):
+            fit_of(idata).check_not_collapsed()
         if log_likelihood:
             idata["log_likelihood"] = pointwise_log_likelihood(idata).to_dataset()
     if check:

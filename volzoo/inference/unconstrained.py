@@ -1,5 +1,7 @@
 """Posterior draws on the unconstrained scale, with the log density's gradient at each."""
 
+from typing import Any
+
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
@@ -55,7 +57,11 @@ def points_and_gradients(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return two arrays of (chain × draw, coordinate). Stored gradients are reused."""
     posterior = posterior_of(idata)
-    stats = idata["sample_stats"].dataset if "sample_stats" in idata else {}
+    stats: Any = idata["sample_stats"].dataset if "sample_stats" in idata else {}
+    if stats and not all(
+        stats.get_index(k).equals(posterior.get_index(k)) for k in ("chain", "draw")
+    ):
+        stats = {}
     stored = {
         name: _rows(stats[name]) for name in ("unconstrained_draw", "gradient") if name in stats
     }

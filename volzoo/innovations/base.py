@@ -1,7 +1,7 @@
 """What every innovation distribution offers."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import cache
 from typing import Any
@@ -15,9 +15,12 @@ from pytensor.tensor import TensorVariable
 
 from volzoo.components import Component
 from volzoo.errors import InputError, KeywordError, listed
+from volzoo.labels import alike
 from volzoo.native.compiler import Function, compile_function
 from volzoo.parameters import Parameter, ParameterSpace
 from volzoo.random_variable import Law
+
+_FAR_OUT = (1e8, 1e9)
 
 type Shape = Mapping[str, Any]
 
@@ -51,6 +54,21 @@ class Innovations(Component, ABC):
             return mean, variance
         mean, variance = _two_moments(self)(*(shape[name] for name in _space(self).names))
         return mean, variance
+
+    def tail_outgrown(self, exponent: Callable[[Any], Any], shape: Shape) -> TensorVariable:
+        """Return whether E exp(exponent(z)) is infinite, judged by the integrand far out."""
+        flags = []
+        for side in (-1.0, 1.0):
+            near, far = (
+                exponent(z) + self.log_tail(z, shape) + pt.log(pt.abs(z))
+                for z in (pt.constant(side * size, dtype="float64") for size in _FAR_OUT)
+            )
+            flags.append(far >= near)
+        return flags[0] | flags[1]
+
+    def log_tail(self, z: TensorVariable, shape: Shape) -> TensorVariable:
+        """Return a function that falls as the log density does, far from zero."""
+        return self.log_density(z, shape)
 
     def moment_limit(self, shape: Shape) -> Any | None:
         """Return the order from which moments are infinite, if there is one."""
@@ -88,7 +106,8 @@ class Innovations(Component, ABC):
         >>> print(vz.innovations.GED().logpdf(0.0, nu=2).round(4))
         -0.9189
         """
-        arrays = np.broadcast_arrays(np.asarray(z, dtype=float), *self._checked(shape).values())
+        z, shape = _matched(z, shape)
+        arrays = np.broadcast_arrays(z, *self._checked(shape).values())
         return _log_density(self)(*map(np.ravel, arrays))[0].reshape(arrays[0].shape)
 
     def cdf(self, z: ArrayLike, **shape: ArrayLike) -> np.ndarray:
@@ -99,7 +118,8 @@ class Innovations(Component, ABC):
         >>> print(vz.innovations.StudentT().cdf(0.0, nu=5))
         0.5
         """
-        return self.distribution(np.asarray(z, dtype=float), self._checked(shape))
+        z, shape = _matched(z, shape)
+        return self.distribution(z, self._checked(shape))
 
     def quantile(self, probability: ArrayLike, **shape: ArrayLike) -> np.ndarray:
         """Return the z with P(Z ≤ z) = `probability`.
@@ -109,7 +129,7 @@ class Innovations(Component, ABC):
         >>> print(vz.innovations.Normal().quantile(0.975).round(2))
         1.96
         """
-        probability = np.asarray(probability, dtype=float)
+        probability, shape = _matched(probability, shape)
         if not ((probability >= 0) & (probability <= 1)).all():
             raise InputError("probability must lie between 0 and 1.")
         return self.inverse_distribution(probability, self._checked(shape))
@@ -124,7 +144,7 @@ class Innovations(Component, ABC):
         >>> vz.innovations.get("skew_t").draw(100, random_seed=1, nu=6, skew=0.9).shape
         (100,)
         """
-        return self.random(np.random.default_rng(random_seed), size, self._checked(shape))
+        return self.random(np.random.default_rng(random_seed), size, self._checked(alike(shape)))
 
     def dist(
         self, mu: Any = 0.0, sigma: Any = 1.0, size: Any = None, **shape: Any
@@ -138,8 +158,8 @@ class Innovations(Component, ABC):
         -1.0397
         """
         self._check_names(shape)
-        inputs = [mu, sigma, *(shape[name] for name in _space(self).names)]
-        tensors = [pt.as_tensor(x).astype("float64") for x in inputs]
+        inputs = alike({"mu": mu, "sigma": sigma} | {k: shape[k] for k in _space(self).names})
+        tensors = [pt.as_tensor(x).astype("float64") for x in inputs.values()]
         return _LocationScale(self).variable(
             type(self).__name__, tensors, elementwise=True, size=size
         )
@@ -167,12 +187,19 @@ class Innovations(Component, ABC):
         model, dims = pm.modelcontext(None), (dims,) if isinstance(dims, str) else dims
         size = None
         if observed is not None:
+            shape = alike({"observed": observed, "mu": mu, "sigma": sigma, **shape})
+            observed, mu, sigma = (shape.pop(key) for key in ("observed", "mu", "sigma"))
             observed = pm.pytensorf.convert_observed_data(observed)
             size = tuple(observed.shape)
         elif dims is not None:
             size = tuple(model.dim_lengths[dim] for dim in dims)
         dist = self.dist(mu, sigma, size, **shape)
         return model.register_rv(dist, name, observed=observed, dims=dims)
+
+
+def _matched(argument: ArrayLike, shape: Shape) -> tuple[np.ndarray, dict[str, Any]]:
+    matched = alike({"the first argument": argument, **shape})
+    return np.asarray(matched.pop("the first argument"), dtype=float), matched
 
 
 @cache

@@ -31,6 +31,9 @@ class Spherical(Symmetric):
     def stretch(self, rng: np.random.Generator, normals: np.ndarray, shape: Shape) -> Any:
         """Return the factor that turns each standard normal vector into a draw."""
 
+    def log_tail(self, z: TensorVariable, shape: Shape) -> TensorVariable:
+        return self.log_joint(z**2, shape) + (self.dimension - 1) * pt.log(pt.abs(z))
+
     def random_vectors(
         self, rng: np.random.Generator, size: tuple[int, ...], shape: Shape
     ) -> np.ndarray:

@@ -3,12 +3,14 @@
 import json
 import uuid
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cache
 from typing import Any, cast
 
 import numpy as np
+import pandas as pd
 import pymc as pm
+import xarray as xr
 from pymc.distributions.distribution import Distribution
 from pymc.distributions.transforms import _default_transform
 from pymc.logprob import transforms
@@ -138,6 +140,18 @@ class Fixed(Component):
         return self.value, self.value
 
 
+@dataclass(frozen=True)
+class LabelledFixed(Fixed):
+    """A fixed value as the user gave it, until the model's labels are known."""
+
+    given: Any = field(compare=False)
+
+
+def fixed(value: Any) -> Fixed:
+    array = np.asarray(value, dtype=float)
+    return Fixed(tuple(array.ravel().tolist()), array.shape)
+
+
 type Priors = tuple[tuple[str, Prior | Fixed], ...]
 
 
@@ -178,12 +192,16 @@ def _parse(name: str, prior: Any) -> Prior | Fixed:
             )
         return Prior.of(prior)
     try:
-        value = np.asarray(prior, dtype=float)
+        value = np.asarray(
+            list(prior.values()) if isinstance(prior, Mapping) else prior, dtype=float
+        )
     except (TypeError, ValueError):
         raise InputError(f"priors[{name!r}] is {prior!r}. {remedy}") from None
     if isinstance(prior, str) or not np.isfinite(value).all():
         raise InputError(f"priors[{name!r}] is {prior!r}. {remedy}")
-    return Fixed(tuple(value.ravel().tolist()), value.shape)
+    if isinstance(prior, Mapping | pd.Series | pd.DataFrame | xr.DataArray):
+        return LabelledFixed(tuple(value.ravel().tolist()), value.shape, prior)
+    return fixed(value)
 
 
 def parse_priors(priors: Mapping[str, Any] | None) -> Priors:

@@ -212,6 +212,26 @@ class ParameterSpace:
         terms = [self.log_prior_of(p, known, values[p.name]) for p, known in self.walk(values)]
         return pt.add(0.0, 0.0, *terms)
 
+    def data_unit(self, parameter: Parameter, known: Known) -> TensorVariable:
+        """Return the factor by which a parameter grows as y goes from unit variance to its own."""
+        ones = pt.as_tensor(np.ones(parameter.shape))
+        if "y_sd" not in known:
+            return ones
+        standard = Known(known | {"y_sd": known["y_sd"] * 0 + 1}, known.limits)
+        return ones * parameter.unit(known) / parameter.unit(standard)
+
+    @cached_property
+    def _data_units(self) -> Function:
+        units = [self.data_unit(p, known) for p, known in self.walk(self.values)]
+        return compile_function([*self.values.values(), *self.statistics.values()], units)
+
+    def data_units(
+        self, values: Mapping[str, np.ndarray], statistics: Mapping[str, np.ndarray]
+    ) -> dict[str, np.ndarray]:
+        """Return `data_unit` for each free parameter, at these values."""
+        units = self._data_units(*self.ordered(values), *statistics.values())
+        return dict(zip(self.values, units, strict=True))
+
     def inside(self, values: Tensors, statistics: Tensors | None = None) -> list[TensorVariable]:
         """Return, for each free parameter, whether it lies where the earlier ones allow."""
         return [

@@ -8,10 +8,10 @@ import xarray as xr
 
 from volzoo.assessment.news import asset_position
 from volzoo.errors import InputError, check_choice, number_between
-from volzoo.families.data import time_label
-from volzoo.forecasting.forecast import mixture_in
+from volzoo.forecasting.record import returns_of
 from volzoo.forecasting.scores import Backtest
 from volzoo.plots.style import GREY, LINE, Axes, canvas, legend, text, time_axis
+from volzoo.time_labels import time_label
 
 
 def forecast(
@@ -37,7 +37,8 @@ def forecast(
     --------
     >>> ax = vz.plots.forecast(vz.forecast(idata, 20), "volatility")
     """
-    mixture_in(paths)
+    returns_of(paths)
+    paths = paths.sortby("horizon")
     y = paths["y"]
     choices = {"y": y, "cumulative": y.cumsum("horizon"), "volatility": paths["variance"] ** 0.5}
     check_choice("what", what, choices)

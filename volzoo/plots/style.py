@@ -11,7 +11,8 @@ from volzoo.errors import InputError
 # Matplotlib is imported only when something is drawn, so its axes go by this name.
 type Axes = Any
 
-_LEGEND_LETTERS = 100
+# How many letters fit in a row of the legend, and how many lines of text lie above it.
+_LEGEND_LETTERS, _LEGEND_DROP = 100, 3.0
 LINE, GREY = "navy", "0.75"
 
 
@@ -76,13 +77,18 @@ def banded(ax: Axes, x: Any, path: xr.DataArray, label: str, color: Any = LINE) 
 
 
 def legend(ax: Axes) -> Axes:
-    """Put the legend above the axes, where it hides nothing."""
+    """Put the legend below the axes and their label, where it meets neither data nor a title."""
+    from matplotlib import rcParams, transforms
+
     names = ax.get_legend_handles_labels()[1]
+    drop = (_LEGEND_DROP * rcParams["font.size"] + rcParams["xtick.major.size"]) / 72
+    below = transforms.ScaledTranslation(0, -drop, ax.figure.dpi_scale_trans)
     ax.legend(
         frameon=False,
         ncols=max(_LEGEND_LETTERS // (5 + max(map(len, names))), 1),
-        loc="lower left",
-        bbox_to_anchor=(0, 1),
-        borderaxespad=0.2,
+        loc="upper left",
+        bbox_to_anchor=(0, 0),
+        bbox_transform=ax.transAxes + below,
+        borderaxespad=0,
     )
     return ax

@@ -1,7 +1,8 @@
 """The GARCH family as plain loops over lagged values."""
 
 import numpy as np
-from scipy import integrate
+from scipy import integrate, linalg
+from statsmodels.tsa.arima_process import ArmaProcess
 
 import volzoo as vz
 
@@ -32,21 +33,32 @@ def lagged(coefficients, history):
     return sum(c * x for c, x in zip(np.atleast_1d(coefficients), reversed(history), strict=False))
 
 
+def arma_predictions(params, length):
+    """Return the weights of past deviations in each forecast, and each error's widening."""
+    process = ArmaProcess(
+        np.r_[1, -np.ravel(params.get("ar", []))], np.r_[1, np.ravel(params.get("ma", []))]
+    )
+    factor = np.linalg.cholesky(linalg.toeplitz(process.acovf(length)))
+    return np.eye(length) - np.diag(factor)[:, None] * np.linalg.inv(factor), np.diag(factor)
+
+
 def paths(name, y, params, dist="normal", exog=None, variance_exog=None, initial_variance=None):
-    """Return the residuals and the variances."""
+    """Return the forecast errors and their variances."""
     level_of, variance_of, news = equation(name, params, dist)
     regression = np.full(len(y), params.get("mu", 0.0))
     regression += 0 if exog is None else exog @ params["coef"]
     extra = np.zeros(len(y)) if variance_exog is None else variance_exog @ params["variance_coef"]
+
+    weights, widening = arma_predictions(params, len(y))
 
     def run(next_variance):
         deviations, residuals, variances = [], [], []
         for t in range(len(y)):
             variances.append(next_variance(t, residuals, variances))
             deviation = y[t] - regression[t] - params.get("risk_premium", 0) * variances[-1]
-            arma = lagged(params.get("ar", 0), deviations) + lagged(params.get("ma", 0), residuals)
+            arma = weights[t, :t] @ deviations
             deviations.append(deviation)
-            residuals.append(deviation - arma)
+            residuals.append((deviation - arma) / widening[t])
         return np.array(residuals), np.array(variances)
 
     rough, _ = run(lambda *_: np.var(y))
@@ -65,7 +77,8 @@ def paths(name, y, params, dist="normal", exog=None, variance_exog=None, initial
             params["omega"] + extra[t] + sum(arrived) + lagged(params.get("beta", 0), past)
         )
 
-    return run(next_variance)
+    residuals, variances = run(next_variance)
+    return residuals * widening, variances * widening**2
 
 
 def loglik(name, y, params, dist="normal", **keywords):

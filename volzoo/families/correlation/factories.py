@@ -3,13 +3,12 @@
 from collections.abc import Mapping
 from typing import Any, Literal, TypedDict, Unpack
 
-import numpy as np
 import pymc as pm
 
 from volzoo import innovations
 from volzoo.errors import InputError, check_keywords, flag, listed
 from volzoo.families.correlation.family import CorrelationFamily
-from volzoo.families.data import Unobserved, multivariate
+from volzoo.families.data import Unobserved, multivariate, simulated_assets
 from volzoo.families.garch.equation import VarianceEquation
 from volzoo.families.garch.factories import initial_variance, mean_equation
 from volzoo.families.garch.registry import variance_equation
@@ -53,20 +52,16 @@ def _priors(given: Any, assets: int) -> dict[str, Any]:
     }
 
 
-def _simulated_assets(y: Unobserved, options: Mapping[str, Any]) -> Any:
-    matrix = y.params.get("correlation", (options.get("priors") or {}).get("correlation"))
-    if np.ndim(matrix) < 2:
-        raise InputError("params needs 'correlation', a matrix with a row for each asset.")
-    return getattr(matrix, "columns", getattr(matrix, "asset", range(np.shape(matrix)[-1])))
-
-
 def _model(
     y: Any, variance: str | VarianceEquation, options: Mapping[str, Any], **form: Any
 ) -> pm.Model:
     check_keywords("this model", options, CorrelationOptions.__annotations__)
-    data = multivariate(
-        y, _MOST_ASSETS, _simulated_assets(y, options) if isinstance(y, Unobserved) else None
+    names = (
+        simulated_assets(y, options.get("priors"), "correlation")
+        if isinstance(y, Unobserved)
+        else None
     )
+    data = multivariate(y, _MOST_ASSETS, names)
     dist, assets = options.get("dist", "normal"), data.sizes["asset"]
     if (spherical := SPHERICAL.get(innovations.get(dist))) is None:
         raise InputError(

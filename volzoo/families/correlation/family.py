@@ -97,7 +97,7 @@ class CorrelationFamily(GarchFamily):
 
     def _started(self, state: Tensors, values: Tensors, series: Tensors) -> Tensors:
         margins = super()._started(state, values, series)
-        margins = {name: x + np.zeros(self.assets) for name, x in margins.items()}
+        margins = {name: x if x.ndim else x + np.zeros(self.assets) for name, x in margins.items()}
         return margins | ({"q": values["correlation"]} if self.dynamic else {})
 
     def predict(self, values: Tensors, state: Tensors, row: Tensors) -> Tensors:

@@ -3,12 +3,11 @@
 from collections.abc import Mapping
 from typing import Any, Literal
 
-import numpy as np
 import pymc as pm
 import xarray as xr
 
 from volzoo.errors import InputError, KeywordError, check_choice, check_keywords, flag, whole_number
-from volzoo.families.data import Unobserved, multivariate
+from volzoo.families.data import Unobserved, multivariate, simulated_assets
 from volzoo.families.factor.dynamic import FactorVolatility
 from volzoo.families.factor.static import StaticFactors
 from volzoo.families.factor.structure import Structure
@@ -25,14 +24,7 @@ _MOST_ASSETS, _MOST_DELAY_CHOICES = 100, 27
 def _data_and_structure(
     y: Any, factors: int, priors: Mapping[str, Any] | None
 ) -> tuple[xr.Dataset, Structure]:
-    names = None
-    if isinstance(y, Unobserved):
-        matrix = y.params.get("loadings", (priors or {}).get("loadings"))
-        if np.ndim(matrix) < 2:
-            raise InputError("params needs 'loadings', a matrix with a row for each asset.")
-        labelled = isinstance(matrix, xr.DataArray)
-        names = getattr(matrix, "asset" if labelled else "axes", [range(np.shape(matrix)[-2])])
-        names = names if labelled else names[0]
+    names = simulated_assets(y, priors, "loadings") if isinstance(y, Unobserved) else None
     data = multivariate(y, _MOST_ASSETS, names)
     n, k = data.sizes["asset"], whole_number("factors", factors, 1)
     most = max(j for j in range(n + 1) if n * (n + 1) // 2 - n * (j + 1) + j * (j - 1) // 2 >= 0)

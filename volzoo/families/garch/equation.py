@@ -2,15 +2,17 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import zip_longest
 from typing import Any
 
+import numpy as np
 import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 
 from volzoo.components import Component
 from volzoo.errors import flag, whole_number
+from volzoo.families.family import Lift
 from volzoo.innovations import Innovations
 from volzoo.parameters import Parameter, lags
 from volzoo.recursions import Tensors
@@ -22,6 +24,16 @@ type Dims = Mapping[str, int]
 
 def lag_dims(name: str, count: int) -> dict[str, int]:
     return {f"{name}_lag": count} if count > 1 else {}
+
+
+def next_order_down(order: int) -> int:
+    """Return the order of the nested model that a search starts from. Long chains of them are cut."""
+    return min(order - 1, 3)
+
+
+def _with_later_betas(values: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """Move each β one lag back, near a top that searches from the first lag rarely find."""
+    return values | {"beta": np.r_[0.0, values.get("beta", 0.0)]}
 
 
 def carried(name: str, terms: Sequence[Any]) -> Tensors:
@@ -106,6 +118,30 @@ class VarianceEquation(Component, ABC):
     def kurtosis_terms(self, values: Tensors, innovations: Innovations) -> list[Any] | None:
         """Return E z⁴ / (E z²)² and Cov(news / h), if h is linear in its own past. Else None."""
         return None
+
+    @property
+    def safe_limits(self) -> dict[str, tuple[float, float]]:
+        """Where the filter can have a `flaw`, the coordinates between which it rarely has."""
+        return {}
+
+    def flaw(self, values: Mapping[str, np.ndarray], z: np.ndarray) -> str | None:
+        """Say why the filter cannot be trusted at these values and standardised residuals."""
+        return None
+
+    def nested(self) -> list[tuple["VarianceEquation", Lift]]:
+        """Return smaller equations that this one contains, each with a map from its values to ours."""
+        orders = {name: getattr(self, name) for name in ("p", "q")}
+        lower: list[Any] = [{k: next_order_down(order)} for k, order in orders.items() if order > 1]
+        found: list[Any] = [(replace(self, **change), dict) for change in lower]
+        return found + ([(found[-1][0], _with_later_betas)] if self.q > 1 else [])
+
+    def infinite_variance(self, values: Tensors, innovations: Innovations) -> Any:
+        """Return whether E h is infinite from two steps ahead, as it can be where the level is log h."""
+        if self.linear_in != "log":
+            return pt.constant(False)
+        return innovations.tail_outgrown(
+            lambda z: self.news(z, 0.0, values, innovations)[0], values
+        )
 
     def betas(self, values: Tensors) -> list[TensorVariable]:
         return lags(values["beta"], self.q) if self.q else []

@@ -11,7 +11,7 @@ import pytensor.tensor as pt
 from volzoo.families.family import Arrays
 from volzoo.families.garch.logarithmic import NODES, node_weights
 from volzoo.native.compiler import Function, compile_function
-from volzoo.recursions import Tensors, recur
+from volzoo.recursions import Tensors
 
 if TYPE_CHECKING:
     from volzoo.families.garch.family import GarchFamily
@@ -28,7 +28,7 @@ def _unseen(family: GarchFamily) -> Function:
         return family.skip(values, state, prediction), {"variance": prediction["variance"]}
 
     return compile_function(
-        [*inputs, *state.values()], [recur(step, series, state, values)[1]["variance"]]
+        [*inputs, *state.values()], [family.recur(step, series, state, values)[1]["variance"]]
     )
 
 
@@ -43,6 +43,18 @@ def _surprises(family: GarchFamily) -> Function:
     ]
     outputs = [pt.stack(equation.slopes(values, law)), node_weights(values, law), pt.stack(centred)]
     return compile_function(list(space.values.values()), outputs)
+
+
+@lru_cache(maxsize=256)
+def _infinite(family: Any) -> Function:
+    values = family.space.known(family.space.values)
+    flags = family.variance.infinite_variance(values, family.innovations)
+    return compile_function(list(family.space.values.values()), [flags])
+
+
+def infinite_variance(family: Any, draws: Arrays) -> np.ndarray:
+    """Evaluate the method of that name, for any family with a `variance` equation."""
+    return np.atleast_1d(_infinite(family)(*family.space.ordered(draws))[0]) > 0
 
 
 def _convexity(family: GarchFamily, draws: Arrays, horizon: int) -> np.ndarray:

@@ -94,6 +94,7 @@ def mean_equation(options: Mapping[str, Any], data: xr.Dataset) -> MeanEquation:
         ma=whole_number("ma", options.get("ma", 0), 0, LONGEST_LAG),
         regressors=data.sizes.get("regressor", 0),
         in_mean=flag("in_mean", options.get("in_mean", False)),
+        stationary_start=bool(options.get("ar") or options.get("ma")),
     )
 
 

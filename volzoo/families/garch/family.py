@@ -1,17 +1,17 @@
 """The GARCH family's answers to the family interface."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 
-from volzoo.families.family import Arrays, Predictive
+from volzoo.families.family import Arrays, Family, Lift, Predictive
 from volzoo.families.filtered import FilteredFamily
-from volzoo.families.garch.equation import VarianceEquation
-from volzoo.families.garch.expectations import expected_variances
+from volzoo.families.garch.equation import VarianceEquation, next_order_down
+from volzoo.families.garch.expectations import expected_variances, infinite_variance
 from volzoo.families.garch.mean import MeanEquation
 from volzoo.families.garch.properties import implied_properties
 from volzoo.parameters import Parameter
@@ -57,7 +57,7 @@ class GarchFamily(FilteredFamily):
             first = self.intercept(values, {name: x[0] for name, x in series.items()})
             level = self.variance.level(np.float64(self.initial_variance), values)
             state = state | {"level_0": level - first}
-        return state | self.mean.initial_state(series["y"][0])
+        return state | self.mean.initial_state(values, series["y"][0])
 
     def initial_state(self, values: Tensors, series: Tensors) -> Tensors:
         residuals = self.mean.residuals(values, series)
@@ -73,6 +73,7 @@ class GarchFamily(FilteredFamily):
         level = self.intercept(values, row) + state["level_0"]
         scale = self.variance.scale(level, values)
         location = self.mean.regression(values, row, scale**2) + self.mean.forecast_deviation(state)
+        scale = scale * self.mean.widening(state)
         z_mean, z_variance = self.innovations.mean_and_variance(values)
         return {
             "level": level,
@@ -94,7 +95,8 @@ class GarchFamily(FilteredFamily):
 
     def update(self, values: Tensors, state: Tensors, prediction: Tensors, row: Tensors) -> Tensors:
         level, residual = prediction["level"], row["y"] - prediction["location"]
-        news = self.variance.news(residual, level, values, self.innovations)
+        shock = residual / self.mean.widening(state)
+        news = self.variance.news(shock, level, values, self.innovations)
         return self._advance(values, state, level, residual, news)
 
     def skip(self, values: Tensors, state: Tensors, prediction: Tensors) -> Tensors:
@@ -124,6 +126,56 @@ class GarchFamily(FilteredFamily):
 
     def expectations(self, draws: Arrays, series: Arrays, later: Arrays, fitted: Arrays) -> Arrays:
         return expected_variances(self, draws, series, later, fitted)
+
+    def infinite_variance(self, draws: Arrays) -> np.ndarray:
+        return infinite_variance(self, draws)
+
+    def flaws(self, draws: Arrays, series: Arrays) -> list[str | None]:
+        if not self.variance.safe_limits:
+            return super().flaws(draws, series)
+        paths = self.paths(draws, series, ["location", "scale"])
+        with np.errstate(all="ignore"):
+            residuals = (series["y"] - paths["location"]) / paths["scale"]
+        found = []
+        for i, z in enumerate(residuals):
+            values = self.space.fixed | {name: x[i] for name, x in draws.items()}
+            margins = (
+                self.variance.flaw(
+                    {k: x[j] for k, x in values.items() if x.ndim >= len(j)}, z[:, *j]
+                )
+                for j in np.ndindex(z.shape[1:])
+            )
+            found.append(next(filter(None, margins), None))
+        return found
+
+    def safe_limits(self) -> dict[str, tuple[float, float]]:
+        return self.variance.safe_limits
+
+    def cusps(self, values: Arrays, series: Arrays) -> tuple[str, np.ndarray]:
+        if self.batch or "mu" not in values or (self.space.fixed | values).get("delta", 2) > 1:
+            return super().cusps(values, series)
+        # A residual is zero where mu has moved by that residual over the location's slope.
+        mu, step = values["mu"], 1e-3 * series["y"].std()
+        draws = {k: np.stack([x, x]) for k, x in values.items()} | {"mu": mu + np.array([0, step])}
+        here, moved = self.paths(draws, series, ["location"])["location"]
+        with np.errstate(divide="ignore", invalid="ignore"):
+            shifts = (series["y"] - here) * step / (moved - here)
+        nearest = shifts[np.argsort(np.abs(shifts))[: 6 * int(np.sqrt(len(shifts)))]]
+        ordered = np.unique(nearest[np.isfinite(nearest)])
+        return "mu", mu + np.concatenate([ordered, (ordered[1:] + ordered[:-1]) / 2])
+
+    def nested(self) -> list[tuple[Family, Lift]]:
+        if self.batch:
+            return []
+        smaller: list[Any] = [({"variance": x}, lift) for x, lift in self.variance.nested()]
+        if max(self.variance.p, self.variance.q) == 1:
+            orders: dict[Any, Any] = {name: getattr(self.mean, name) for name in ("ar", "ma")}
+            smaller += [
+                ({"mean": replace(self.mean, **orders | {name: next_order_down(order)})}, dict)
+                for name, order in orders.items()
+                if order and sum(orders.values()) > 1
+            ]
+        return [(replace(self, **change), lift) for change, lift in smaller]
 
     def properties(self, draws: Arrays, statistics: Arrays) -> Arrays:
         return implied_properties(self, draws, statistics)

@@ -1,6 +1,7 @@
 """Variance equations for log h: EGARCH and log-GARCH."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -9,8 +10,10 @@ import pymc as pm
 import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 
+from volzoo.families.family import Arrays, Lift
 from volzoo.families.garch.budget import BUDGET_STAGE, budgeted, least
 from volzoo.families.garch.equation import Dims, VarianceEquation, lag_dims
+from volzoo.families.garch.invertibility import forgets_its_start
 from volzoo.innovations import Innovations
 from volzoo.parameters import REAL, Known, Parameter, StablePolynomial, lags
 from volzoo.parameters.interval import Bounds
@@ -18,6 +21,8 @@ from volzoo.recursions import Tensors
 
 # Coordinates count tenths, so that a sampler's first, random step keeps log h near the data's.
 _TENTH = 0.1
+# At zero, the filter of a persistent EGARCH is only just invertible, and its variance drifts far.
+_LEAST_SAFE_ALPHA = 0.05
 # Expectations over z take the trapezoid rule in log |z|.
 NODES = np.outer([-1, 1], np.exp(np.arange(-14, 6, 0.25))).ravel()
 
@@ -70,6 +75,16 @@ class LogVariance(VarianceEquation):
         return pt.exp(level / 2)
 
 
+def _with_common_factor(root: float, values: Arrays) -> Arrays:
+    """Multiply EGARCH's equation by 1 - root L."""
+    news = {
+        k: np.convolve(np.ravel(values[k]), [1, -root]) for k in ("alpha", "gamma") if k in values
+    }
+    beta = -np.convolve(np.r_[1, -values.get("beta", np.zeros(1))], [1, -root])[1:]
+    constants = {k: (1 - root) * values[k] for k in ("omega", "variance_coef") if k in values}
+    return values | news | constants | {"beta": beta}
+
+
 @dataclass(frozen=True)
 class Egarch(LogVariance):
     """log h = ω + Σ [α (|z| - E|z|) + γ z] + Σ β log h (Nelson, 1991)."""
@@ -102,6 +117,28 @@ class Egarch(LogVariance):
             unit=lambda known: unit,
         )
         return [*declared, beta]
+
+    @property
+    def safe_limits(self) -> dict[str, tuple[float, float]]:
+        return {"alpha": (_LEAST_SAFE_ALPHA / (self.p * _TENTH), np.inf)}
+
+    def flaw(self, values: Mapping[str, np.ndarray], z: np.ndarray) -> str | None:
+        alpha, gamma, beta = (np.ravel(values.get(k, [])) for k in ("alpha", "gamma", "beta"))
+        return (
+            None
+            if forgets_its_start(alpha, gamma, beta, z)
+            else "EGARCH's filter is not invertible"
+        )
+
+    def nested(self) -> list[tuple[VarianceEquation, Lift]]:
+        # A factor common to both lag polynomials changes nothing, and leads to two-component tops.
+        roots = (
+            (0.95, 0.8, 0.0, -0.8) if 2 <= min(self.p, self.q) <= max(self.p, self.q) <= 3 else ()
+        )
+        return super().nested() + [
+            (replace(self, p=self.p - 1, q=self.q - 1), partial(_with_common_factor, root))
+            for root in roots
+        ]
 
     def _pairs(self, values: Tensors) -> list[tuple[Any, Any]]:
         return list(zip(lags(values["alpha"], self.p), lags(values["gamma"], self.p), strict=True))

@@ -3,11 +3,13 @@
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 
-from volzoo.components import Component
+from volzoo.components import Component, added
+from volzoo.families.garch import arma_start
 from volzoo.families.garch.equation import Dims, carried, lag_dims, pass_on
 from volzoo.parameters import REAL, Known, Parameter, StablePolynomial, lags
 from volzoo.recursions import Tensors, recur
@@ -17,7 +19,8 @@ from volzoo.recursions import Tensors, recur
 class MeanEquation(Component):
     """y = μ + x'`coef` + `risk_premium` h + d, with d = Σ `ar` d + Σ `ma` e + e.
 
-    Pre-sample d and e are zero.
+    With `stationary_start`, d starts from its stationary law; a forecast error is then `widening`
+    times a shock, a factor that soon falls to one. Without, pre-sample d and e are zero.
     """
 
     constant: bool = True
@@ -25,6 +28,7 @@ class MeanEquation(Component):
     ma: int = 0
     regressors: int = 0
     in_mean: bool = False
+    stationary_start: bool = added(False)
 
     def parameters(self, batch: Dims) -> list[Parameter]:
         declared = []
@@ -83,31 +87,62 @@ class MeanEquation(Component):
         """Return the mean without its ARMA part, for one row or for all."""
         return pt.as_tensor(values.get("mu", 0.0) + self._effects(values, row, variance))
 
-    def initial_state(self, like: TensorVariable) -> Tensors:
-        return carried("deviation", [pt.zeros(like.type.shape)] * max(self.ar, self.ma))
+    def _coefficients(self, values: Tensors, name: str) -> TensorVariable:
+        """Return `ar` or `ma` with an axis of lags. An order of zero has one lag, at zero."""
+        if not (order := getattr(self, name)):
+            other = self._coefficients(values, "ma" if name == "ar" else "ar")
+            return pt.as_tensor(np.zeros((*other.type.shape[:-1], 1)))
+        return values[name] if order > 1 else values[name][..., None]
+
+    def initial_state(self, values: Tensors, like: TensorVariable) -> Tensors:
+        size = max(self.ar, self.ma)
+        state = carried("deviation", [pt.zeros(like.type.shape)] * size)
+        if not self.stationary_start:
+            return state
+        ar, ma = (self._coefficients(values, name) for name in ("ar", "ma"))
+        return state | arma_start.first_state(ar, ma, size)
 
     def forecast_deviation(self, state: Tensors) -> Any:
         return state.get("deviation_0", 0.0)
 
-    def advance(self, values: Tensors, state: Tensors, residual: Any) -> Tensors:
-        deviation = self.forecast_deviation(state) + residual
-        from_ar = [c * deviation for c in lags(values["ar"], self.ar)] if self.ar else []
-        from_ma = [c * residual for c in lags(values["ma"], self.ma)] if self.ma else []
-        return pass_on("deviation", state, from_ar, from_ma)
+    def widening(self, state: Tensors) -> Any:
+        """Return the standard deviation of this period's forecast error over that of its shock."""
+        return pt.sqrt(state["arma_spread"]) if self.stationary_start else 1.0
 
-    def residuals(self, values: Tensors, series: Tensors) -> TensorVariable:
-        """Return the residuals, with the variance of y standing in for an h in the mean."""
+    def advance(self, values: Tensors, state: Tensors, error: Any) -> Tensors:
+        """Return the next state, after y has missed its forecast by `error`."""
+        deviation = self.forecast_deviation(state)
+        if self.stationary_start:
+            gains = state["arma_gain"] * (1 / state["arma_spread"][..., None])
+            from_error = [gains[..., i] * error for i in range(max(self.ar, self.ma))]
+            start = arma_start.next_state(state, self._coefficients(values, "ar"))
+        else:
+            from_error = [c * error for c in lags(values["ma"], self.ma)] if self.ma else []
+            deviation, start = deviation + error, {}
+        from_ar = [c * deviation for c in lags(values["ar"], self.ar)] if self.ar else []
+        return pass_on("deviation", state, from_ar, from_error) | start
+
+    def errors(self, values: Tensors, series: Tensors) -> tuple[TensorVariable, Any]:
+        """Return the forecast errors and their `widening`. Var(y) stands in for an h in the mean."""
         y = series["y"]
         count = y.shape[0].astype("float64")
         variance = ((y - y.sum(axis=0) / count) ** 2).sum(axis=0) / count
         deviations = y - self.regression(values, series, variance)
         if not (self.ar or self.ma):
-            return deviations
+            return deviations, 1.0
 
         def step(row: Tensors, state: Tensors, values: Tensors) -> tuple[Tensors, Tensors]:
-            residual = row["deviation"] - self.forecast_deviation(state)
-            return self.advance(values, state, residual), {"residual": residual}
+            error = row["deviation"] - self.forecast_deviation(state)
+            outputs = {"error": error, "widening": self.widening(state) + 0 * error}
+            return self.advance(values, state, error), outputs
 
         used: Tensors = {name: values[name] for name in ("ar", "ma") if name in values}
-        _, paths = recur(step, {"deviation": deviations}, self.initial_state(variance), used)
-        return paths["residual"]
+        _, paths = recur(
+            step, {"deviation": deviations}, self.initial_state(values, variance), used
+        )
+        return paths["error"], paths["widening"]
+
+    def residuals(self, values: Tensors, series: Tensors) -> TensorVariable:
+        """Return the shocks e, which drive the variance."""
+        errors, widening = self.errors(values, series)
+        return errors / widening

@@ -11,6 +11,7 @@ import pymc as pm
 import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 
+from volzoo.families.family import Lift
 from volzoo.families.garch.budget import BUDGET_STAGE, budgeted, floors, least, stacked
 from volzoo.families.garch.equation import Dims, VarianceEquation, lag_dims
 from volzoo.innovations import Innovations
@@ -225,6 +226,12 @@ class Aparch(PowerVariance):
 
     def _size(self, residual: TensorVariable, values: Tensors) -> TensorVariable:
         return absolute_power(residual, self.power(values))
+
+    def nested(self) -> list[tuple[VarianceEquation, Lift]]:
+        powers = (1.0, 2.0) if self.delta is None else ()
+        return super().nested() + [
+            (replace(self, delta=x), partial(dict, delta=np.array(x))) for x in powers
+        ]
 
     def kurtosis_terms(self, values: Tensors, innovations: Innovations) -> None:
         return None

@@ -8,14 +8,16 @@ from pytensor.tensor import TensorVariable
 
 from volzoo import innovations
 from volzoo.errors import InputError, KeywordError, listed
+from volzoo.families.data import as_table
 from volzoo.families.garch.equation import VarianceEquation
 from volzoo.families.garch.registry import variance_equation
+from volzoo.labels import alike, as_pandas, has_labels, in_order
 from volzoo.recursions import Tensors, recur
 
 
 def _static(name: str, value: Any, shape: tuple[int, ...]) -> TensorVariable:
     """Give a tensor the static shape that a compiled step needs."""
-    tensor = pt.as_tensor(value).astype("float64")
+    tensor = pt.as_tensor(np.asarray(value) if has_labels(name, value) else value).astype("float64")
     try:
         if tensor.ndim == len(shape):
             return pt.specify_shape(tensor, shape) if shape else tensor
@@ -68,7 +70,11 @@ def conditional_variance(
     ...     y = pm.Normal("y", 0, h**0.5, observed=returns)
     """
     equation, law = variance_equation(variance, p, q), innovations.get(dist)
+    assets = None
     if not isinstance(residuals, TensorVariable):
+        if has_labels("residuals", residuals := as_pandas("residuals", residuals)):
+            table = as_table("residuals", residuals)
+            assets = table.columns if residuals.ndim == 2 else None
         residuals = pt.as_tensor(np.asarray(residuals, dtype=float))
     row = residuals.type.shape[1:]
     if residuals.ndim not in (1, 2) or None in row:
@@ -81,10 +87,18 @@ def conditional_variance(
     shapes = {x.name: x.shape for x in declared} | {x.name: row for x in law.parameters()}
     if set(parameters) != set(shapes):
         raise KeywordError(f"This equation takes {listed(shapes)}, not {listed(parameters)}.")
-    values = {name: _static(name, parameters[name], shape) for name, shape in shapes.items()}
+    dims = {x.name: x.dims for x in declared}
+    given = parameters | {"initial_variance": initial_variance}
+    if assets is None:
+        given = alike(given)
+    else:
+        for name, value in given.items():
+            lag_labels = {k: range(1, n + 1) for k, n in dims.get(name, {}).items()}
+            given[name] = in_order(name, value, lag_labels | {"asset": assets})
+    values = {name: _static(name, given[name], shape) for name, shape in shapes.items()}
     state = equation.presample_state(residuals, values, law)
     if initial_variance is not None:
-        first = _static("initial_variance", initial_variance, row)
+        first = _static("initial_variance", given["initial_variance"], row)
         state["level_0"] = equation.level(first, values) - values["omega"]
 
     def step(row: Tensors, state: Tensors, values: Tensors) -> tuple[Tensors, Tensors]:

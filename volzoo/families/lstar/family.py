@@ -11,8 +11,9 @@ import xarray as xr
 from pytensor.tensor import TensorVariable
 from scipy import special
 
-from volzoo.families.family import Arrays, Family, future_rows
+from volzoo.families.family import Arrays, Family
 from volzoo.families.filtered import FilteredFamily
+from volzoo.families.future import Future
 from volzoo.families.lstar.equation import smooth_transition
 from volzoo.families.lstar.priors import default_parameters, objective_parameters
 from volzoo.innovations import Normal
@@ -154,15 +155,15 @@ class Lstar(FilteredFamily):
         y = prediction["mean"] + values["sigma"] * row["shock"]
         return self.update(values, state, prediction, {"y": y}), {"y": y, **prediction}
 
-    def future_series(self, series: Arrays, periods: int, future: Mapping[str, Any]) -> Arrays:
+    def future_series(self, data: xr.Dataset, future: Future) -> Arrays:
         # Only the first row of `lags` is ever read; after it the state carries the history.
+        periods = future.periods
         later = {"y": np.zeros(periods), "lags": np.zeros((periods, self.presample))}
-        needed = max(periods - self.delays[0], 0) if self.outside else 0
-        given = future_rows(future, {"transition_variable": ()} if self.outside else {}, needed)
         if self.outside:
+            needed = max(periods - self.delays[0], 0)
             known = [
-                series["transition_variable"][-1, -2::-1],
-                given["transition_variable"],
+                data["transition_variable"].values[-1, -2::-1],
+                future.rows("transition_variable", None, needed).ravel(),
                 np.zeros(periods - needed),
             ]
             later["transition_variable"] = lag_matrix(np.concatenate(known), self.presample)

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import pymc as pm
 import xarray as xr
 
@@ -12,12 +13,23 @@ from volzoo.families.data import check_independent, univariate, with_regressors
 from volzoo.families.state_space.family import StateSpace
 from volzoo.families.state_space.system import System, frozen
 from volzoo.families.switching.factories import build_mixture
+from volzoo.labels import in_order
 from volzoo.parameters import parse_priors
 
 _MOST_STATES, _MOST_REGIMES = 16, 4
 
 
-def _array(argument: str, value: Any, shape: tuple[int | None, ...]) -> np.ndarray:
+def _array(
+    argument: str, value: Any, states: pd.Index, shape: tuple[int | None, ...]
+) -> np.ndarray:
+    """Return a vector or a matrix, each of whose axes of known length runs over the states."""
+    labels = {f"{'other_' * i}state": states for i, size in enumerate(shape) if size}
+    if isinstance(value, pd.DataFrame | xr.DataArray) and len(labels) < value.ndim:
+        value = xr.DataArray(value)
+        value = value if "state" in value.dims else value.rename({value.dims[0]: "state"})
+        value = in_order(argument, value, labels).T
+    else:
+        value = in_order(argument, value, labels)
     wanted = f"{argument} must be finite numbers of shape {shape}".replace("None", "any")
     try:
         array = np.array(value, dtype=float, ndmin=len(shape))
@@ -36,12 +48,10 @@ def _with_design(data: xr.Dataset, exog: Any, design: Any, intercept: bool) -> x
     if design is not None:
         if exog is not None:
             raise InputError("design takes the place of exog. Give one of them, or use fixed_exog.")
-        return with_regressors(
-            data,
-            "design",
-            np.tile(design, (length, 1)) if np.ndim(design) == 1 else design,
-            "state",
-        )
+        if np.ndim(design) == 1:
+            row = pd.Series(design.to_pandas() if isinstance(design, xr.DataArray) else design)
+            design = pd.DataFrame(np.tile(row, (length, 1)), columns=row.index)
+        return with_regressors(data, "design", design, "state")
     columns = [
         xr.DataArray(np.ones((length, 1)), {"state": ["level"]}, ("time", "state"))
     ] * intercept
@@ -56,13 +66,14 @@ def _with_design(data: xr.Dataset, exog: Any, design: Any, intercept: bool) -> x
     return data.assign(design=xr.concat(columns, "state"))
 
 
-def _first_state(initial_state: Any, size: int) -> dict[str, Any]:
+def _first_state(initial_state: Any, states: pd.Index) -> dict[str, Any]:
+    size = len(states)
     if initial_state is None:
         return {}
     if not isinstance(initial_state, tuple | list) or len(initial_state) != 2:
         raise InputError("initial_state must be a pair: the mean and the covariance matrix.")
-    mean = _array("The mean in initial_state", initial_state[0], (size,))
-    covariance = _array("The covariance in initial_state", initial_state[1], (size, size))
+    mean = _array("The mean in initial_state", initial_state[0], states, (size,))
+    covariance = _array("The covariance in initial_state", initial_state[1], states, (size, size))
     if (
         not np.allclose(covariance, covariance.T)
         or np.linalg.eigvalsh(covariance)[0] < -1e-10 * covariance.max()
@@ -148,19 +159,24 @@ def state_space(
         data["exog"] = with_regressors(data, "fixed_exog", fixed_exog, "regressor")["fixed_exog"]
         check_independent(data["exog"].rename("fixed_exog"), intercept=intercept and design is None)
     size = whole_number("The number of states", data.sizes["state"], 1, _MOST_STATES)
-    loadings = _array("selection", np.eye(size) if selection is None else selection, (size, None))
+    states = data.indexes["state"]
+    loadings = _array(
+        "selection", np.eye(size) if selection is None else selection, states, (size, None)
+    )
     if not loadings.any(axis=0).all():
         raise InputError(
             "selection has a column of zeros, whose disturbance would do nothing. Drop it."
         )
     system = System(
         evolution=frozen(
-            _array("evolution", np.eye(size) if evolution is None else evolution, (size, size))
+            _array(
+                "evolution", np.eye(size) if evolution is None else evolution, states, (size, size)
+            )
         ),
-        drift=frozen(_array("drift", np.zeros(size) if drift is None else drift, (size,))),
+        drift=frozen(_array("drift", np.zeros(size) if drift is None else drift, states, (size,))),
         selection=frozen(loadings),
         has_level=bool(intercept) and design is None,
-        **_first_state(initial_state, size),
+        **_first_state(initial_state, states),
     )
     labels = data["state"].values if selection is None else np.arange(loadings.shape[1])
     family = StateSpace(

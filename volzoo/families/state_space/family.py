@@ -1,22 +1,24 @@
 """Kim's (1994) filter, which is Kalman's when there is one regime."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
+import xarray as xr
 from pytensor.tensor import TensorVariable
 
-from volzoo.families.family import Arrays, future_rows
+from volzoo.families.family import Arrays
+from volzoo.families.future import Future
 from volzoo.families.garch.mean import MeanEquation
 from volzoo.families.state_space.smoother import collapse, smooth_states
 from volzoo.families.state_space.system import System, outer, times
 from volzoo.families.switching.chain import Chain, pick
 from volzoo.families.switching.decoding import smooth
 from volzoo.families.switching.hamilton import ascending_start
-from volzoo.families.switching.mixture import TINY, MixtureFamily
+from volzoo.families.switching.mixture import COLLAPSED, TINY, MixtureFamily
 from volzoo.parameters import POSITIVE, Ascending, Known, Parameter, between
 from volzoo.recursions import Tensors
 
@@ -37,6 +39,11 @@ class StateSpace(MixtureFamily):
     regimes: tuple[int, int] = (1, 1)
     arch: bool = False
     regressors: int = 0
+
+    def approximation(self, purpose: str) -> str | None:
+        if self.arch:
+            return "a filter that replaces the last squared disturbances by their expectations"
+        return COLLAPSED if self.regime_dims() else None
 
     def chains(self) -> Sequence[Chain]:
         return [Chain(self.regimes[0]), Chain(self.regimes[1], "state_")]
@@ -215,22 +222,18 @@ class StateSpace(MixtureFamily):
             "filtered": np.eye(chances.shape[1])[regime],
         }
 
-    def future_series(self, series: Arrays, periods: int, future: Mapping[str, Any]) -> Arrays:
-        design, fixed = (
-            series["design"],
-            {"fixed_exog": (self.regressors,)} if self.regressors else {},
-        )
-        level, key = int(self.system.has_level), "design" if "design" in future else "exog"
-        known = (
-            design.shape[1]
-            if (design == design[0]).all() and key not in future
-            else level * (key == "exog")
-        )
-        rows = {key: (design.shape[1] - known,)} if known < design.shape[1] else {}
-        given = future_rows(future, rows | fixed, periods)
-        columns = [np.tile(design[0, :known], (periods, 1)), *(given[name] for name in rows)]
-        later = {"y": np.zeros(periods), "design": np.hstack(columns)}
-        return later | ({"exog": given["fixed_exog"]} if fixed else {})
+    def future_series(self, data: xr.Dataset, future: Future) -> Arrays:
+        design, key = data["design"].values, "design" if "design" in future else "exog"
+        known = int(self.system.has_level and key == "exog")
+        if (design == design[0]).all() and key not in future:
+            known = design.shape[1]
+        columns = [np.tile(design[0, :known], (future.periods, 1))]
+        if known < design.shape[1]:
+            columns.append(future.rows(key, data.indexes["state"][known:]))
+        later = {"y": np.zeros(future.periods), "design": np.hstack(columns)}
+        if self.regressors:
+            later["exog"] = future.rows("fixed_exog", data.indexes["regressor"])
+        return later
 
     def path_dims(self, name: str) -> tuple[str, ...]:
         return ("state",) if name == "states" else super().path_dims(name)

@@ -20,7 +20,7 @@ from volzoo.families.stochastic.given import GivenVariances, LogVarianceLaw
 from volzoo.families.stochastic.processes import Process, SmoothTransition
 from volzoo.innovations import Normal
 from volzoo.random_variable import Law
-from volzoo.recursions import Tensors, plain_scan, recur
+from volzoo.recursions import Tensors
 
 type Choice = Callable[[TensorVariable, TensorVariable, Tensors], TensorVariable]
 
@@ -114,8 +114,7 @@ class LatentVariances(Family):
             outputs = {"path": log, "sd": sd, "shock": shock, "density": density}
             return self.moved(process, values, state, log, row), outputs
 
-        with plain_scan(self.use_scan):
-            return recur(step, series, self.opening(process, values), values)[1]
+        return self.recur(step, series, self.opening(process, values), values)[1]
 
     def along(self, process: Process, values: Tensors, series: Tensors) -> Tensors:
         """Return what `walk` does, for the path that `series` holds."""
@@ -127,8 +126,7 @@ class LatentVariances(Family):
         def step(row: Tensors, _: Tensors, values: Tensors) -> tuple[Tensors, Tensors]:
             return {}, {"density": self.density(values, row, row)}
 
-        with plain_scan(self.use_scan):
-            return recur(step, series, {}, values)[1]["density"]
+        return self.recur(step, series, {}, values)[1]["density"]
 
     def log_likelihood(self, values: Tensors, series: Tensors) -> TensorVariable:
         raise InputError(
@@ -203,17 +201,16 @@ class LatentVariances(Family):
     ) -> Arrays:
         return simulation.from_the_start(self, draws, series, rng, like_data)
 
-    def forecast(
-        self,
-        draws: Arrays,
-        series: Arrays,
-        later: Arrays,
-        rng: np.random.Generator,
-        fitted: Arrays | None = None,
-        copies: int = 1,
+    def final_state(
+        self, draws: Arrays, series: Arrays, fitted: Arrays, copies: int, rng: np.random.Generator
     ) -> Arrays:
         ends = filtering.run(self, draws, series, fitted, rng, copies=copies).ends
-        return simulation.after(self, repeated(draws, copies), series, later, ends, rng)
+        return simulation.after(self, repeated(draws, copies), series, ends)
+
+    def continued(
+        self, draws: Arrays, later: Arrays, state: Arrays, rng: np.random.Generator
+    ) -> Arrays:
+        return simulation.generate(self, draws, later, state, rng)
 
     def stored(self, draws: Arrays, path: str) -> np.ndarray:
         if path not in draws:

@@ -10,7 +10,7 @@ import pytensor.tensor as pt
 
 from volzoo.families.family import Arrays
 from volzoo.native.compiler import Function, compile_named
-from volzoo.recursions import Tensors, recur
+from volzoo.recursions import Tensors
 
 if TYPE_CHECKING:
     from volzoo.families.stochastic.family import LatentVariances
@@ -63,11 +63,11 @@ def _generator(family: LatentVariances, shock_shape: tuple[int, ...]) -> tuple[l
         moved = {x.path: family.moved(x, values, own[x.path], logs[x.path], row) for x in processes}
         return _joined(moved), paths | logs
 
-    _, paths = recur(step, series | noise, state, values)
+    _, paths = family.recur(step, series | noise, state, values)
     return compile_named([*inputs, *noise.values(), *state.values()], paths)
 
 
-def _generate(
+def generate(
     family: LatentVariances, draws: Arrays, series: Arrays, state: Arrays, rng: np.random.Generator
 ) -> Arrays:
     size = len(next(iter(state.values()))), len(series["y"])
@@ -85,30 +85,23 @@ def from_the_start(
     rng: np.random.Generator,
     like_data: bool,
 ) -> Arrays:
-    return _generate(family, draws, series, opening(family, draws, series, like_data), rng)
+    return generate(family, draws, series, opening(family, draws, series, like_data), rng)
 
 
-def after(
-    family: LatentVariances,
-    draws: Arrays,
-    series: Arrays,
-    later: Arrays,
-    ends: Arrays,
-    rng: np.random.Generator,
-) -> Arrays:
-    """Go on from `ends`, each process's lags at the last period of `series`."""
+def after(family: LatentVariances, draws: Arrays, series: Arrays, ends: Arrays) -> Arrays:
+    """Return the state that follows `ends`, each process's lags at the last period of `series`."""
     names, function = _resumption(family)
     state = function(
         *family.space.ordered(draws), *(x[-1] for x in series.values()), *ends.values()
     )
-    return _generate(family, draws, later, dict(zip(names, state, strict=True)), rng)
+    return dict(zip(names, state, strict=True))
 
 
 @lru_cache(maxsize=256)
 def _emitter(family: LatentVariances, shock_shape: tuple[int, ...]) -> tuple[list[str], Function]:
     inputs, values, series = family.given_latents().symbolic_inputs()
     shock = pt.tensor(shape=(None, *shock_shape))
-    _, paths = recur(
+    _, paths = family.recur(
         lambda row, _, values: ({}, family.emit(values, row, row)),
         series | {"shock": shock},
         {},

@@ -18,7 +18,7 @@ from volzoo.families.stochastic.family import LatentVariances, rough_log_varianc
 from volzoo.families.stochastic.processes import Process
 from volzoo.native.compiler import Function, compile_function
 from volzoo.parameters import Parameter, between
-from volzoo.recursions import Tensors, plain_scan, recur
+from volzoo.recursions import Tensors
 
 _NODES = 15
 
@@ -97,6 +97,11 @@ class StochasticVolatility(LatentVariances):
             tries = min(4 * tries, 2**20 // max(len(waiting), 1) + 1)
         return z
 
+    def infinite_variance(self, draws: Arrays) -> np.ndarray:
+        if not self.leverage:
+            return super().infinite_variance(draws)
+        return np.atleast_1d(_outgrown(self)(*self.space.ordered(draws))[0]) > 0
+
     def _location(self, draws: Arrays, series: Arrays) -> np.ndarray:
         return _location(self)(*self.arguments(draws, series))[0]
 
@@ -123,7 +128,9 @@ class StochasticVolatility(LatentVariances):
 class AutoregressiveVolatility(StochasticVolatility):
     """With an AR(1) log-variance, a normal approximation to the filter serves maximum likelihood."""
 
-    approximation: ClassVar[str | None] = "a filter that keeps the log-variance normal at each step"
+    def approximation(self, purpose: str) -> str | None:
+        rough = "a filter that keeps the log-variance normal at each step"
+        return rough if purpose == "density" else None
 
     def log_likelihood(self, values: Tensors, series: Tensors) -> TensorVariable:
         nodes, weights = special.roots_hermitenorm(_NODES)
@@ -139,9 +146,8 @@ class AutoregressiveVolatility(StochasticVolatility):
             following = {"mean": mean, "sd": pt.sqrt((shares * (means - mean) ** 2).sum() + sd**2)}
             return following, {"loglik": pt.log(joint.sum()) + largest}
 
-        with plain_scan(self.use_scan):
-            first = dict(zip(("mean", "sd"), self.process.first(values), strict=True))
-            return recur(step, series, first, values)[1]["loglik"]
+        first = dict(zip(("mean", "sd"), self.process.first(values), strict=True))
+        return self.recur(step, series, first, values)[1]["loglik"]
 
 
 @lru_cache(maxsize=256)
@@ -158,3 +164,11 @@ def _shocks_of_path(family: StochasticVolatility) -> Function:
     statistics = family.space.statistics
     walk = family.along(family.process, statistics | values | {"rho": pt.constant(0.0)}, series)
     return compile_function([*inputs, *statistics.values()], [walk["shock"]])
+
+
+@lru_cache(maxsize=256)
+def _outgrown(family: StochasticVolatility) -> Function:
+    """Map the parameters to whether E exp(ρ σ z) is infinite."""
+    values = family.space.known(family.space.values)
+    flag = family.innovations.tail_outgrown(lambda z: values["rho"] * values["sigma"] * z, values)
+    return compile_function(list(family.space.values.values()), [flag])

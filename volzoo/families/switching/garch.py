@@ -11,6 +11,7 @@ import pymc as pm
 
 from volzoo.families.family import Arrays
 from volzoo.families.garch.equation import VarianceEquation
+from volzoo.families.garch.expectations import infinite_variance
 from volzoo.families.garch.properties import half_life
 from volzoo.families.switching.hamilton import HamiltonFamily, ascending_start
 from volzoo.native.compiler import Function, compile_function
@@ -42,7 +43,9 @@ class RegimeGarch(HamiltonFamily):
             level = self.variance.level(np.float64(self.initial_variance), values)
             state["level_0"] = level - values["omega"]
         return (
-            state | self.mean.initial_state(series["y"][0]) | {"filtered": self.stationary(values)}
+            state
+            | self.mean.initial_state(values, series["y"][0])
+            | {"filtered": self.stationary(values)}
         )
 
     def initial_state(self, values: Tensors, series: Tensors) -> Tensors:
@@ -61,7 +64,11 @@ class RegimeGarch(HamiltonFamily):
         level = values["omega"] + inherited["level_0"]
         centre = self.mean.regression(values, row, None) + self.mean.forecast_deviation(state)
         parts = {"level": level, "centre": centre, "location": centre}
-        return inherited | parts | {"scale": self.variance.scale(level, values)}
+        return (
+            inherited
+            | parts
+            | {"scale": self.variance.scale(level, values) * self.mean.widening(state)}
+        )
 
     def carry(self, values: Tensors, state: Tensors, prediction: Tensors, y: Any | None) -> Tensors:
         level = prediction["level"]
@@ -69,7 +76,8 @@ class RegimeGarch(HamiltonFamily):
         if y is None:
             news = self.unseen_news(values, prediction)
         else:
-            news = self.variance.news(residual, level, values, self.innovations)
+            shock = residual / self.mean.widening(state)
+            news = self.variance.news(shock, level, values, self.innovations)
         following = self.variance.advance(prediction, level, news, values)
         spread = {name: x + np.zeros(self.regimes) for name, x in following.items()}
         return spread | self.mean.advance(values, state, residual)
@@ -77,6 +85,10 @@ class RegimeGarch(HamiltonFamily):
     def unseen_news(self, values: Tensors, prediction: Tensors) -> list[Any]:
         """Return the expected news, each regime taking the residual to come from its own level."""
         return self.variance.expected_news(prediction["level"], values, self.innovations)
+
+    def infinite_variance(self, draws: Arrays) -> np.ndarray:
+        flags = infinite_variance(self, draws)
+        return flags.reshape(len(flags), -1).any(axis=1)
 
     def properties(self, draws: Arrays, statistics: Arrays) -> Arrays:
         (persistence,) = _persistence(self)(*self.space.ordered(draws))

@@ -19,6 +19,7 @@ from volzoo.families.switching.chain import Chain
 from volzoo.recursions import Tensors
 
 TINY = 1e-300
+COLLAPSED = "a filter that collapses the past regimes at each step"
 
 
 def kronecker(left: Any, right: Any) -> Any:
@@ -90,10 +91,10 @@ class MixtureFamily(FilteredFamily):
         joint = prediction["weight"] * self.heights(values, prediction, y)[0]
         return joint * (1 / joint.sum())
 
-    def _generated(
+    def continued(
         self, draws: Arrays, series: Arrays, state: Arrays, rng: np.random.Generator
     ) -> Arrays:
-        paths = super()._generated(draws, series, state, rng)
+        paths = super().continued(draws, series, state, rng)
         return paths | {dim: paths[dim].astype(np.int64) for dim in self.regime_dims()}
 
     def predictive(

@@ -18,6 +18,7 @@ from volzoo.families.family import Arrays
 from volzoo.families.switching.levels import Levels, evaluate_densities, level_graphs, levels_of
 from volzoo.native.compiler import Function, compile_function
 from volzoo.native.from_numba import padded
+from volzoo.recursions import plain_scan
 
 if TYPE_CHECKING:
     from volzoo.families.switching.path_dependent import SwitchingGarch
@@ -123,10 +124,13 @@ def _trace_back(ancestry: np.ndarray, ends: np.ndarray, paths: np.ndarray) -> No
 
 @lru_cache(maxsize=256)
 def _ingredients(family: SwitchingGarch) -> Function:
-    """Map draws and series to the fields of `Levels`, and to the innovations' two moments."""
+    """Map draws and series to the fields of `Levels`, the mean's widening and the moments of z."""
     inputs, values, series = family.symbolic_inputs()
     moments = pt.stack(family.innovations.mean_and_variance(values))
-    return compile_function(inputs, [*level_graphs(family, values, series), moments])
+    with plain_scan(False):
+        errors, widening = family.mean.errors(values, series)
+    outputs = [*level_graphs(family, values, series), widening + 0 * errors, moments]
+    return compile_function(inputs, outputs)
 
 
 def _filters(
@@ -168,11 +172,13 @@ def filter_paths(
     rng: np.random.Generator | None,
 ) -> Arrays:
     """Return the family's paths. The mixture's components are a stratified sample of particles."""
-    *fields, z_moments = _fields(family, draws, series, fitted)
+    *fields, widening, z_moments = _fields(family, draws, series, fitted)
     terms, moments, predicted, filtered, scales = _run(
         family, fields, _particles(len(z_moments)), rng or np.random.default_rng(0)
     )
-    location, (z_mean, z_variance) = series["y"] - fields[0], z_moments.T[..., None]
+    location, (z_mean, z_variance) = series["y"] - fields[0] * widening, z_moments.T[..., None]
+    terms, scales = terms - np.log(widening), scales * widening[..., None]
+    moments = moments * widening[..., None] ** np.array([1, 2])
     shift = moments[..., 0] * z_mean
     return {
         "loglik": terms,
@@ -195,7 +201,7 @@ def sampled_paths(
     rng: np.random.Generator,
 ) -> np.ndarray:
     """Return the regimes of `copies` final particles and of their ancestors, for each draw."""
-    *fields, _ = _fields(family, draws, series, fitted)
+    *fields, _, _ = _fields(family, draws, series, fitted)
     paths = np.empty((len(fields[0]), copies, len(series["y"])), np.int8)
     filters = _filters(family, fields, _particles(len(paths)), rng)
     for path, (*_, weights, ancestry) in zip(paths, filters, strict=True):
@@ -206,7 +212,7 @@ def sampled_paths(
 def loglik_error(family: SwitchingGarch, draws: Arrays, series: Arrays) -> float:
     """Return the standard deviation of the first draw's log-likelihood over repeated filters."""
     first = {name: values[:1] for name, values in draws.items()}
-    *fields, _ = _ingredients(family)(*family.arguments(first, series))
+    *fields, _, _ = _ingredients(family)(*family.arguments(first, series))
     repeated = [x.repeat(_REPLICATES, axis=0) for x in fields]
     count = len(next(iter(draws.values()))) if draws else 1
     terms = _run(family, repeated, _particles(count), np.random.default_rng(1))[0]

@@ -17,10 +17,10 @@ from volzoo.families.laws import PathLaw
 from volzoo.families.switching import decoding, particles
 from volzoo.families.switching.garch import RegimeGarch
 from volzoo.families.switching.hamilton import ascending_start
-from volzoo.families.switching.mixture import TINY
+from volzoo.families.switching.mixture import COLLAPSED, TINY
 from volzoo.parameters import Ascending, Known, Parameter, ParameterSpace
 from volzoo.random_variable import Law
-from volzoo.recursions import Tensors, plain_scan, recur
+from volzoo.recursions import Tensors
 
 PATH = "regime_path"
 
@@ -34,8 +34,10 @@ class SwitchingGarch(RegimeGarch):
     come from a particle filter, both exact.
     """
 
-    approximation: ClassVar[str | None] = "a filter that collapses the past regimes at each step"
     likelihood_draws: ClassVar[int | None] = 1000
+
+    def approximation(self, purpose: str) -> str | None:
+        return None if purpose == "posterior" else COLLAPSED
 
     def variance_parameters(self) -> list[Parameter]:
         omega = self.variance.intercept(self.innovations, self.by_regime)
@@ -174,8 +176,7 @@ class GivenPath(GarchFamily):
             return {"log_chances": onward}, {"term": (here * state["log_chances"]).sum()}
 
         first = {"log_chances": pt.log(chain.stationary(values))}
-        with plain_scan(self.use_scan):
-            _, paths = recur(step, {PATH: series[PATH]}, first, {chain.name: values[chain.name]})
+        _, paths = self.recur(step, {PATH: series[PATH]}, first, {chain.name: values[chain.name]})
         return paths["term"].sum()
 
 

@@ -1,0 +1,89 @@
+"""Simulate more of a forecast's paths whenever a risk measure needs them.
+
+A forecast shows a few thousand paths, which put only a few dozen beyond a 99% quantile. So it also
+keeps where each of them started, and risk measures continue every start many times over.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from volzoo.families.family import Arrays, Family, repeated
+
+_COPIES, _NUMBERS_PER_BATCH = 64, 1_000_000
+# Fewer copies are made where their paths would hold more numbers than this, in all or when kept.
+_MOST_WORK, _MOST_KEPT = 200_000_000, 16_000_000
+
+
+class Steps(NamedTuple):
+    """Portfolios' returns by start, copy, horizon and portfolio, with their moments given the past."""
+
+    y: np.ndarray
+    mean: np.ndarray
+    sd: np.ndarray
+
+
+@dataclass(frozen=True)
+class Simulator:
+    """One fit's share of a forecast: a state for each start, and the draw that goes with it.
+
+    With `random_starts`, the states were themselves drawn, as latent variances are. The rows of
+    `placement` pick the forecast's assets from the model's.
+    """
+
+    family: Family
+    draws: Arrays
+    states: Arrays
+    later: Arrays
+    seed: int
+    random_starts: bool
+    placement: np.ndarray
+    share: float = 1.0
+
+    def __len__(self) -> int:
+        return len(next(iter(self.states.values())))
+
+    def _batches(self, copies: int, rng: np.random.Generator) -> Iterator[Arrays]:
+        size = max(_NUMBERS_PER_BATCH // (copies * len(self.later["y"]) * self.family.width), 1)
+        for first in range(0, len(self), size):
+            draws, states = (
+                repeated({k: x[first : first + size] for k, x in arrays.items()}, copies)
+                for arrays in (self.draws, self.states)
+            )
+            yield self.family.continued(draws, self.later, states, rng)
+
+    def paths(self, rng: np.random.Generator) -> Arrays:
+        """Return one path from each start."""
+        batches = list(self._batches(1, rng))
+        return {name: np.concatenate([x[name] for x in batches]) for name in batches[0]}
+
+    def steps(self, holdings: np.ndarray) -> Steps:
+        """Return many paths of the portfolios in the rows of `holdings`, the same ones at each call."""
+        holdings = holdings @ self.placement
+        numbers = len(self) * len(self.later["y"])
+        affordable = min(
+            _MOST_WORK // (numbers * self.family.width),
+            _MOST_KEPT // (numbers * holdings.shape[1]),
+        )
+        copies, parts = int(np.clip(affordable, 1, _COPIES)), []
+        for paths in self._batches(copies, np.random.default_rng(self.seed)):
+            y, mean = (paths[k].reshape(*paths[k].shape[:2], -1) for k in ("y", "mean"))
+            covariance = paths.get("covariance", paths["variance"][..., None, None])
+            variance = ((holdings @ covariance) * holdings).sum(axis=-1)
+            parts.append([y @ holdings.T, mean @ holdings.T, np.sqrt(np.abs(variance))])
+        joined = (np.concatenate(x) for x in zip(*parts, strict=True))
+        return Steps(*(x.reshape(len(self), copies, *x.shape[1:]) for x in joined))
+
+    def chance_below(self, z: np.ndarray, starts: np.ndarray, short: bool) -> np.ndarray:
+        """Return the chance that a standardised return, on a path from each start, is below z."""
+        law = self.family.innovations
+        shape = {
+            k: np.broadcast_to(x, len(self))
+            for k, x in self.family.shape_values(self.draws, 1).items()
+        }
+        mean, variance = (np.broadcast_to(x, len(self))[starts] for x in law.two_moments(shape))
+        innovation = mean + np.sqrt(variance) * (-z if short else z)
+        below = law.distribution(innovation, {k: x[starts] for k, x in shape.items()})
+        return 1 - below if short else below
