@@ -18,11 +18,12 @@ import xarray as xr
 from scipy import ndimage, special, stats
 
 import volzoo as vz
-from volzoo.families.fit import Fit, fit_of
-from volzoo.families.specification import Specification, specification_of
+from volzoo.core.fit import Fit, fit_of
+from volzoo.core.protocols import DiscreteOrders, OwnData, ask
+from volzoo.core.specification import Specification, specification_of
 from volzoo.inference.convergence import flattened, listed_elements
+from volzoo.inference.tasks import Task, run_tasks
 from volzoo.parameters.prior_draws import draw_prior
-from volzoo.tasks import Task, run_tasks
 
 PERIODS, DRAWS, THINNING, FARTHEST, MOST_TRIES = 80, 500, 5, 100.0, 1000
 
@@ -82,14 +83,14 @@ def _prior_predictive(
         truth = {k: x[None] for k, x in draw_prior(family.space, reference.statistics, rng).items()}
         y = family.simulate(truth, reference.series, rng, like_data=True)["y"][0]
         if _is_tame(y):
-            return truth, family.with_observations(reference.data, y), left_out
+            return truth, ask(family, OwnData).with_observations(reference.data, y), left_out
     raise RuntimeError(f"All of {MOST_TRIES} series from the prior explode or freeze.")
 
 
 def _quantities(fit: Fit) -> pd.DataFrame:
     values = {
         name: np.where(used, fit.draws[name], 0.0)
-        for name, used in fit.family.in_use(fit.draws).items()
+        for name, used in ask(fit.family, DiscreteOrders).in_use(fit.draws).items()
     }
     own = {
         name: x[None] for name, x in (fit.draws | values).items() if name in fit.family.space.names

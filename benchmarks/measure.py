@@ -13,7 +13,7 @@ import pymc as pm
 import xarray as xr
 
 import volzoo as vz
-from volzoo.families.specification import specification_of
+from volzoo.core.specification import specification_of
 from volzoo.inference.density import posterior_gradient
 
 SP500 = ("2009-10-06", "2017-06-02")

@@ -13,7 +13,7 @@ import xarray as xr
 from matplotlib.figure import Figure
 
 import volzoo as vz
-from volzoo.tasks import Task, run_tasks
+from volzoo.inference.tasks import Task, run_tasks
 
 type Tables = Iterator[tuple[str, pd.DataFrame]]
 

@@ -41,6 +41,7 @@ def reference() -> str:
         volzoo.plots,
         volzoo.innovations,
         volzoo.equations,
+        volzoo.extending,
     ]
     for module in modules:
         parts.append(f"## {module.__name__}\n")

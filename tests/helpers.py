@@ -6,8 +6,8 @@ import pytensor
 import xarray as xr
 
 import volzoo as vz
-from volzoo.families.fit import fit_of, record
-from volzoo.families.specification import specification_of
+from volzoo.core.fit import fit_of, record
+from volzoo.core.specification import specification_of
 from volzoo.inference.density import posterior_gradient, posterior_graph
 from volzoo.parameters.prior_draws import draw_prior
 
@@ -106,5 +106,6 @@ def assert_recovered(idata, truth, reach=3.5, weak=(), given=None):
         wide = [k for k, (ours, theirs) in spreads.items() if (ours > 0.7 * theirs).any()]
         return unrecovered(draws, truth, reach) + wide
 
-    assert faults(fit_of(idata).given(given).draws) == []
-    assert faults(prior) != []
+    draws = fit_of(idata).given(given).draws
+    assert not faults(draws), (faults(draws), {k: draws[k].std(0) / prior[k].std(0) for k in truth})
+    assert faults(prior)

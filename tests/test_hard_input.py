@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 import volzoo as vz
 from tests.helpers import quiet_sample
 from tests.zoo import EVERY, KINDS, model_of, simulated, truth_on
-from volzoo.families.specification import specification_of
+from volzoo.core.specification import specification_of
 
 
 @pytest.mark.parametrize("name", EVERY)

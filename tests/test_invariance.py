@@ -9,8 +9,8 @@ import pytest
 import volzoo as vz
 from tests.helpers import at, quiet_sample
 from tests.zoo import simulated, truth_on
+from volzoo.core.fit import fit_of
 from volzoo.equations import PowerVariance, lags
-from volzoo.families.fit import fit_of
 from volzoo.recursions import loop, scan_selected
 
 SERIAL = {"method": "ml", "executor": "serial", "progressbar": False}
@@ -46,7 +46,7 @@ def test_a_model_keeps_its_form_whatever_is_selected_later(name, built_on_scan, 
     monkeypatch.setattr(loop, "_compiled", spy)
     monkeypatch.setattr(loop.Recursion, "as_scan", lambda op, *inputs: spy(op, inputs))
     # A family that no earlier test has met has nothing compiled yet.
-    family = replace(fit.family, revision=f"{name} {built_on_scan}")
+    family = replace(fit.family, _revision=f"{name} {built_on_scan}")
     draws, series = fit.draws | {"log_variance": np.zeros((1, 30))}, fit.specification.series
     calls = [
         lambda: family.simulate(draws, series, np.random.default_rng(0), like_data=False),

@@ -1,32 +1,42 @@
-import ast
+import inspect
+import shutil
+import subprocess
+import sys
 from pathlib import Path
 
+import pytest
+
 import volzoo as vz
+from volzoo.families import FAMILIES
 
-PACKAGE = Path(vz.__file__).parent
-LAYERS = [
-    "native",
-    "recursions",
-    "parameters",
-    "innovations",
-    "families",
-    "inference",
-    "assessment",
-    "forecasting",
-    "io",
-    "plots",
-    "cli",
-]
+_WITHOUT_ONE = """
+import volzoo as vz
+from volzoo.cli.catalogue import MODELS
+from volzoo.core.registry import ENTRIES
+assert vz.__file__.startswith({folder!r}) and len(vz.__all__) < {names}
+for name, entry in ENTRIES.items():
+    if entry.summary:
+        assert name.replace("_", "-") in MODELS
+        vz.simulate(getattr(vz, name), entry.params, 5, **entry.keywords)
+"""
 
 
-def test_imports_run_one_way():
-    for position, layer in enumerate(LAYERS):
-        for file in (PACKAGE / layer).rglob("*.py"):
-            imports = [
-                n for n in ast.walk(ast.parse(file.read_text())) if isinstance(n, ast.ImportFrom)
-            ]
-            used = {n.module.split(".")[1] for n in imports if n.module.startswith("volzoo.")}
-            assert not used & set(LAYERS[position + 1 :]), file
+def test_a_family_has_at_most_a_dozen_members():
+    members = {*dir(vz.extending.Family), *vz.extending.Family.__dataclass_fields__}
+    assert len([name for name in members if not name.startswith("_")]) <= 12
+    assert inspect.isabstract(vz.extending.Family)
+
+
+@pytest.mark.parametrize(
+    "family", [pytest.param(x, marks=[] if x == "garch" else pytest.mark.slow) for x in FAMILIES]
+)
+def test_deleting_a_family_leaves_the_others_working(family, tmp_path):
+    package = shutil.copytree(Path(vz.__file__).parent, tmp_path / "volzoo")
+    shutil.rmtree(package / "families" / family)
+    listing = package / "families/__init__.py"
+    listing.write_text(listing.read_text().replace(f'    "{family}",\n', ""))
+    program = _WITHOUT_ONE.format(folder=str(tmp_path), names=len(vz.__all__))
+    subprocess.run([sys.executable, "-c", program], cwd=tmp_path, check=True)
 
 
 def test_public_functions_have_an_example():

@@ -1,13 +1,13 @@
-"""The public names. Importing them all also registers every family and step method."""
+"""The public names that belong to no family."""
 
-from volzoo import datasets, equations, innovations, plots
+from volzoo import datasets, equations, extending, innovations, plots
 from volzoo.assessment.criteria import compare, criteria
 from volzoo.assessment.dependence import correlations, covariances
 from volzoo.assessment.fbst import evalue
 from volzoo.assessment.future import lfo_cv
 from volzoo.assessment.influence import influence
 from volzoo.assessment.news import news_impact
-from volzoo.assessment.nonlinearity import linearity_test, order_probabilities, transition_function
+from volzoo.assessment.nonlinearity import order_probabilities, transition_function
 from volzoo.assessment.order_selection import select_order
 from volzoo.assessment.regimes import most_likely_regimes, regime_paths, regime_probabilities
 from volzoo.assessment.residual_checks import diagnose, residuals
@@ -15,27 +15,8 @@ from volzoo.assessment.series_tests import describe
 from volzoo.assessment.states import factor_scores, states
 from volzoo.assessment.study import Study, simulation_study
 from volzoo.assessment.summaries import properties, summary, volatility
-from volzoo.errors import ApproximationWarning, ConvergenceWarning, DataWarning, InputError
-from volzoo.families.correlation.factories import ccc, dcc
-from volzoo.families.evaluation import loglik, simulate
-from volzoo.families.factor.factories import factor, factor_sv
-from volzoo.families.garch.factories import (
-    aparch,
-    arch,
-    custom_garch,
-    egarch,
-    garch,
-    gjr_garch,
-    log_garch,
-    narch,
-    tarch,
-    ts_garch,
-)
-from volzoo.families.garch.standalone import conditional_variance
-from volzoo.families.lstar.factory import lstar
-from volzoo.families.state_space.factory import state_space
-from volzoo.families.stochastic.factories import sv, sv_lstar
-from volzoo.families.switching.factories import ms_garch, sw_aparch, sw_garch, switching_variance
+from volzoo.base.errors import ApproximationWarning, ConvergenceWarning, DataWarning, InputError
+from volzoo.core.evaluation import loglik, simulate
 from volzoo.forecasting.backtest import backtest
 from volzoo.forecasting.forecast import forecast
 from volzoo.forecasting.portfolio import optimal_portfolio, portfolio_report
@@ -62,47 +43,32 @@ __all__ = [
     "InputError",
     "MLResult",
     "Study",
-    "aparch",
-    "arch",
     "backtest",
-    "ccc",
     "combine_forecasts",
     "compare",
-    "conditional_variance",
     "controlled_draws",
     "correlations",
     "covariances",
     "criteria",
-    "custom_garch",
     "datasets",
-    "dcc",
     "describe",
     "diagnose",
-    "egarch",
     "equations",
     "evalue",
     "expected_shortfall",
-    "factor",
+    "extending",
     "factor_scores",
-    "factor_sv",
     "fit_many",
     "fit_ml",
     "forecast",
-    "garch",
     "geweke",
-    "gjr_garch",
     "influence",
     "innovations",
     "lfo_cv",
-    "linearity_test",
     "load",
-    "log_garch",
     "log_returns",
     "loglik",
-    "lstar",
     "most_likely_regimes",
-    "ms_garch",
-    "narch",
     "news_impact",
     "optimal_portfolio",
     "order_probabilities",
@@ -119,17 +85,9 @@ __all__ = [
     "select_order",
     "simulate",
     "simulation_study",
-    "state_space",
     "states",
     "summary",
-    "sv",
-    "sv_lstar",
-    "sw_aparch",
-    "sw_garch",
-    "switching_variance",
-    "tarch",
     "transition_function",
-    "ts_garch",
     "value_at_risk",
     "volatility",
     "zero_variance",

@@ -5,7 +5,7 @@ from typing import Any
 
 import pandas as pd
 
-from volzoo.errors import InputError
+from volzoo.base.errors import InputError
 from volzoo.io.returns import log_returns
 
 __all__ = ["lynx", "nasdaq", "sp500", "wti"]

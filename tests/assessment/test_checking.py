@@ -8,7 +8,7 @@ from scipy import optimize, special, stats
 
 import volzoo as vz
 from tests.helpers import quiet_sample
-from volzoo.families.specification import specification_of
+from volzoo.core.specification import specification_of
 
 PARAMS = {"mu": 0.0, "omega": 0.1, "alpha": 0.05, "gamma": 0.3, "beta": 0.7}
 

@@ -6,7 +6,7 @@ from scipy import stats
 import volzoo as vz
 from tests.helpers import at
 from tests.zoo import EVERY, simulated, truth_on
-from volzoo.families.fit import fit_of
+from volzoo.core.fit import fit_of
 from volzoo.forecasting import risk_tests
 from volzoo.forecasting.mixture import Mixture
 from volzoo.forecasting.scores import Backtest

@@ -8,7 +8,7 @@ from arch import arch_model
 
 import volzoo as vz
 from tests.helpers import quiet_sample
-from volzoo.families.garch.invertibility import _log_growth
+from volzoo.equations.invertibility import _log_growth
 
 SERIAL = {"method": "ml", "executor": "serial", "progressbar": False}
 pytestmark = pytest.mark.filterwarnings("ignore:.*exactly zero in")

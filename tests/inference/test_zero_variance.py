@@ -8,7 +8,7 @@ from scipy import special, stats
 
 import volzoo as vz
 from tests.helpers import INTERPRETER, quiet_sample
-from volzoo.inference.straighten import straightened
+from volzoo.inference.control_coordinates import straightened
 
 MEAN, COVARIANCE = np.array([1.0, -2.0, 0.5]), np.array([[2, 0.9, 0], [0.9, 1, 0.3], [0, 0.3, 0.5]])
 

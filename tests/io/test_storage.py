@@ -13,7 +13,8 @@ import xarray as xr
 import volzoo as vz
 from tests.helpers import quiet_sample
 from tests.zoo import KINDS
-from volzoo.families.fit import fit_of
+from volzoo.core.fit import fit_of
+from volzoo.core.protocols import CostlyLikelihood, ask
 
 FORMAT_1 = Path(__file__).parent / "format1"
 
@@ -28,7 +29,9 @@ def test_files_of_format_1_keep_their_meaning(name):
     # Released files must open in every later release: add fixtures, and never rewrite these.
     idata = vz.load(FORMAT_1 / f"{name}.nc")
     stored, fit = idata.log_likelihood["y"], fit_of(idata)
-    error = 1e-4 + 6 * fit.family.loglik_error(fit.draws, fit.specification.series)
+    error = 1e-4 + 6 * ask(fit.family, CostlyLikelihood).loglik_error(
+        fit.draws, fit.specification.series
+    )
     np.testing.assert_allclose(fit.path("loglik").sum(axis=1), stored.sum("time")[0], atol=error)
     assert np.isfinite(vz.value_at_risk(vz.forecast(idata, 2))).all()
 

@@ -5,8 +5,8 @@ from scipy import stats
 
 import volzoo as vz
 from tests.helpers import finite_differences
-from volzoo.components import from_json
-from volzoo.families.specification import specification_of
+from volzoo.base.components import from_json
+from volzoo.core.specification import specification_of
 from volzoo.native.compiler import compile_function
 from volzoo.parameters import Prior
 from volzoo.parameters.prior_draws import draw_prior

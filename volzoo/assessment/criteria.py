@@ -11,13 +11,21 @@ from arviz_stats.base import array_stats
 from arviz_stats.utils import ELPDDataLOO
 
 from volzoo.assessment.leave_one_out import Pointwise, leave_one_out
-from volzoo.errors import ConvergenceWarning, InputError, check_choice, warn
-from volzoo.families.fit import Fit, fit_of, posterior_of
+from volzoo.base.errors import ConvergenceWarning, InputError, check_choice, warn
+from volzoo.base.time_labels import row_label
+from volzoo.core.fit import Fit, fit_of, posterior_of
+from volzoo.core.protocols import CostlyLikelihood, DiscreteOrders, ask
 from volzoo.inference.sampling import pointwise_log_likelihood
-from volzoo.time_labels import row_label
 
 _LARGEST_PARETO_K = 0.7
 _CRITERIA = ("dic", "waic", "looic", "eaic", "ebic")
+
+
+def _parameter_count(fit: Fit) -> float:
+    """Return the mean number of continuous parameters in use."""
+    flags = ask(fit.family, DiscreteOrders).in_use(fit.draws)
+    unused = sum((~x).sum(axis=1).mean() for name, x in flags.items() if name in fit.draws)
+    return float(fit.family.space.continuous.sum() - unused)
 
 
 def _stored_terms(idata: xr.DataTree, fit: Fit) -> xr.DataArray | None:
@@ -44,7 +52,7 @@ def _criteria(idata: xr.DataTree, model: pm.Model | None) -> tuple[pd.Series, Po
         )
     mean_deviance = -2 * flat.sum(axis=1).mean()
     deviance_at_mean = -2 * fit.mean().path("loglik").sum()
-    error = 2 * fit.family.loglik_error(fit.draws, fit.specification.series)
+    error = 2 * ask(fit.family, CostlyLikelihood).loglik_error(fit.draws, fit.specification.series)
     if deviance_at_mean > mean_deviance + error:
         warn(
             "DIC is meaningless here: the posterior mean fits worse than a typical draw, as happens "
@@ -58,7 +66,7 @@ def _criteria(idata: xr.DataTree, model: pm.Model | None) -> tuple[pd.Series, Po
     )
     loo, size = (
         leave_one_out(flat, np.nan_to_num(efficiency, nan=1.0)),
-        fit.family.parameter_count(fit.draws),
+        _parameter_count(fit),
     )
     if (doubtful := loo.pareto_k > _LARGEST_PARETO_K).any():
         warn(

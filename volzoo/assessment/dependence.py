@@ -6,8 +6,8 @@ import pymc as pm
 import xarray as xr
 
 from volzoo.assessment.summaries import over_time
-from volzoo.errors import InputError
-from volzoo.families.fit import fit_of
+from volzoo.core.fit import fit_of
+from volzoo.core.protocols import Layout, SeveralAssets, ask, require
 
 
 def _matrices(
@@ -15,13 +15,12 @@ def _matrices(
 ) -> xr.DataArray:
     fit = fit_of(idata, model) if draws else fit_of(idata, model).affordable()
     family, series = fit.family, fit.specification.series
-    if series["y"].ndim == 1:
-        raise InputError(f"A model of one series has no {name} matrix. Try dcc or factor_sv.")
+    require(family, SeveralAssets)
     return over_time(
         fit,
         name,
         lambda batch: family.paths(batch, series, [name])[name],
-        family.path_dims(name),
+        ask(family, Layout).path_dims(name),
         prob=prob,
         draws=draws,
     )

@@ -11,10 +11,12 @@ import xarray as xr
 from arviz_stats.base import array_stats
 from scipy import optimize
 
-from volzoo.errors import InputError, listed
-from volzoo.families.family import Family, warn_if_approximate
-from volzoo.families.fit import Fit, fit_of, is_extended, parameter_draws, posterior_of
-from volzoo.families.specification import Specification
+from volzoo.base.errors import InputError, listed
+from volzoo.core.family import Family
+from volzoo.core.fit import Fit, fit_of, is_extended, parameter_draws, posterior_of
+from volzoo.core.graphs import symbolic_series
+from volzoo.core.protocols import warn_if_approximate
+from volzoo.core.specification import Specification
 from volzoo.inference.convergence import flattened
 from volzoo.inference.likelihood import search_box
 from volzoo.native.compiler import Function, compile_function, compile_gradient, compile_tangent
@@ -26,7 +28,7 @@ _FEASIBLE = 1e-5
 @lru_cache(maxsize=256)
 def _functions(family: Family) -> tuple[Function, Function, Function]:
     """Return the parameters' own log density with its gradient, their values, and their Jacobian."""
-    space, series = family.space, family.symbolic_series()
+    space, series = family.space, symbolic_series(family)
     values, _ = space.place(unconstrained=False)
     density = family.log_likelihood(space.known(values), series).sum() + space.log_prior(values)
     density += sum(pt.log(space.data_unit(p, known)).sum() for p, known in space.walk(values))

@@ -8,10 +8,10 @@ import pandas as pd
 import pymc as pm
 import xarray as xr
 
-from volzoo.errors import InputError, check_choice, whole_number
-from volzoo.families.data import FEWEST_OBSERVATIONS, check_informative
-from volzoo.families.fit import fit_of, is_extended, posterior_of
-from volzoo.families.specification import Specification
+from volzoo.base.errors import InputError, check_choice, whole_number
+from volzoo.core.data import FEWEST_OBSERVATIONS, check_informative
+from volzoo.core.fit import fit_of, is_extended, posterior_of
+from volzoo.core.specification import Specification
 from volzoo.inference.sampling import pointwise_log_likelihood, sample
 
 

@@ -5,9 +5,9 @@ import pymc as pm
 import xarray as xr
 from scipy import special
 
-from volzoo.errors import whole_number
-from volzoo.families.family import warn_if_approximate
-from volzoo.families.fit import fit_of, posterior_of
+from volzoo.base.errors import whole_number
+from volzoo.core.fit import fit_of, posterior_of
+from volzoo.core.protocols import Deletion, require, warn_if_approximate
 
 _NUMBERS, _FEWEST_DRAWS, _DRAWS_PER_BATCH = 8_000_000, 200, 16
 
@@ -47,6 +47,8 @@ def influence(
     affordable = max(_NUMBERS // fit.specification.work_per_draw, _FEWEST_DRAWS)
     fit = fit.thinned(affordable if draws is None else whole_number("draws", draws, 2))
     batches = fit.batches(_DRAWS_PER_BATCH)
-    log_ratios = fit.collect(fit.family.deletion_effects(batch, series) for batch in batches)
+    log_ratios = fit.collect(
+        require(fit.family, Deletion).deletion_effects(batch, series) for batch in batches
+    )
     divergence = special.logsumexp(log_ratios, axis=0) - np.log(len(fit)) - log_ratios.mean(axis=0)
     return fit.specification.label(np.maximum(divergence, 0.0), ("time",), "influence")

@@ -10,7 +10,7 @@ import numpy as np
 import pytensor.tensor as pt
 from scipy import special
 
-from volzoo.errors import InputError
+from volzoo.base.errors import InputError
 from volzoo.native.compiler import Function, compile_function
 
 _NUMBERS_PER_BATCH, _FEWEST_IN_TAIL = 500_000, 5

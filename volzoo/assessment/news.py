@@ -6,8 +6,8 @@ import numpy as np
 import pymc as pm
 import xarray as xr
 
-from volzoo.errors import InputError, check_choice, number_between
-from volzoo.families.fit import fit_of
+from volzoo.base.errors import InputError, check_choice, number_between
+from volzoo.core.fit import fit_of
 
 _QUIET_PERIODS, _DRAWS, _SHOCKS = 100, 100, np.linspace(-4, 4, 33)
 

@@ -11,15 +11,13 @@ import pandas as pd
 import pymc as pm
 
 from volzoo.assessment.criteria import criteria
-from volzoo.errors import ConvergenceWarning, InputError, check_choice, number_between
-from volzoo.families.garch.factories import garch
-from volzoo.families.specification import specification_of
+from volzoo.base.errors import ConvergenceWarning, InputError, check_choice, number_between
+from volzoo.base.labels import as_frame
+from volzoo.core.registry import ORDERS, function_named
+from volzoo.core.specification import specification_of
 from volzoo.inference.maximum_likelihood import fit_ml
 from volzoo.inference.sampling import sample
-from volzoo.labels import as_frame
 
-_GRID_KEYWORDS = ("ar", "ma", "p", "q", "order", "delay", "regimes", "dist")
-_DEFAULT_GRID = {"p": (1, 2), "q": (0, 1, 2), "order": (1, 2, 3), "delay": (1, 2, 3)}
 _COLUMNS = ["loglik", "aic", "bic", "dic", "converged", "insignificant", "error"]
 
 
@@ -53,7 +51,7 @@ def _common_presample(
 
 def select_order(
     y: Any,
-    factory: Callable[..., pm.Model] = garch,
+    factory: Callable[..., pm.Model] | None = None,
     *,
     criterion: str = "bic",
     level: float = 0.05,
@@ -94,11 +92,12 @@ def select_order(
     check_choice("criterion", criterion, ("aic", "bic", "dic"))
     rng = np.random.default_rng(random_seed) if criterion == "dic" else None
     level = number_between("level", level, 0, 1)
+    factory = function_named("garch") if factory is None else factory
     if not callable(factory):
         raise InputError(f"factory must be a function such as volzoo.garch, not {factory!r}.")
-    grid = {k: keywords.pop(k) for k in _GRID_KEYWORDS if np.ndim(keywords.get(k, 0)) == 1}
+    grid = {k: keywords.pop(k) for k in (*ORDERS, "dist") if np.ndim(keywords.get(k, 0)) == 1}
     accepted = inspect.signature(factory).parameters.keys() - keywords.keys()
-    grid = grid or {name: values for name, values in _DEFAULT_GRID.items() if name in accepted}
+    grid = grid or {name: values for name, values in ORDERS.items() if values and name in accepted}
     if not (combinations := list(product(*grid.values()))) or not grid:
         raise InputError("The grid is empty. Give a list of orders, such as p=[1, 2].")
     if "presample" in accepted:

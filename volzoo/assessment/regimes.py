@@ -7,15 +7,15 @@ import pymc as pm
 import xarray as xr
 
 from volzoo.assessment.summaries import over_time
-from volzoo.errors import InputError, check_choice
-from volzoo.families.family import warn_if_approximate
-from volzoo.families.fit import Fit, fit_of
+from volzoo.base.errors import check_choice
+from volzoo.core.fit import Fit, fit_of
+from volzoo.core.protocols import Regimes, lacking, require, warn_if_approximate
 
 
 def _fit_with_regimes(idata: Any, model: pm.Model | None, of: str | None) -> tuple[Fit, str]:
     fit = fit_of(idata, model)
-    if not (dims := fit.family.regime_dims()):
-        raise InputError("This model has no regimes. Try switching_variance, sw_garch or ms_garch.")
+    if not (dims := require(fit.family, Regimes).regime_dims()):
+        raise lacking(Regimes)
     check_choice("of", of or dims[0], dims)
     return fit, of or dims[0]
 
@@ -59,7 +59,7 @@ def regime_probabilities(
     return over_time(
         fit,
         f"{kind}_probability",
-        lambda batch: fit.family.regime_probabilities(batch, series, kind)[dim],
+        lambda batch: require(fit.family, Regimes).regime_probabilities(batch, series, kind)[dim],
         (dim,),
         prob=prob,
         draws=draws,
@@ -89,7 +89,11 @@ def most_likely_regimes(
     warn_if_approximate(fit.family, "decoding", "most_likely_regimes")
     centre = fit.mean()
     return centre.label(
-        fit.family.regime_paths(centre.draws, fit.specification.series, None)[dim], ["time"], dim
+        require(fit.family, Regimes).regime_paths(centre.draws, fit.specification.series, None)[
+            dim
+        ],
+        ["time"],
+        dim,
     )
 
 
@@ -115,7 +119,7 @@ def regime_paths(
     """
     (fit, dim), rng = _fit_with_regimes(idata, model, of), np.random.default_rng(random_seed)
     paths = (
-        fit.family.regime_paths(batch, fit.specification.series, rng)[dim]
+        require(fit.family, Regimes).regime_paths(batch, fit.specification.series, rng)[dim]
         for batch in fit.batches()
     )
     return fit.label(fit.collect(path.astype(np.int8) for path in paths), ["time"], dim)

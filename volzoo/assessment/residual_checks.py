@@ -9,9 +9,11 @@ import xarray as xr
 from scipy import stats
 
 from volzoo.assessment.series_tests import Results, check_lags, dependence_tests
-from volzoo.errors import check_choice
-from volzoo.families.family import Arrays
-from volzoo.families.fit import fit_of
+from volzoo.base.errors import check_choice
+from volzoo.core.family import Arrays
+from volzoo.core.fit import fit_of
+from volzoo.core.graphs import shape_values
+from volzoo.core.protocols import SeveralAssets, ask
 
 _DRAWS = 500
 
@@ -49,7 +51,17 @@ def residuals(
         paths = family.paths(draws, series, ["mean", "variance"])
         return (series["y"] - paths["mean"]) / np.sqrt(paths["variance"])
 
-    compute = family.cdf if kind == "pit" else standardised
+    def transforms(draws: Arrays, series: Arrays) -> np.ndarray:
+        if (margins := ask(family, SeveralAssets).margins(draws, series)) is not None:
+            return margins
+        mixture, y = (
+            family.predictive(draws, series, series, 0, np.random.default_rng(0)),
+            series["y"],
+        )
+        shape = shape_values(family, draws, 4)
+        return mixture.cdf(y.reshape(len(y), -1), family.innovations, shape).reshape(-1, *y.shape)
+
+    compute = transforms if kind == "pit" else standardised
     mean = sum(compute(draws, series).sum(axis=0) for draws in fit.batches()) / len(fit)
     return fit.specification.data["y"].copy(data=mean).rename(kind)
 

@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from volzoo.errors import InputError, whole_number
-from volzoo.families.data import as_table, check_informative
-from volzoo.labels import as_pandas
+from volzoo.base.errors import InputError, whole_number
+from volzoo.base.labels import as_pandas
+from volzoo.core.data import as_table, check_informative
 
 type Results = dict[str, tuple[float, float]]
 

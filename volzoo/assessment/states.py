@@ -7,8 +7,9 @@ import pymc as pm
 import xarray as xr
 from scipy import special
 
-from volzoo.errors import InputError, check_choice, number_between
-from volzoo.families.fit import fit_of
+from volzoo.base.errors import check_choice, number_between
+from volzoo.core.fit import fit_of
+from volzoo.core.protocols import ContinuousStates, Factors, Layout, ask, require
 
 _DRAWS = 500
 
@@ -44,9 +45,12 @@ def states(
     check_choice("kind", kind, ("smoothed", "filtered"))
     width = special.ndtri((1 + number_between("prob", prob, 0, 1)) / 2)
     fit = fit_of(idata, model).thinned(_DRAWS)
-    moments = [fit.family.states(batch, fit.specification.series, kind) for batch in fit.batches()]
+    moments = [
+        require(fit.family, ContinuousStates).states(batch, fit.specification.series, kind)
+        for batch in fit.batches()
+    ]
     means, variances = (np.concatenate(parts) for parts in zip(*moments, strict=True))
-    mean, dims = means.mean(axis=0), ("time", *fit.family.path_dims("states"))
+    mean, dims = means.mean(axis=0), ("time", *ask(fit.family, Layout).path_dims("states"))
     sd = np.sqrt(np.maximum(variances.mean(axis=0), 0) + means.var(axis=0))
     bands = {
         "sd": (dims, sd),
@@ -74,6 +78,5 @@ def factor_scores(idata: Any, *, prob: float = 0.9, model: pm.Model | None = Non
     >>> vz.factor_scores(vz.fit_ml(vz.factor(panel))).dims
     ('time', 'factor')
     """
-    if fit_of(idata, model).family.path_dims("states") != ("factor",):
-        raise InputError("This model has no factors. Try factor or factor_sv.")
+    require(fit_of(idata, model).family, Factors)
     return states(idata, prob=prob, model=model).rename("factor_score")

@@ -11,13 +11,14 @@ import pymc as pm
 import xarray as xr
 
 from volzoo.assessment.summaries import summary
-from volzoo.errors import InputError, number_between, whole_number
-from volzoo.families.evaluation import simulation_fit
-from volzoo.families.family import Arrays, Family
-from volzoo.families.specification import Specification
+from volzoo.base.errors import InputError, number_between, whole_number
+from volzoo.core.evaluation import simulation_fit
+from volzoo.core.family import Arrays, Family
+from volzoo.core.protocols import OwnData, ask
+from volzoo.core.specification import Specification
 from volzoo.inference.convergence import flattened
 from volzoo.inference.many import fit_one, fit_settings, trusted
-from volzoo.tasks import Task, remarks, run_tasks
+from volzoo.inference.tasks import Task, remarks, run_tasks
 
 _COLUMNS = ["estimate", "sd", "lower", "upper"]
 
@@ -63,12 +64,14 @@ class Study:
 def _simulated_data(
     family: Family, data: xr.Dataset, truth: Arrays, rng: np.random.Generator
 ) -> xr.Dataset:
-    paths = family.simulate(truth, family.series(data), rng, like_data=False)
+    paths = family.simulate(truth, Specification(family, data).series, rng, like_data=False)
     if not np.isfinite(paths["y"]).all():
         raise InputError("The simulated series overflowed: these parameters are explosive.")
     # Lagged values before the first period are stand-ins, so those rows go.
-    skipped = data.sizes.get("lag", 0)
-    return family.with_observations(data, paths["y"][0]).isel(time=slice(skipped, None))
+    skipped = ask(family, OwnData).stand_ins()
+    return (
+        ask(family, OwnData).with_observations(data, paths["y"][0]).isel(time=slice(skipped, None))
+    )
 
 
 def _replicate(

@@ -8,9 +8,10 @@ import pandas as pd
 import pymc as pm
 import xarray as xr
 
-from volzoo.errors import InputError, number_between
-from volzoo.families.family import Arrays
-from volzoo.families.fit import Fit, fit_of
+from volzoo.base.errors import number_between
+from volzoo.core.family import Arrays
+from volzoo.core.fit import Fit, fit_of
+from volzoo.core.protocols import Implications, Layout, ask, lacking
 from volzoo.inference.convergence import diagnostics, listed_draws
 
 # Bands come from as many evenly spaced draws as this many numbers allow.
@@ -93,10 +94,10 @@ def properties(idata: Any, *, model: pm.Model | None = None) -> xr.Dataset:
     True
     """
     fit = fit_of(idata, model)
-    implied = fit.family.properties(fit.draws, fit.specification.statistics)
+    implied = ask(fit.family, Implications).properties(fit.draws, fit.specification.statistics)
     if not implied:
-        raise InputError("This model has no implied properties, such as a persistence, to report.")
-    dims = fit.family.property_dims
+        raise lacking(Implications)
+    dims = ask(fit.family, Implications).property_dims
     return xr.Dataset({name: fit.label(values, dims(name)) for name, values in implied.items()})
 
 
@@ -153,5 +154,5 @@ def volatility(
     def standard_deviation(batch: Arrays) -> np.ndarray:
         return np.sqrt(fit.family.paths(batch, fit.specification.series, ["variance"])["variance"])
 
-    dims = fit.family.path_dims("variance")
+    dims = ask(fit.family, Layout).path_dims("variance")
     return over_time(fit, "volatility", standard_deviation, dims, prob=prob, draws=draws)

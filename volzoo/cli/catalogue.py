@@ -5,32 +5,15 @@ import json
 from collections.abc import Mapping
 from typing import Any
 
-import volzoo
-from volzoo.errors import InputError, check_choice
+import volzoo.families
+from volzoo.base.errors import InputError, check_choice
+from volzoo.core.registry import ENTRIES
 
 ONE, SEVERAL = "one series", "several series"
 MODELS = {
-    "arch": (ONE, "variance from past squared residuals"),
-    "garch": (ONE, "and from past variances"),
-    "gjr-garch": (ONE, "GARCH in which falls count extra"),
-    "egarch": (ONE, "GARCH for the log-variance, with asymmetry"),
-    "aparch": (ONE, "asymmetric GARCH with an estimated power"),
-    "tarch": (ONE, "APARCH for the standard deviation"),
-    "ts-garch": (ONE, "TARCH without asymmetry"),
-    "narch": (ONE, "ARCH with an estimated power"),
-    "log-garch": (ONE, "GARCH in logarithms"),
-    "switching-variance": (ONE, "a variance for each Markov regime"),
-    "sw-garch": (ONE, "GARCH whose intercept switches"),
-    "sw-aparch": (ONE, "APARCH whose intercept switches"),
-    "ms-garch": (ONE, "a GARCH path for each regime"),
-    "state-space": (ONE, "a drifting level under changing noise"),
-    "lstar": (ONE, "smooth-transition autoregression"),
-    "sv": (ONE, "stochastic volatility"),
-    "sv-lstar": (ONE, "stochastic volatility with a smooth transition"),
-    "dcc": (SEVERAL, "GARCH margins with dynamic correlation"),
-    "ccc": (SEVERAL, "GARCH margins with constant correlation"),
-    "factor": (SEVERAL, "common factors with constant variances"),
-    "factor-sv": (SEVERAL, "common factors with stochastic volatility"),
+    name.replace("_", "-"): (SEVERAL if x.several_series else ONE, x.summary)
+    for name, x in ENTRIES.items()
+    if x.summary
 }
 
 

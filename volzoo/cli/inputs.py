@@ -8,8 +8,8 @@ from typing import Annotated, Any
 from typer import Argument, Option
 
 import volzoo
+from volzoo.base.errors import InputError
 from volzoo.cli.output import note
-from volzoo.errors import InputError
 
 _DATASETS, _DATA = ("sp500", "nasdaq", "wti", "lynx"), "Reading the file"
 

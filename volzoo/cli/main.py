@@ -3,7 +3,6 @@
 import functools
 import inspect
 import os
-import signal
 import sys
 import warnings
 from collections.abc import Callable
@@ -14,6 +13,8 @@ import typer
 from typer import Option
 
 import volzoo as vz
+from volzoo.base.errors import InputError
+from volzoo.base.files import write_atomically
 from volzoo.cli import catalogue
 from volzoo.cli.inputs import (
     Chains,
@@ -29,8 +30,6 @@ from volzoo.cli.inputs import (
     as_options,
 )
 from volzoo.cli.output import note, show
-from volzoo.errors import InputError
-from volzoo.files import write_atomically
 
 app = typer.Typer(
     help="Fit, compare and backtest Bayesian volatility models. Returns are in percent.",
@@ -79,22 +78,7 @@ def _build(source: Source, names: list[str], dist: str | None) -> dict[str, Any]
 
 
 def _sample(model: Any, draws: int, chains: int, seed: int | None) -> Any:
-    """Sample. The samplers take Ctrl-C for a wish to stop early, which here must end the command."""
-    presses = []
-
-    def interrupt(*_: Any) -> None:
-        presses.append(True)
-        raise KeyboardInterrupt
-
-    previous = signal.signal(signal.SIGINT, interrupt)
-    try:
-        return vz.sample(
-            model, draws, chains=chains, random_seed=seed, progressbar=sys.stdout.isatty()
-        )
-    finally:
-        signal.signal(signal.SIGINT, previous)
-        if presses:
-            raise KeyboardInterrupt
+    return vz.sample(model, draws, chains=chains, random_seed=seed, progressbar=sys.stdout.isatty())
 
 
 def _version(asked: bool) -> None:

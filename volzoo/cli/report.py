@@ -12,12 +12,12 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 import volzoo as vz
+from volzoo.base.errors import InputError
+from volzoo.base.time_labels import time_label
 from volzoo.cli import tables
 from volzoo.cli.output import printable
-from volzoo.errors import InputError
-from volzoo.families.fit import fit_of, parameter_draws
+from volzoo.core.fit import fit_of, parameter_draws
 from volzoo.inference.convergence import problems
-from volzoo.time_labels import time_label
 
 _HORIZON, _MOST_ASSETS_DRAWN = 10, 8
 

@@ -8,8 +8,8 @@ import pandas as pd
 import xarray as xr
 
 import volzoo as vz
-from volzoo.errors import warn
-from volzoo.time_labels import time_label
+from volzoo.base.errors import warn
+from volzoo.base.time_labels import time_label
 
 LEVELS = (0.99, 0.95)
 

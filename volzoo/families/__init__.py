@@ -1,1 +1,16 @@
-"""One module or package for each family of models, and the interface that they share."""
+"""One package for each family of models. Its line here makes it known to the whole library."""
+
+import importlib
+
+FAMILIES = (
+    "garch",
+    "switching",
+    "state_space",
+    "lstar",
+    "stochastic",
+    "correlation",
+    "factor",
+)
+
+for _family in FAMILIES:
+    importlib.import_module(f"{__name__}.{_family}")

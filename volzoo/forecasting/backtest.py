@@ -10,18 +10,18 @@ import pymc as pm
 import xarray as xr
 from scipy import special
 
-from volzoo.errors import InputError, whole_number
-from volzoo.families.data import FEWEST_OBSERVATIONS
-from volzoo.families.family import Family
-from volzoo.families.fit import fit_of
-from volzoo.families.specification import Specification
+from volzoo.base.errors import InputError, whole_number
+from volzoo.base.time_labels import time_label
+from volzoo.core.data import FEWEST_OBSERVATIONS
+from volzoo.core.family import Family
+from volzoo.core.fit import fit_of
+from volzoo.core.specification import Specification
 from volzoo.forecasting.mixture import Mixture
 from volzoo.forecasting.plausibility import first_implausible
 from volzoo.forecasting.risk import check_level, position
 from volzoo.forecasting.scores import Backtest
 from volzoo.inference.many import fit_one, fit_settings, plain_specification, trusted
-from volzoo.tasks import FAILURE, Task, remarks, run_tasks
-from volzoo.time_labels import time_label
+from volzoo.inference.tasks import FAILURE, Task, remarks, run_tasks
 
 _DRAWS = 200
 
@@ -38,7 +38,7 @@ def _stretch(
     """Fit the periods before `first`, and filter through the rest."""
     result = trusted(fit_one(family, data.isel(time=slice(first)), settings, seed))
     fit = fit_of(result).thinned(_DRAWS)
-    series, fitted = family.series(data), fit.specification.series
+    series, fitted = Specification(family, data).series, fit.specification.series
     terms = fit.collect(
         family.paths(x, series, ["loglik"], fitted)["loglik"][:, first:] for x in fit.batches()
     )

@@ -9,11 +9,13 @@ import pandas as pd
 import pymc as pm
 import xarray as xr
 
-from volzoo.errors import DataWarning, check_memory, warn, whole_number
-from volzoo.families.family import Arrays, joined
-from volzoo.families.fit import Fit, fit_of
-from volzoo.forecasting.fresh import continuation
+from volzoo.base.errors import DataWarning, check_memory, warn, whole_number
+from volzoo.core.family import Arrays, joined
+from volzoo.core.fit import Fit, fit_of
+from volzoo.core.graphs import without_priors
+from volzoo.core.protocols import Caveats, Implications, Layout, ask
 from volzoo.forecasting.mixture import Mixture
+from volzoo.forecasting.new_data import continuation
 from volzoo.forecasting.plausibility import first_implausible
 from volzoo.forecasting.record import with_record
 from volzoo.forecasting.simulator import Simulator
@@ -27,7 +29,10 @@ _PATHS_FROM_A_POINT, _LONGEST_HORIZON = 4000, 10_000
 
 def _expectations(source: Fit, series: Arrays, later: Arrays) -> Arrays:
     fitted = source.specification.series
-    parts = [source.family.expectations(x, series, later, fitted) for x in source.batches()]
+    parts = [
+        ask(source.family, Implications).expectations(x, series, later, fitted)
+        for x in source.batches()
+    ]
     return {name: np.concatenate([x[name] for x in parts]).mean(axis=0) for name in parts[0]}
 
 
@@ -57,7 +62,7 @@ def _simulator(
     draws = {name: source.draws[name][kept // copies] for name in family.space.values}
     drawn = str(rng.bit_generator.state) != str(before)
     seed, placement = int(rng.integers(2**53)), np.eye(series["y"][0].size)
-    simulator = Simulator(family.without_priors(), draws, states, later, seed, drawn, placement)
+    simulator = Simulator(without_priors(family), draws, states, later, seed, drawn, placement)
     return simulator, kept // copies
 
 
@@ -66,12 +71,12 @@ def _expected_variance(fit: Fit, variances: np.ndarray, exact: np.ndarray | None
     with np.errstate(all="ignore"):
         mean = variances.mean(axis=0) if exact is None else exact.copy()
         error = variances.std(axis=0) / np.sqrt(len(variances)) * (exact is None)
-    infinite = fit.family.infinite_variance(fit.draws).any(axis=0)
+    infinite = ask(fit.family, Caveats).infinite_variance(fit.draws).any(axis=0)
     mean[1:], error[1:] = np.where(infinite, np.inf, mean[1:]), np.where(infinite, 0.0, error[1:])
     attrs = {"method": "simulated" if exact is None and not infinite.all() else "analytic"}
     if np.isinf(mean).any():
         attrs["note"] = INFINITE_VARIANCE
-    dims = ("horizon", *fit.family.path_dims("variance"))
+    dims = ("horizon", *ask(fit.family, Layout).path_dims("variance"))
     return {
         "expected_variance": fit.specification.label(mean, dims).assign_attrs(attrs),
         "expected_variance_mcse": fit.specification.label(
@@ -143,12 +148,16 @@ def forecast(
     )
     series, later, origin = continuation(specification, horizon, new_data, future)
     check_memory(
-        len(fit) * horizon * (3 + 2 * family.width), "These paths", "Lower horizon or paths"
+        len(fit) * horizon * (3 + 2 * ask(family, Layout).width),
+        "These paths",
+        "Lower horizon or paths",
     )
     chains = len(fit.sample_coords["chain"])
     simulator, origins = _simulator(source, chains, len(fit) // chains, series, later, rng)
     simulated = simulator.paths(rng)
-    unstable = [family.explosive(x, specification.series) for x in source.batches()]
+    unstable = [
+        ask(family, Implications).explosive(x, specification.series) for x in source.batches()
+    ]
     explosive = np.concatenate(unstable)[origins]
     explosive |= ~np.isfinite(simulated["y"]).reshape(len(fit), -1).all(axis=1)
     if explosive.any():
@@ -157,11 +166,16 @@ def forecast(
             "`explosive`. Use medians and quantiles, which such paths distort far less than means.",
             DataWarning,
         )
-    variables = {k: fit.label(x, ["horizon", *family.path_dims(k)]) for k, x in simulated.items()}
+    variables = {
+        k: fit.label(x, ["horizon", *ask(family, Layout).path_dims(k)])
+        for k, x in simulated.items()
+    }
     exact = _expectations(source, series, later)
     variables |= _expected_variance(source, simulated["variance"], exact.pop("variance", None))
     for name, values in exact.items():
-        variables[name] = specification.label(values, ("horizon", *family.path_dims(name)))
+        variables[name] = specification.label(
+            values, ("horizon", *ask(family, Layout).path_dims(name))
+        )
         variables[name].attrs["method"] = "analytic"
     first = variables["expected_variance"].values[:1]
     if new_data is not None and first_implausible(first, series["y"]) is not None:

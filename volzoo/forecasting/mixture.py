@@ -6,8 +6,10 @@ from typing import Any, Self
 import numpy as np
 from scipy.optimize import elementwise
 
-from volzoo.families.family import Arrays, Predictive
-from volzoo.families.fit import Fit
+from volzoo.core.family import Arrays, Predictive
+from volzoo.core.fit import Fit
+from volzoo.core.graphs import shape_values
+from volzoo.core.protocols import CostlyLikelihood, ask
 from volzoo.innovations import Innovations
 
 # A double-exponential rule for integrals over the positive numbers.
@@ -21,7 +23,7 @@ _WEIGHTS = _STEP * np.pi / 2 * np.cosh(_POSITIONS) * _DISTANCES
 class Part:
     """Components with one kind of innovations. `Predictive`'s arrays lack their axis of draws."""
 
-    law: Innovations
+    distribution: Innovations
     shape: Arrays
     components: Predictive
     # A short position in one series turns a skewed distribution round.
@@ -39,12 +41,12 @@ class Mixture:
         """Return the fit's predictions for `series` from period `first` on, maybe of a portfolio."""
         # A fixed seed keeps risk measures repeatable, where a particle filter gives the components.
         family, parts, rng = fit.family, list[Part](), np.random.default_rng(0)
-        for draws in fit.batches(50 if family.likelihood_draws else None):
+        for draws in fit.batches(50 if ask(family, CostlyLikelihood).likelihood_draws else None):
             arrays = family.predictive(draws, series, fit.specification.series, first, rng)
             size = arrays.weight[:, 0].shape
             shape = {
                 k: np.broadcast_to(x, size).ravel()
-                for k, x in family.shape_values(draws, 2).items()
+                for k, x in shape_values(family, draws, 2).items()
             }
             weight, *rest = (x.swapaxes(0, 1).reshape(x.shape[1], -1, *x.shape[3:]) for x in arrays)
             whole = cls((Part(family.innovations, shape, Predictive(weight / len(fit), *rest)),))
@@ -84,7 +86,7 @@ class Mixture:
         for part in self.parts:
             weight, location, spread = part.components
             z_mean, z_variance = (
-                x + np.zeros(weight.shape[1]) for x in part.law.two_moments(part.shape)
+                x + np.zeros(weight.shape[1]) for x in part.distribution.two_moments(part.shape)
             )
             z_mean = -z_mean if part.mirrored else z_mean
             mean = location + z_mean[:, None] * np.sqrt(spread.diagonal(0, -2, -1))
@@ -102,7 +104,7 @@ class Mixture:
         for part in self.parts:
             weight, location, spread = (a[periods].reshape(len(x), -1) for a in part.components)
             z = (x[:, None] - location) / np.sqrt(np.maximum(spread, 1e-300))
-            below = part.law.distribution(-z if part.mirrored else z, part.shape)
+            below = part.distribution.distribution(-z if part.mirrored else z, part.shape)
             total += (weight * (1 - below if part.mirrored else below)).sum(axis=1)
         return total
 

@@ -10,16 +10,17 @@ import pymc as pm
 import xarray as xr
 from scipy import optimize
 
-from volzoo.errors import InputError, flag, number_between
-from volzoo.families.family import Predictive
-from volzoo.families.fit import HasFit
+from volzoo.base.errors import InputError, flag, number_between
+from volzoo.base.labels import as_pandas, by_asset, in_order
+from volzoo.base.time_labels import is_default
+from volzoo.core.family import Predictive
+from volzoo.core.fit import HasFit
+from volzoo.core.protocols import SeveralAssets, lacking
 from volzoo.forecasting.forecast import forecast
 from volzoo.forecasting.mixture import Mixture, Part
 from volzoo.forecasting.record import record_of
 from volzoo.forecasting.risk import check_level
 from volzoo.innovations import Normal
-from volzoo.labels import as_pandas, by_asset, in_order
-from volzoo.time_labels import is_default
 
 
 @dataclass(frozen=True)
@@ -80,7 +81,7 @@ def _outlook(mean: Any, covariance: Any, model: pm.Model | None) -> _Outlook:
     paths = mean if isinstance(mean, xr.Dataset) else forecast(mean, random_seed=0, model=model)
     record = record_of(paths)
     if "asset" not in paths.dims:
-        raise InputError("A portfolio needs a model of several assets, such as dcc or factor_sv.")
+        raise lacking(SeveralAssets)
     if record is None or 1 not in paths["horizon"]:
         raise InputError("This forecast has been changed or cut. Pass it as forecast returned it.")
     assets = paths.indexes["asset"].rename("asset")

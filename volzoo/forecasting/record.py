@@ -12,9 +12,9 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from volzoo.components import Component, from_json
-from volzoo.errors import InputError
-from volzoo.families.family import Predictive
+from volzoo.base.components import Component, from_json
+from volzoo.base.errors import InputError
+from volzoo.core.family import Predictive
 from volzoo.forecasting.mixture import Mixture, Part
 from volzoo.forecasting.simulator import Simulator
 

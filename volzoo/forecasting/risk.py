@@ -7,11 +7,11 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from volzoo.errors import DataWarning, InputError, flag, number_between, warn
+from volzoo.base.errors import DataWarning, InputError, flag, number_between, warn
+from volzoo.base.labels import by_asset
 from volzoo.forecasting.record import Record, record_of, returns_of
 from volzoo.forecasting.simulator import Simulator, Steps
 from volzoo.forecasting.tails import Stratum, last_step, tail_figure
-from volzoo.labels import by_asset
 
 
 def check_level(argument: str, level: Any) -> float:
@@ -44,8 +44,8 @@ def _stratum(
     row, column = at
     y, mean, sd = (x[:, :, row, column] for x in steps)
     so_far = steps.y[:, :, :row, column].sum(axis=-1) if cumulative else 0.0
-    returns, law = _worst_if_lost(so_far + y), partial(simulator.chance_below, short=short)
-    smooth = last_step(returns, so_far + mean, sd, law)
+    returns, distribution = _worst_if_lost(so_far + y), partial(simulator.chance_below, short=short)
+    smooth = last_step(returns, so_far + mean, sd, distribution)
     return Stratum(returns, simulator.share, simulator.random_starts, smooth)
 
 

@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from volzoo.errors import InputError, check_choice, number_between
-from volzoo.families.data import aligned, as_table
+from volzoo.base.errors import InputError, check_choice, number_between
+from volzoo.core.data import aligned, as_table
 from volzoo.forecasting import risk_tests
 
 _LOSSES = ("log_score", "qlike", "squared_error", "absolute_error")

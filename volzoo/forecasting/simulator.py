@@ -10,7 +10,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from volzoo.families.family import Arrays, Family, repeated
+from volzoo.core.family import Arrays, Family, repeated
+from volzoo.core.graphs import shape_values
+from volzoo.core.protocols import Layout, ask
 
 _COPIES, _NUMBERS_PER_BATCH = 64, 1_000_000
 # Fewer copies are made where their paths would hold more numbers than this, in all or when kept.
@@ -46,13 +48,16 @@ class Simulator:
         return len(next(iter(self.states.values())))
 
     def _batches(self, copies: int, rng: np.random.Generator) -> Iterator[Arrays]:
-        size = max(_NUMBERS_PER_BATCH // (copies * len(self.later["y"]) * self.family.width), 1)
+        size = max(
+            _NUMBERS_PER_BATCH // (copies * len(self.later["y"]) * ask(self.family, Layout).width),
+            1,
+        )
         for first in range(0, len(self), size):
             draws, states = (
                 repeated({k: x[first : first + size] for k, x in arrays.items()}, copies)
                 for arrays in (self.draws, self.states)
             )
-            yield self.family.continued(draws, self.later, states, rng)
+            yield self.family.simulate(draws, self.later, rng, state=states)
 
     def paths(self, rng: np.random.Generator) -> Arrays:
         """Return one path from each start."""
@@ -64,7 +69,7 @@ class Simulator:
         holdings = holdings @ self.placement
         numbers = len(self) * len(self.later["y"])
         affordable = min(
-            _MOST_WORK // (numbers * self.family.width),
+            _MOST_WORK // (numbers * ask(self.family, Layout).width),
             _MOST_KEPT // (numbers * holdings.shape[1]),
         )
         copies, parts = int(np.clip(affordable, 1, _COPIES)), []
@@ -78,12 +83,14 @@ class Simulator:
 
     def chance_below(self, z: np.ndarray, starts: np.ndarray, short: bool) -> np.ndarray:
         """Return the chance that a standardised return, on a path from each start, is below z."""
-        law = self.family.innovations
+        distribution = self.family.innovations
         shape = {
             k: np.broadcast_to(x, len(self))
-            for k, x in self.family.shape_values(self.draws, 1).items()
+            for k, x in shape_values(self.family, self.draws, 1).items()
         }
-        mean, variance = (np.broadcast_to(x, len(self))[starts] for x in law.two_moments(shape))
+        mean, variance = (
+            np.broadcast_to(x, len(self))[starts] for x in distribution.two_moments(shape)
+        )
         innovation = mean + np.sqrt(variance) * (-z if short else z)
-        below = law.distribution(innovation, {k: x[starts] for k, x in shape.items()})
+        below = distribution.distribution(innovation, {k: x[starts] for k, x in shape.items()})
         return 1 - below if short else below

@@ -8,10 +8,10 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from volzoo.errors import InputError, listed
+from volzoo.base.errors import InputError, listed
+from volzoo.base.labels import as_pandas, in_order
 from volzoo.forecasting.mixture import Mixture
 from volzoo.forecasting.record import record_of, returns_of, with_record
-from volzoo.labels import as_pandas, in_order
 
 
 def _shares(weights: Any, names: list[str]) -> np.ndarray:

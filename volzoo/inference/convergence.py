@@ -8,9 +8,10 @@ import pymc as pm
 import xarray as xr
 from arviz_stats.base import array_stats
 
-from volzoo.errors import ConvergenceWarning, warn
-from volzoo.families.fit import fit_of, parameter_draws, specification_in
-from volzoo.families.specification import Specification
+from volzoo.base.errors import ConvergenceWarning, warn
+from volzoo.core.fit import fit_of, parameter_draws, specification_in
+from volzoo.core.protocols import DiscreteOrders, ask
+from volzoo.core.specification import Specification
 from volzoo.parameters import Parameter
 
 _LARGEST_R_HAT, _HOPELESS_R_HAT, _LEAST_ESS_PER_CHAIN = 1.01, 1.2, 100
@@ -50,7 +51,7 @@ def listed_draws(
     draws, specification = parameter_draws(idata, model), specification_in(idata, model)
     if given or (specification and specification.family.space.discrete):
         fit = fit_of(idata, model)
-        for name, used in fit.family.in_use(fit.draws).items():
+        for name, used in ask(fit.family, DiscreteOrders).in_use(fit.draws).items():
             draws[name] = draws[name].where(
                 fit.label(used, list(fit.family.space.declared[name].dims))
             )

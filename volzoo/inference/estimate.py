@@ -8,10 +8,11 @@ import pandas as pd
 import xarray as xr
 from scipy import stats
 
-from volzoo.errors import ConvergenceWarning, check_choice, number_between, warn
-from volzoo.families.family import Arrays
-from volzoo.families.fit import Fit
-from volzoo.families.specification import Specification
+from volzoo.base.errors import ConvergenceWarning, check_choice, number_between, warn
+from volzoo.core.family import Arrays
+from volzoo.core.fit import Fit
+from volzoo.core.protocols import Caveats, Search, ask
+from volzoo.core.specification import Specification
 from volzoo.inference.convergence import flattened, listed_elements
 from volzoo.inference.likelihood import Likelihood
 
@@ -72,7 +73,7 @@ class MLResult:
         likelihood = self._likelihood
         box, safe = (
             likelihood.box,
-            likelihood.within(likelihood.box, likelihood.family.safe_limits()),
+            likelihood.within(likelihood.box, ask(likelihood.family, Search).safe_limits()),
         )
         return (box.lower < self._point) & (self._point < box.upper) & (self._point != safe.lower)
 
@@ -96,7 +97,7 @@ class MLResult:
 
     @property
     def approximate(self) -> bool:
-        return self._specification.family.approximation("density") is not None
+        return ask(self._specification.family, Caveats).approximation("density") is not None
 
     @property
     def aic(self) -> float:

@@ -5,7 +5,7 @@ import pandas as pd
 import pymc as pm
 import xarray as xr
 
-from volzoo.errors import InputError, number_between
+from volzoo.base.errors import InputError, number_between
 from volzoo.inference.convergence import listed_draws
 
 _SHORTEST_STRETCH = 10

@@ -7,8 +7,10 @@ from typing import Any
 import numpy as np
 from scipy import stats
 
-from volzoo.families.family import Arrays, Family
-from volzoo.families.specification import Specification
+from volzoo.core.family import Arrays, Family
+from volzoo.core.graphs import moments, symbolic_series, without_priors
+from volzoo.core.protocols import PredictiveDensity, Search, ask, require
+from volzoo.core.specification import Specification
 from volzoo.inference.optimisers import Box
 from volzoo.native.compiler import Function, compile_function, compile_gradient, compile_tangent
 from volzoo.parameters import ParameterSpace
@@ -24,7 +26,7 @@ def search_box(space: ParameterSpace) -> Box:
 
 
 def _graph(family: Family) -> tuple[list[Any], Any, Any]:
-    space, series = family.space, family.symbolic_series()
+    space, series = family.space, symbolic_series(family)
     values = space.known(space.place(unconstrained=False)[0])
     return [space.point, *space.statistics.values(), *series.values()], values, series
 
@@ -45,7 +47,10 @@ def _scores(family: Family) -> Function:
 def _probes(family: Family) -> tuple[Function, Function]:
     inputs, values, series = _graph(family)
     probe = series["y"].type()
-    arguments = [*inputs, probe], [family.predictive_density(values, series, probe)]
+    arguments = (
+        [*inputs, probe],
+        [require(family, PredictiveDensity).predictive_density(values, series, probe)],
+    )
     return compile_function(*arguments), compile_tangent(*arguments)
 
 
@@ -54,10 +59,10 @@ def _nodes(dimension: int) -> tuple[np.ndarray, np.ndarray]:
     if dimension == 1:
         grid = np.linspace(-3.5, 3.5, 36)
         return np.sinh(grid)[:, None], np.log(np.cosh(grid))
-    law = stats.t(10, scale=0.9)
-    half = law.ppf(stats.qmc.Sobol(dimension, seed=0).random(64))
+    distribution = stats.t(10, scale=0.9)
+    half = distribution.ppf(stats.qmc.Sobol(dimension, seed=0).random(64))
     nodes = np.concatenate([half, -half])
-    return nodes, -law.logpdf(nodes).sum(axis=1)
+    return nodes, -distribution.logpdf(nodes).sum(axis=1)
 
 
 class Likelihood:
@@ -65,10 +70,10 @@ class Likelihood:
 
     def __init__(self, specification: Specification) -> None:
         self.specification = specification
-        self.family = specification.family.without_priors()
+        self.family = without_priors(specification.family)
         self.space = self.family.space
         self.box = self.within(
-            search_box(self.space), self.family.search_limits(specification.statistics)
+            search_box(self.space), ask(self.family, Search).search_limits(specification.statistics)
         )
 
     def within(self, box: Box, limits: Mapping[str, tuple[Any, Any]]) -> Box:
@@ -97,7 +102,7 @@ class Likelihood:
     def expected_information(self, point: np.ndarray) -> np.ndarray:
         """Return Σₜ E[sₜ sₜ' | past], by quadrature over each predictive distribution."""
         series, inputs = self.specification.series, self.specification.inputs
-        mean, covariance = (x[0] for x in self.family.moments(self.values(point[None]), series))
+        mean, covariance = (x[0] for x in moments(self.family, self.values(point[None]), series))
         nodes, log_volumes = _nodes(mean.shape[-1])
         spread = np.einsum("tij,nj->nti", np.linalg.cholesky(covariance), nodes)
         probes = (mean + spread).reshape(len(nodes), *series["y"].shape)

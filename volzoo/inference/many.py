@@ -9,17 +9,17 @@ import pandas as pd
 import pymc as pm
 import xarray as xr
 
-from volzoo.errors import InputError, check_choice
-from volzoo.families.data import check_informative
-from volzoo.families.family import Family
-from volzoo.families.specification import Specification, is_as_built, specification_of
+from volzoo.base.errors import InputError, check_choice
+from volzoo.base.labels import as_pandas
+from volzoo.core.data import check_informative
+from volzoo.core.family import Family
+from volzoo.core.specification import Specification, is_as_built, specification_of
 from volzoo.inference.convergence import clear_failure
 from volzoo.inference.estimate import MLResult
 from volzoo.inference.maximum_likelihood import fit_ml
+from volzoo.inference.result_tree import as_tree, from_tree
 from volzoo.inference.sampling import sample
-from volzoo.inference.trees import as_tree, from_tree
-from volzoo.labels import as_pandas
-from volzoo.tasks import Task, cause_of, remarks, run_tasks
+from volzoo.inference.tasks import Task, cause_of, remarks, run_tasks
 
 type Factory = Callable[[Any], pm.Model]
 

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pymc as pm
 
-from volzoo.errors import (
+from volzoo.base.errors import (
     ConvergenceWarning,
     DataWarning,
     InputError,
@@ -15,12 +15,13 @@ from volzoo.errors import (
     warn,
     whole_number,
 )
-from volzoo.families.family import Arrays, warn_if_approximate
-from volzoo.families.fit import fit_at
-from volzoo.families.specification import Specification, is_as_built, specification_of
+from volzoo.core.family import Arrays
+from volzoo.core.fit import fit_at
+from volzoo.core.protocols import Caveats, DiscreteOrders, Search, ask, warn_if_approximate
+from volzoo.core.specification import Specification, is_as_built, specification_of
 from volzoo.inference.estimate import MLResult
 from volzoo.inference.likelihood import Likelihood
-from volzoo.inference.search import KINK, Search
+from volzoo.inference.search import KINK, Searcher
 
 _METHODS = ("auto", "bhhh", "scoring")
 
@@ -33,7 +34,7 @@ def _point_of(likelihood: Likelihood, values: Arrays) -> np.ndarray:
 def _estimate(
     specification: Specification,
     chosen: dict[str, int],
-    search: Search,
+    search: Searcher,
     initial: Mapping[str, Any] | None,
 ) -> MLResult:
     likelihood = Likelihood(specification)
@@ -57,7 +58,7 @@ def _estimate(
     if remark:
         warn(remark, DataWarning)
         message += f" {remark}"
-    if approximation := specification.family.approximation("density"):
+    if approximation := ask(specification.family, Caveats).approximation("density"):
         message += f" The likelihood is approximate: it comes from {approximation}."
     if chosen:
         message += f" BIC chose {chosen}."
@@ -114,10 +115,10 @@ def fit_ml(
     if not is_as_built(model):
         raise InputError("model has variables added after its factory, which fit_ml would ignore.")
     family, rng = specification.family, np.random.default_rng(random_seed)
-    count = family.searches if starts is None else whole_number("starts", starts, 1)
+    count = ask(family, Search).searches if starts is None else whole_number("starts", starts, 1)
     if initial is not None and family.space.discrete:
         raise InputError(f"initial needs a model with a fixed {listed(family.space.discrete)}.")
-    search = Search(method, count, rng)
+    search = Searcher(method, count, rng)
     results = [
         _estimate(
             Specification(option, specification.data) if chosen else specification,
@@ -125,7 +126,7 @@ def fit_ml(
             search,
             initial,
         )
-        for chosen, option in family.alternatives()
+        for chosen, option in ask(family, DiscreteOrders).alternatives()
     ]
     result = min(results, key=lambda result: result.bic)
     if not result.converged:

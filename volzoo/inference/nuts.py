@@ -1,25 +1,23 @@
 """The No-U-Turn sampler, by nutpie."""
 
-import time
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, ClassVar, cast
 
 import numpy as np
 import nutpie
 import pymc as pm
 import xarray as xr
 
-from volzoo.families.specification import Specification, find_specification, is_as_built
+from volzoo.core.specification import Specification
 from volzoo.inference.density import posterior_gradient
 from volzoo.inference.nutpie_bridge import nutpie_model
-from volzoo.inference.points import posterior_from_points, start_sampler
+from volzoo.inference.points import start_sampler
+from volzoo.inference.sampler import DensitySampler
 from volzoo.native.kernel import Kernel
 
-_TUNE, _TARGET_ACCEPT = 500, 0.9
+_TARGET_ACCEPT = 0.9
 # These posteriors are small and strongly correlated: keep nearly every direction in the mass matrix.
 _LOW_RANK = {"adaptation": "low_rank", "mass_matrix_eigval_cutoff": 1.2}
-# The `pm.sample` keywords that the direct route understands; any other goes through `pm.sample`.
-DIRECT_KEYWORDS = {"tune", "chains", "cores", "random_seed", "progressbar", "quiet", "nuts"}
 _STATISTICS = [
     "depth",
     "maxdepth_reached",
@@ -37,70 +35,76 @@ _STATISTICS = [
 
 def run_nutpie(
     model: Any,
+    settings: Mapping[str, Any],
+    rng: np.random.Generator,
     draws: int,
-    *,
     tune: int,
-    chains: int,
-    nuts: Mapping[str, Any],
-    cores: int,
-    random_seed: Any = None,
-    progressbar: Any = True,
-    quiet: bool = False,
-) -> xr.DataTree:
-    """Return the draws of a bridged model's `point`, with the sampler's statistics."""
-    settings = {"maxdepth" if name == "max_treedepth" else name: x for name, x in nuts.items()}
-    started = time.perf_counter()
-    raw = nutpie.sample(
+    chains: int = 1,
+    cores: int = 1,
+    progressbar: bool = False,
+) -> tuple[np.ndarray, xr.Dataset]:
+    """Return the draws of a bridged model's `point`, and the sampler's statistics."""
+    running = nutpie.sample(
         model,
         draws=draws,
         tune=max(tune, 1),
         chains=chains,
         cores=cores,
-        seed=int(np.random.default_rng(random_seed).integers(2**63)),
+        seed=int(rng.integers(2**63)),
         save_warmup=False,
-        progress_bar=bool(progressbar) and not quiet,
-        **settings,
+        progress_bar=progressbar,
+        blocking=False,
+        **{"maxdepth" if name == "max_treedepth" else name: x for name, x in settings.items()},
     )
+    try:
+        raw = running.wait()
+    except BaseException:
+        # Left to itself, nutpie answers an interrupt with chains that are padded with NaN.
+        running.cancel()
+        raise
     statistics = raw["sample_stats"].to_dataset()
-    attrs = {"sampling_time": time.perf_counter() - started, "tuning_steps": tune}
-    groups = {
-        "posterior": raw["posterior"]
-        .to_dataset()
-        .drop_attrs()
-        .assign_attrs(statistics.attrs | attrs),
-        "sample_stats": statistics[[name for name in _STATISTICS if name in statistics]],
-    }
-    return xr.DataTree.from_dict(groups)
+    kept = statistics[[name for name in _STATISTICS if name in statistics]]
+    if "gradient" in kept:
+        kept = kept.assign(unconstrained_draw=raw["posterior"]["point"])
+    return np.asarray(raw["posterior"]["point"]), kept
 
 
-def _direct(
-    specification: Specification, kernel: Kernel, draws: int, **keywords: Any
-) -> xr.DataTree:
-    started, keywords["nuts"] = time.perf_counter(), keywords["nuts"] | {"store_gradient": True}
-    bridged = nutpie_model(kernel, specification.inputs, start_sampler(specification))
-    raw = run_nutpie(bridged, draws, **keywords)
-    points, attrs = raw["posterior"]["point"], raw["posterior"].attrs
-    posterior = posterior_from_points(specification, np.asarray(points))
-    posterior.attrs = attrs | {"sampling_time": time.perf_counter() - started}
-    statistics = raw["sample_stats"].to_dataset().assign(unconstrained_draw=points)
-    return xr.DataTree.from_dict({"posterior": posterior, "sample_stats": statistics})
+class Nuts(DensitySampler):
+    tune: ClassVar[int] = 500
+
+    def __init__(
+        self,
+        specification: Specification,
+        *,
+        target_accept: float = _TARGET_ACCEPT,
+        nuts: Any = None,
+    ) -> None:
+        super().__init__(specification)
+        self.settings = _settings(target_accept, nuts or {}, by_nutpie=True)
+
+    @classmethod
+    def applies(cls, specification: Specification) -> bool:
+        return isinstance(posterior_gradient(specification.family), Kernel)
+
+    def compile(self) -> None:
+        cast(Kernel, posterior_gradient(self.family)).load()
+
+    def density(self, rng: np.random.Generator) -> tuple[Any, dict[str, Any]]:
+        kernel, inputs = cast(Kernel, posterior_gradient(self.family)), self.specification.inputs
+        bridged = nutpie_model(kernel, inputs, start_sampler(self.specification))
+        return bridged, self.settings | {"store_gradient": True}
+
+    @classmethod
+    def pymc_keywords(cls, model: pm.Model, keywords: dict[str, Any]) -> dict[str, Any]:
+        by_nutpie = keywords.get("nuts_sampler") in (None, "nutpie") and not (
+            {"step", "trace", "callback", "init"} & set(keywords)
+        )
+        nuts = _settings(
+            keywords.pop("target_accept", _TARGET_ACCEPT), keywords.get("nuts", {}), by_nutpie
+        )
+        return {"tune": cls.tune if by_nutpie else None} | keywords | {"nuts": nuts}
 
 
-def sample_nuts(model: pm.Model, draws: int, **keywords: Any) -> xr.DataTree:
-    """Sample a continuous model, with `pm.sample`'s keywords."""
-    nuts = {"target_accept": keywords.pop("target_accept", _TARGET_ACCEPT)} | keywords.get(
-        "nuts", {}
-    )
-    by_nutpie = keywords.get("nuts_sampler") in (None, "nutpie") and not (
-        {"step", "trace", "callback", "init"} & set(keywords)
-    )
-    if by_nutpie and "adaptation" not in nuts:
-        nuts = _LOW_RANK | nuts
-    keywords = {"tune": _TUNE if by_nutpie else None} | keywords | {"nuts": nuts}
-    specification = find_specification(model)
-    if specification is not None and is_as_built(model) and set(keywords) <= DIRECT_KEYWORDS:
-        kernel = posterior_gradient(specification.family)
-        if isinstance(kernel, Kernel):
-            kernel.load()
-            return _direct(specification, kernel, draws, **keywords)
-    return pm.sample(draws, model=model, compute_convergence_checks=False, **keywords)
+def _settings(target_accept: float, nuts: Mapping[str, Any], by_nutpie: bool) -> dict[str, Any]:
+    low_rank = _LOW_RANK if by_nutpie and "adaptation" not in nuts else {}
+    return {**low_rank, "target_accept": target_accept, **nuts}

@@ -6,10 +6,11 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from volzoo.errors import InputError
-from volzoo.families.collapse import collapsed_at
-from volzoo.families.family import Arrays, Family
-from volzoo.families.specification import Specification
+from volzoo.base.errors import InputError
+from volzoo.core.collapse import collapsed_at
+from volzoo.core.family import Arrays, Family
+from volzoo.core.protocols import Search, ask
+from volzoo.core.specification import Specification
 from volzoo.inference.density import posterior_gradient
 from volzoo.inference.optimisers import Box, climb, differenced_hessian
 
@@ -21,7 +22,7 @@ def suggested_points(family: Family, specification: Specification) -> list[np.nd
     space, statistics = family.space, specification.statistics
     located = (
         space.point_of(*space.ordered(x), *statistics.values())
-        for x in family.starts(specification.series, statistics)
+        for x in ask(family, Search).starts(specification.series, statistics)
     )
     return [point for point, *inside in located if np.all(inside)]
 
@@ -38,7 +39,7 @@ def first_point(specification: Specification) -> np.ndarray:
     values = dict(
         zip(space.values, space.values_at(space.start, *statistics.values()), strict=True)
     )
-    for suggested in specification.family.starts(specification.series, statistics)[:1]:
+    for suggested in ask(specification.family, Search).starts(specification.series, statistics)[:1]:
         point, *inside = space.point_of(*space.ordered(values | suggested), *statistics.values())
         if np.all(inside):
             return space.unconstrain(point)
@@ -51,7 +52,7 @@ def _best_mode(specification: Specification) -> tuple[np.ndarray, np.ndarray]:
     density = posterior_gradient(family).bind(*specification.inputs)
     box = Box(np.full(space.size, -_REACH), np.full(space.size, _REACH))
     curvature, centre = differenced_hessian(density, box), space.unconstrain(space.start)
-    noise = np.random.default_rng(0).standard_normal((family.searches - 1, space.size))
+    noise = np.random.default_rng(0).standard_normal((ask(family, Search).searches - 1, space.size))
     suggested = [space.unconstrain(x) for x in suggested_points(family, specification)]
     ends = [
         climb(density, curvature, x, box, tolerance=1e-3)
@@ -73,7 +74,7 @@ def start_sampler(specification: Specification) -> Callable[[Any], np.ndarray]:
     centre, factor = space.unconstrain(space.start), np.diag(_JITTER * space.spread)
     if not np.isfinite(posterior_gradient(family)(centre, *specification.inputs)[0]):
         raise InputError("The posterior density is not finite at the start. Check the priors.")
-    if family.starts_at_mode:
+    if ask(family, Search).starts_at_mode:
         centre, factor = _best_mode(specification)
         factor = _OVERDISPERSION * factor
     return lambda seed: centre + factor @ np.random.default_rng(seed).uniform(-1, 1, space.size)

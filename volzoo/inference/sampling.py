@@ -1,66 +1,34 @@
 """Draw from a model's posterior."""
 
-import inspect
 import math
 import os
-from collections.abc import Callable
-from functools import singledispatch
 from typing import Any
 
 import numpy as np
 import pymc as pm
 import xarray as xr
 
-from volzoo.errors import InputError, check_memory, choose, flag, whole_number
-from volzoo.families.factor.static import StaticFactors
-from volzoo.families.family import warn_if_approximate
-from volzoo.families.fit import fit_of, parameter_draws, record
-from volzoo.families.lstar.family import Lstar
-from volzoo.families.specification import Specification, find_specification
-from volzoo.families.stochastic.family import LatentVariances
-from volzoo.families.switching.path_dependent import SwitchingGarch
+from volzoo.base.errors import InputError, check_memory, choose, flag, whole_number
+from volzoo.core.fit import fit_of, parameter_draws, record
+from volzoo.core.protocols import (
+    CostlyLikelihood,
+    LatentPaths,
+    OwnSamplers,
+    ask,
+    warn_if_approximate,
+)
+from volzoo.core.specification import Specification, find_specification
 from volzoo.inference.convergence import warn_of_problems
-from volzoo.inference.factor_steps import sample_factors
-from volzoo.inference.guided_sampling import sample_guided
-from volzoo.inference.lstar_steps import sample_lstar
-from volzoo.inference.nuts import sample_nuts
-from volzoo.inference.regime_sampling import sample_by_blocks, sample_by_single_moves
-from volzoo.inference.state_by_state import sample_state_by_state
-from volzoo.inference.stepping import sample_hmc, sample_metropolis
+from volzoo.inference.driver import run_method
+from volzoo.inference.hmc_and_metropolis import Hmc, Metropolis
+from volzoo.inference.nuts import Nuts
 
-type Samplers = dict[str, Callable[..., xr.DataTree]]
-
-
-@singledispatch
-def samplers(family: Any) -> Samplers:
-    """Return the methods that sample a family, by name. One with latent paths registers its own."""
-    return {
-        "auto": sample_nuts,
-        "nuts": sample_nuts,
-        "hmc": sample_hmc,
-        "metropolis": sample_metropolis,
-    }
-
-
-@samplers.register
-def _path_samplers(family: SwitchingGarch) -> Samplers:
-    return {"auto": sample_by_blocks, "gibbs": sample_by_single_moves}
-
-
-@samplers.register
-def _lstar_samplers(family: Lstar) -> Samplers:
-    gradient_based = {} if family.space.discrete else samplers(None)
-    return {"auto": sample_lstar, "gibbs": sample_lstar} | gradient_based
-
-
-@samplers.register
-def _variance_samplers(family: LatentVariances) -> Samplers:
-    return {"auto": sample_guided, "nuts": sample_guided, "gibbs": sample_state_by_state}
-
-
-@samplers.register
-def _factor_samplers(family: StaticFactors) -> Samplers:
-    return samplers(None) | {"gibbs": sample_factors}
+_GENERAL: dict[str, Any] = {
+    "auto": Nuts,
+    "nuts": Nuts,
+    "hmc": Hmc,
+    "metropolis": Metropolis,
+}
 
 
 def pointwise_log_likelihood(idata: xr.DataTree, model: pm.Model | None = None) -> xr.DataArray:
@@ -75,11 +43,12 @@ def _check_room(
 ) -> None:
     """Refuse a fit whose output would not fit in memory, and name what avoids that."""
     family, periods = specification.family, len(specification.series["y"])
-    latent = sum(math.prod(family.given_latents().columns()[name]) for name in family.latents())
+    paths = ask(family, LatentPaths)
+    latent = sum([math.prod(paths.given_latents().columns()[name]) for name in paths.latents()])
     sizes = {
         "fewer draws": 4 * draws * family.space.size,
         "log_likelihood=False": log_likelihood
-        * min(draws, 2 * (family.likelihood_draws or draws))
+        * min(draws, 2 * (ask(family, CostlyLikelihood).likelihood_draws or draws))
         * periods,
         # The sampler's own record and the paths are in memory together for a while.
         "keep_paths=False": keep_paths * 2 * draws * periods * latent,
@@ -135,7 +104,10 @@ def sample(
     ['mu', 'omega', 'alpha', 'beta']
     """
     specification = find_specification(model)
-    sampler = choose("method", method, samplers(specification and specification.family))
+    offered = (
+        _GENERAL if specification is None else ask(specification.family, OwnSamplers).samplers()
+    )
+    sampler = choose("method", method, offered) or _GENERAL[method]
     if not model.free_RVs:
         raise InputError("priors fixes every parameter, so there is nothing to sample.")
     check = keywords.pop("compute_convergence_checks", True)
@@ -149,9 +121,9 @@ def sample(
             log_likelihood,
             keep_paths,
         )
-    if not flag("keep_paths", keep_paths) and "keep_paths" in inspect.signature(sampler).parameters:
+    if not flag("keep_paths", keep_paths) and "keep_paths" in sampler.option_names():
         keywords["keep_paths"] = False
-    idata = sampler(model, whole_number("draws", draws, 1), **keywords)
+    idata = run_method(sampler, model, whole_number("draws", draws, 1), keywords)
     if specification is not None:
         if not keep_paths:
             kept = idata["posterior"].to_dataset().drop_dims("time", errors="ignore")

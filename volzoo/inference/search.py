@@ -5,10 +5,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from volzoo.errors import InputError
-from volzoo.families.collapse import cause_and_remedy, collapsed_at
-from volzoo.families.family import Arrays, Family
-from volzoo.families.specification import Specification
+from volzoo.base.errors import InputError
+from volzoo.core.collapse import cause_and_remedy, collapsed_at
+from volzoo.core.family import Arrays, Family
+from volzoo.core.protocols import Caveats, Search, ask
+from volzoo.core.specification import Specification
 from volzoo.inference.likelihood import Likelihood
 from volzoo.inference.optimisers import (
     Ascent,
@@ -78,7 +79,7 @@ def _over_cusps(likelihood: Likelihood, ascent: Ascent, box: Box) -> Ascent:
     No gradient leads from one such top to the next. Held at one, the rest is smooth.
     """
     values = likelihood.values(ascent.point)
-    name, candidates = likelihood.family.cusps(values, likelihood.specification.series)
+    name, candidates = ask(likelihood.family, Search).cusps(values, likelihood.specification.series)
     if not len(candidates):
         return ascent
     space, statistics = likelihood.space, likelihood.specification.statistics.values()
@@ -100,11 +101,11 @@ def _flaw(likelihood: Likelihood, point: np.ndarray) -> str | None:
     specification, draws = likelihood.specification, likelihood.values(point[None])
     if collapsed_at(specification, draws)[0]:
         return _COLLAPSED
-    return likelihood.family.flaws(draws, specification.series)[0]
+    return ask(likelihood.family, Caveats).flaws(draws, specification.series)[0]
 
 
 @dataclass
-class Search:
+class Searcher:
     """`count` searches for each model, by one of `fit_ml`'s methods."""
 
     method: str
@@ -127,7 +128,7 @@ class Search:
     def _nested_starts(self, likelihood: Likelihood) -> list[np.ndarray]:
         """Return the fits of the smaller models, with zeros for the lags that they lack."""
         specification, space, starts = likelihood.specification, likelihood.space, []
-        for family, lift in likelihood.family.nested():
+        for family, lift in ask(likelihood.family, Search).nested():
             try:
                 if family not in self._nested_fits:
                     smaller = Likelihood(Specification(family, specification.data))
@@ -162,7 +163,7 @@ class Search:
         starts += self._nested_starts(likelihood)
         ends = self._ends(likelihood, starts, likelihood.box)
         top, flaws = self._sound_top(likelihood, ends, likelihood.box)
-        if flaws and (limits := likelihood.family.safe_limits()):
+        if flaws and (limits := ask(likelihood.family, Search).safe_limits()):
             box = likelihood.within(likelihood.box, limits)
             safe, _ = self._sound_top(likelihood, self._ends(likelihood, starts, box), box)
             top = max(

@@ -8,9 +8,10 @@ import pytensor.tensor as pt
 import xarray as xr
 from pytensor.graph.replace import graph_replace
 
-from volzoo.errors import InputError, listed
-from volzoo.families.fit import fit_of, is_extended, posterior_of, specification_in
-from volzoo.families.specification import is_as_built
+from volzoo.base.errors import InputError, listed
+from volzoo.core.fit import fit_of, is_extended, posterior_of, specification_in
+from volzoo.core.protocols import DiscreteOrders, LatentPaths, ask
+from volzoo.core.specification import is_as_built
 from volzoo.inference.density import posterior_gradient
 from volzoo.native.compiler import PyTensorFunction
 
@@ -76,14 +77,16 @@ def points_and_gradients(
     points = space.unconstrain(
         space.point_of(*space.ordered(fit.draws), *specification.statistics.values())[0]
     )
-    if missing := [name for name in fit.family.latents() if name not in fit.draws]:
+    if missing := [
+        name for name in ask(fit.family, LatentPaths).latents() if name not in fit.draws
+    ]:
         raise InputError(f"The posterior lacks {listed(missing)}, on which the gradient depends.")
-    if not all(used.all() for used in fit.family.in_use(fit.draws).values()):
+    if not all(used.all() for used in ask(fit.family, DiscreteOrders).in_use(fit.draws).values()):
         raise InputError(
             "The number of parameters differs between draws. Fix the order for zero variance."
         )
-    latents = [fit.draws[name] for name in fit.family.latents()]
-    gradient = posterior_gradient(fit.family.given_latents())
+    latents = [fit.draws[name] for name in ask(fit.family, LatentPaths).latents()]
+    gradient = posterior_gradient(ask(fit.family, LatentPaths).given_latents())
     return points[:, space.continuous], gradient(points, *specification.inputs, *latents)[1][
         :, space.continuous
     ]

@@ -9,11 +9,11 @@ import pymc as pm
 import xarray as xr
 from arviz_stats.base import array_stats
 
-from volzoo.errors import ConvergenceWarning, InputError, listed, warn, whole_number
-from volzoo.families.fit import parameter_draws, posterior_of, specification_in
+from volzoo.base.errors import ConvergenceWarning, InputError, listed, warn, whole_number
+from volzoo.core.fit import parameter_draws, posterior_of, specification_in
 from volzoo.inference import control_variates
+from volzoo.inference.control_coordinates import straightened
 from volzoo.inference.convergence import flattened, listed_elements
-from volzoo.inference.straighten import straightened
 from volzoo.inference.unconstrained import logit_coordinates, points_and_gradients
 
 type Functions = Mapping[str, Callable[[xr.Dataset], Any]]

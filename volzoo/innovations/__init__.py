@@ -1,6 +1,6 @@
 """Standardised distributions: density, draws, quantiles and the moments that stationarity needs."""
 
-from volzoo.errors import choose
+from volzoo.base.errors import choose
 from volzoo.innovations.base import Innovations
 from volzoo.innovations.skewed import Skewed, UnstandardisedLaplace
 from volzoo.innovations.symmetric import GED, Laplace, Normal, StudentT, Symmetric

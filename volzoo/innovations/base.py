@@ -13,12 +13,12 @@ from numpy.typing import ArrayLike
 from pymc.distributions.dist_math import check_parameters
 from pytensor.tensor import TensorVariable
 
-from volzoo.components import Component
-from volzoo.errors import InputError, KeywordError, listed
-from volzoo.labels import alike
+from volzoo.base.components import Component
+from volzoo.base.errors import InputError, KeywordError, listed
+from volzoo.base.labels import alike
 from volzoo.native.compiler import Function, compile_function
 from volzoo.parameters import Parameter, ParameterSpace
-from volzoo.random_variable import Law
+from volzoo.parameters.random_variable import Distribution
 
 _FAR_OUT = (1e8, 1e9)
 
@@ -221,7 +221,7 @@ def _log_density(innovations: Innovations) -> Function:
 
 
 @dataclass(frozen=True)
-class _LocationScale(Law):
+class _LocationScale(Distribution):
     innovations: Innovations
 
     def _named(self, shape: Any) -> dict[str, Any]:

@@ -11,7 +11,7 @@ import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 from scipy import special
 
-from volzoo.errors import InputError
+from volzoo.base.errors import InputError
 from volzoo.innovations.base import Innovations, Shape
 from volzoo.innovations.symmetric import Laplace, Symmetric, absolute_power
 from volzoo.native.compiler import Function, compile_function

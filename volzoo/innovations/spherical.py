@@ -11,7 +11,7 @@ from pytensor.tensor import TensorVariable
 from scipy import special
 from scipy.optimize import elementwise
 
-from volzoo.errors import InputError
+from volzoo.base.errors import InputError
 from volzoo.innovations.base import Innovations, Shape
 from volzoo.innovations.symmetric import GED, Normal, StudentT, Symmetric, absolute_power
 

@@ -10,7 +10,7 @@ from typing import Any
 
 import pandas as pd
 
-from volzoo.errors import InputError, listed
+from volzoo.base.errors import InputError, listed
 from volzoo.io.dates import looks_like_date
 from volzoo.io.headings import familiarity
 from volzoo.io.numbers import looks_like_number

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from volzoo.errors import InputError
+from volzoo.base.errors import InputError
 from volzoo.io.headings import plain
 
 _LANGUAGES = (

@@ -5,7 +5,7 @@ from typing import Any
 
 import pandas as pd
 
-from volzoo.errors import InputError
+from volzoo.base.errors import InputError
 from volzoo.io.dates import from_serial, looks_like_date
 from volzoo.io.headings import PRICE_KINDS, kind_of
 from volzoo.io.numbers import is_missing, looks_like_number

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from volzoo.errors import InputError
+from volzoo.base.errors import InputError
 
 MISSING = {
     "",

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from volzoo.errors import DataWarning, InputError, check_choice, flag, listed, warn
+from volzoo.base.errors import DataWarning, InputError, check_choice, flag, listed, warn
 from volzoo.io.cells import read_cells
 from volzoo.io.dates import read_dates
 from volzoo.io.headings import PRICE_KINDS, kind_of, plain

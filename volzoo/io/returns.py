@@ -5,11 +5,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from volzoo.errors import DataWarning, InputError, check_choice, warn
-from volzoo.families.data import as_table, cell_label
+from volzoo.base.errors import DataWarning, InputError, check_choice, warn
+from volzoo.base.labels import as_pandas
+from volzoo.base.time_labels import row_label, time_label
+from volzoo.core.data import as_table, cell_label
 from volzoo.io.splits import warn_of_splits
-from volzoo.labels import as_pandas
-from volzoo.time_labels import row_label, time_label
 
 _STALE_RUN, _STALE_SHARE, _HOLIDAY = 7, 0.1, 3
 _GAPS = {

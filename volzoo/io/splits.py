@@ -3,8 +3,8 @@
 import numpy as np
 import pandas as pd
 
-from volzoo.errors import DataWarning, warn
-from volzoo.time_labels import time_label
+from volzoo.base.errors import DataWarning, warn
+from volzoo.base.time_labels import time_label
 
 _NEIGHBOURS, _MOST_NAMED = 10, 3
 # By least ratio: how many usual moves the change must span, and how far from a simple ratio it may

@@ -6,10 +6,10 @@ from typing import Any
 
 import pymc as pm
 
-from volzoo.errors import InputError
-from volzoo.families.fit import HasFit, fit_of, record
-from volzoo.inference.trees import as_tree, from_tree
-from volzoo.netcdf import read_tree, write_tree
+from volzoo.base.errors import InputError
+from volzoo.base.netcdf import read_tree, write_tree
+from volzoo.core.fit import HasFit, fit_of, record
+from volzoo.inference.result_tree import as_tree, from_tree
 
 FORMAT, _ATTRIBUTE = 1, "volzoo_format"
 _HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"

@@ -5,7 +5,7 @@ import os
 from contextlib import suppress
 from pathlib import Path
 
-from volzoo.files import write_atomically
+from volzoo.base.files import write_atomically
 
 _MOST_ENTRIES, _CHECKSUM_BYTES = 2000, 32
 

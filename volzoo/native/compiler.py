@@ -9,7 +9,7 @@ import pytensor.tensor as pt
 from pymc.pytensorf import compile as compile_with_pymc
 from pytensor.graph.basic import Variable
 
-from volzoo.errors import InputError
+from volzoo.base.errors import InputError
 from volzoo.native import derivatives
 from volzoo.native.expression import Tape
 from volzoo.native.kernel import Kernel

@@ -8,7 +8,7 @@ import numpy as np
 import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 
-from volzoo.errors import InputError
+from volzoo.base.errors import InputError
 from volzoo.parameters.declaration import Known, Parameter, Support
 
 

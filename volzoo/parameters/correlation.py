@@ -10,7 +10,7 @@ from pytensor.tensor import TensorVariable
 from scipy import special
 
 from volzoo.parameters.declaration import Known, Parameter, Support
-from volzoo.random_variable import Law
+from volzoo.parameters.random_variable import Distribution
 
 
 def _from_partials(partials: Any, size: int, ops: Any) -> Any:
@@ -74,7 +74,7 @@ class CorrelationMatrix(Support):
 
 
 @dataclass(frozen=True)
-class LKJ(Law):
+class LKJ(Distribution):
     """The density ∝ det(C)^(eta - 1) over correlation matrices C themselves."""
 
     size: int

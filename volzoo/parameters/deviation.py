@@ -9,16 +9,16 @@ import pymc as pm
 import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 
-from volzoo.errors import InputError
+from volzoo.base.errors import InputError
 from volzoo.parameters.declaration import Parameter
 from volzoo.parameters.prior import Prior, Priors, parse_priors
-from volzoo.random_variable import Law
+from volzoo.parameters.random_variable import Distribution
 
 type InverseGamma = tuple[float, float] | None
 
 
 @dataclass(frozen=True)
-class RootOfInverseGamma(Law):
+class RootOfInverseGamma(Distribution):
     """The distribution of σ when σ² is inverse gamma."""
 
     alpha: float

@@ -20,8 +20,8 @@ from pytensor.graph.replace import graph_replace
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorVariable
 
-from volzoo.components import Component
-from volzoo.errors import InputError
+from volzoo.base.components import Component
+from volzoo.base.errors import InputError
 from volzoo.native.compiler import evaluate
 
 # Distributions that cannot be written down, by the token that stands for them.

@@ -10,7 +10,7 @@ from pymc.distributions.shape_utils import change_dist_size
 from pymc.pytensorf import compile as compile_with_pymc
 from pymc.pytensorf import find_rng_nodes
 
-from volzoo.errors import InputError
+from volzoo.base.errors import InputError
 from volzoo.native.compiler import Function, compile_function
 from volzoo.parameters.space import ParameterSpace
 from volzoo.recursions import Tensors

@@ -11,7 +11,7 @@ import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 from scipy import special
 
-from volzoo.errors import InputError, listed
+from volzoo.base.errors import InputError, listed
 from volzoo.native.compiler import Function, compile_function
 from volzoo.parameters.declaration import Known, Limits, Parameter
 from volzoo.parameters.prior import Fixed, Prior, Priors
@@ -28,15 +28,15 @@ def _fitted(parameter: Parameter, value: Any) -> np.ndarray:
         ) from None
 
 
-def squeeze_into(box: tuple[float, float], free: Any) -> tuple[Any, Any]:
+def constrain_to(box: tuple[float, float], free: Any) -> tuple[Any, Any]:
     """Map the real line onto one side of a box; return the image and the log derivative."""
     if box[1] == 1:
         return pt.sigmoid(free), -pt.softplus(free) - pt.softplus(-free)
     return (pt.exp(free), free) if box[0] == 0 else (free, 0 * free)
 
 
-def stretch_out(box: tuple[float, float], coordinate: Any) -> Any:
-    """Invert `squeeze_into`."""
+def unconstrain_from(box: tuple[float, float], coordinate: Any) -> Any:
+    """Invert `constrain_to`."""
     if box[1] == 1:
         return pt.log(coordinate) - pt.log1p(-coordinate)
     return pt.log(coordinate) if box[0] == 0 else coordinate
@@ -183,7 +183,7 @@ class ParameterSpace:
             span, shape = self.slices[parameter.name], parameter.coordinate_shape
             coordinates = self.point[span].reshape(shape) if shape else self.point[span.start]
             if unconstrained:
-                coordinates, log_slopes = squeeze_into(self.boxes[parameter.name], coordinates)
+                coordinates, log_slopes = constrain_to(self.boxes[parameter.name], coordinates)
                 log_jacobian += log_slopes.sum()
             value, log_determinant = parameter.support.place(parameter, known, coordinates)
             values[parameter.name] = value

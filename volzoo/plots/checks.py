@@ -9,9 +9,9 @@ from scipy import special, stats
 
 from volzoo.assessment import residual_checks
 from volzoo.assessment.news import asset_position
-from volzoo.errors import check_choice
-from volzoo.families.data import univariate
-from volzoo.families.fit import parameter_draws
+from volzoo.base.errors import check_choice
+from volzoo.core.data import univariate
+from volzoo.core.fit import parameter_draws
 from volzoo.inference.convergence import flattened
 from volzoo.inference.zero_variance import controlled_draws
 from volzoo.plots.style import GREY, LINE, Axes, canvas, legend, text, time_axis
@@ -32,7 +32,7 @@ def _autocorrelations(ax: Axes, values: np.ndarray, title: str) -> None:
 
 
 def _four_panels(
-    ax: Axes, series: pd.Series, normal_scores: np.ndarray, name: str, law: str
+    ax: Axes, series: pd.Series, normal_scores: np.ndarray, name: str, distribution: str
 ) -> Axes:
     over_time, quantiles, levels, squares = panels = canvas(ax, 2, 2, (10, 6.5))
     over_time.plot(time_axis(over_time, series.index), series.to_numpy(), color=LINE, linewidth=0.5)
@@ -46,7 +46,7 @@ def _four_panels(
     quantiles.plot(expected, expected, color=GREY, linewidth=0.8)
     quantiles.scatter(expected, ordered, 5, LINE, zorder=3)
     quantiles.set(
-        title=f"Quantiles against {law}", xlabel="expected normal score", ylabel="observed"
+        title=f"Quantiles against {distribution}", xlabel="expected normal score", ylabel="observed"
     )
     values = series.dropna().to_numpy()
     _autocorrelations(levels, values, f"Memory of the {name}")

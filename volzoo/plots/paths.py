@@ -11,9 +11,9 @@ import xarray as xr
 from volzoo.assessment import dependence, nonlinearity, regimes, summaries
 from volzoo.assessment.influence import influence as divergences
 from volzoo.assessment.news import asset_position
-from volzoo.families.fit import fit_of
+from volzoo.base.time_labels import time_label
+from volzoo.core.fit import fit_of
 from volzoo.plots.style import GREY, LINE, Axes, banded, canvas, legend, text, time_axis
-from volzoo.time_labels import time_label
 
 _MOST_PAIRS = 6
 

@@ -7,11 +7,11 @@ import numpy as np
 import xarray as xr
 
 from volzoo.assessment.news import asset_position
-from volzoo.errors import InputError, check_choice, number_between
+from volzoo.base.errors import InputError, check_choice, number_between
+from volzoo.base.time_labels import time_label
 from volzoo.forecasting.record import returns_of
 from volzoo.forecasting.scores import Backtest
 from volzoo.plots.style import GREY, LINE, Axes, canvas, legend, text, time_axis
-from volzoo.time_labels import time_label
 
 
 def forecast(

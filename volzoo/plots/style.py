@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from volzoo.errors import InputError
+from volzoo.base.errors import InputError
 
 # Matplotlib is imported only when something is drawn, so its axes go by this name.
 type Axes = Any

@@ -6,7 +6,7 @@ from arch import arch_model
 import volzoo as vz
 from tests.families.garch import loops
 from tests.helpers import INTERPRETER, assert_compiled_equals_scan
-from volzoo.families.specification import specification_of
+from volzoo.core.specification import specification_of
 from volzoo.inference.density import posterior_gradient
 
 RNG = np.random.default_rng(0)

@@ -6,13 +6,16 @@ from typing import Any, Literal, TypedDict, Unpack
 import pymc as pm
 
 from volzoo import innovations
-from volzoo.errors import InputError, check_keywords, flag, listed
+from volzoo.base.errors import InputError, check_keywords, flag, listed
+from volzoo.core.data import Unobserved, multivariate, simulated_assets
+from volzoo.core.specification import build_model
+from volzoo.equations.base import VarianceEquation
+from volzoo.equations.registry import variance_equation
 from volzoo.families.correlation.family import CorrelationFamily
-from volzoo.families.data import Unobserved, multivariate, simulated_assets
-from volzoo.families.garch.equation import VarianceEquation
-from volzoo.families.garch.factories import initial_variance, mean_equation
-from volzoo.families.garch.registry import variance_equation
-from volzoo.families.specification import build_model
+from volzoo.families.shared.options import (
+    initial_variance,
+    mean_equation,
+)
 from volzoo.innovations.spherical import SPHERICAL
 from volzoo.native.compiler import evaluate
 from volzoo.parameters import parse_priors

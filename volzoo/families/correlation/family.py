@@ -10,9 +10,10 @@ import pymc as pm
 import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 
-from volzoo.families.family import Arrays
-from volzoo.families.garch.family import GarchFamily
-from volzoo.families.garch.properties import half_life
+from volzoo.core.family import Arrays
+from volzoo.core.protocols import SeveralAssets
+from volzoo.families.shared.conditional_variance import ConditionalVariance
+from volzoo.families.shared.persistence import half_life
 from volzoo.innovations.spherical import Spherical
 from volzoo.parameters import Interval, Known, Parameter
 from volzoo.parameters.correlation import LKJ, CorrelationMatrix
@@ -25,7 +26,7 @@ _STARTS = {"dcc_alpha": 0.02, "dcc_gamma": 0.005, "dcc_beta": 0.93}
 
 
 @dataclass(frozen=True, kw_only=True)
-class CorrelationFamily(GarchFamily):
+class CorrelationFamily(ConditionalVariance, SeveralAssets):
     """yₜ = meanₜ + Dₜ Rₜ^½ zₜ, where D holds the margins' √h and R is Q scaled to a unit diagonal.
 
     Qₜ = (1 - a - b - g/2) C + a uu' + b Qₜ₋₁ + g vv', with u = D⁻¹e of the last period, v its
@@ -47,10 +48,6 @@ class CorrelationFamily(GarchFamily):
     @property
     def batch(self) -> dict[str, int]:
         return {"asset": self.assets}
-
-    @property
-    def width(self) -> int:
-        return self.assets**2
 
     @property
     def _coefficients(self) -> list[str]:
@@ -91,9 +88,6 @@ class CorrelationFamily(GarchFamily):
 
     def columns(self) -> dict[str, tuple[int, ...]]:
         return {"y": (self.assets,)}
-
-    def path_dims(self, name: str) -> tuple[str, ...]:
-        return ("asset", "other_asset") if name in ("correlation", "covariance") else ("asset",)
 
     def _started(self, state: Tensors, values: Tensors, series: Tensors) -> Tensors:
         margins = super()._started(state, values, series)

@@ -8,18 +8,19 @@ import numpy as np
 import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 
-from volzoo.errors import check_choice
+from volzoo.base.errors import check_choice
+from volzoo.core.family import Arrays, Predictive
+from volzoo.core.protocols import Factors, SeveralAssets
 from volzoo.families.factor.structure import Structure
-from volzoo.families.family import Arrays, Predictive
-from volzoo.families.stochastic import filtering
-from volzoo.families.stochastic.family import LatentVariances, rough_log_variance
-from volzoo.families.stochastic.processes import Process
+from volzoo.families.shared.latent_variances import marginalise
+from volzoo.families.shared.latent_variances.family import LatentVariances, rough_log_variance
+from volzoo.families.shared.latent_variances.processes import Process
 from volzoo.parameters import Parameter
 from volzoo.recursions import Tensors
 
 
 @dataclass(frozen=True, kw_only=True)
-class FactorVolatility(LatentVariances):
+class FactorVolatility(LatentVariances, Factors, SeveralAssets):
     """The factors' log-variances follow `process`, and the noise's `noise`, if there is one."""
 
     likelihood_draws: ClassVar[int | None] = 400
@@ -90,13 +91,13 @@ class FactorVolatility(LatentVariances):
     def predictive(
         self, draws: Arrays, series: Arrays, fitted: Arrays, first: int, rng: np.random.Generator
     ) -> Predictive:
-        filtered = filtering.run(self, draws, series, fitted, rng, first=first)
+        filtered = marginalise.run(self, draws, series, fitted, rng, first=first)
         moments = self.structure.moments(*self._components(draws, filtered.nodes))
         return Predictive(filtered.weights, moments["mean"], moments["covariance"])
 
-    def cdf(self, draws: Arrays, series: Arrays) -> np.ndarray:
+    def margins(self, draws: Arrays, series: Arrays) -> np.ndarray:
         # The margins need no covariances.
-        filtered = filtering.run(self, draws, series, first=0)
+        filtered = marginalise.run(self, draws, series, first=0)
         mean, loadings, factor, noise = self._components(draws, filtered.nodes)
         variance = noise + np.einsum("...ij,...j->...i", loadings**2, factor)
         z = (series["y"][:, None] - mean) / np.sqrt(variance)

@@ -6,15 +6,24 @@ from typing import Any, Literal
 import pymc as pm
 import xarray as xr
 
-from volzoo.errors import InputError, KeywordError, check_choice, check_keywords, flag, whole_number
-from volzoo.families.data import Unobserved, multivariate, simulated_assets
+from volzoo.base.errors import (
+    InputError,
+    KeywordError,
+    check_choice,
+    check_keywords,
+    flag,
+    whole_number,
+)
+from volzoo.core.data import Unobserved, multivariate, simulated_assets
+from volzoo.core.specification import build_model
 from volzoo.families.factor.dynamic import FactorVolatility
 from volzoo.families.factor.static import StaticFactors
 from volzoo.families.factor.structure import Structure
-from volzoo.families.garch.factories import mean_equation
-from volzoo.families.specification import build_model
-from volzoo.families.stochastic.factories import smooth_process
-from volzoo.families.stochastic.processes import Autoregression, Process
+from volzoo.families.shared.latent_variances.processes import Autoregression, Process
+from volzoo.families.shared.options import (
+    mean_equation,
+    smooth_process,
+)
 from volzoo.parameters import parse_priors
 from volzoo.parameters.deviation import split_variance_prior
 

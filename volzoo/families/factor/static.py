@@ -8,10 +8,12 @@ import numpy as np
 import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 
+from volzoo.core.family import Arrays
+from volzoo.core.filtered_family import FilteredFamily
+from volzoo.core.protocols import Factors, Layout, OwnSamplers, Search, SeveralAssets
+from volzoo.equations.mean import MeanEquation
+from volzoo.families.factor.gibbs import FactorGibbs
 from volzoo.families.factor.structure import Structure
-from volzoo.families.family import Arrays
-from volzoo.families.filtered import FilteredFamily
-from volzoo.families.garch.mean import MeanEquation
 from volzoo.parameters import Parameter
 from volzoo.recursions import Tensors
 
@@ -19,7 +21,7 @@ _PARTS = ("loadings", "factor_variance", "noise_variance")
 
 
 @dataclass(frozen=True, kw_only=True)
-class StaticFactors(FilteredFamily):
+class StaticFactors(FilteredFamily, Factors, SeveralAssets, Layout, OwnSamplers, Search):
     """Periods are independent, so the state is a placeholder."""
 
     starts_at_mode: ClassVar[bool] = True
@@ -38,20 +40,17 @@ class StaticFactors(FilteredFamily):
     def columns(self) -> dict[str, tuple[int, ...]]:
         return {"y": (self.structure.assets,)}
 
-    @property
-    def width(self) -> int:
-        return self.structure.assets**2
-
     def path_dims(self, name: str) -> tuple[str, ...]:
         return self.structure.path_dims(name)
+
+    def samplers(self) -> dict[str, Any]:
+        return super().samplers() | {"gibbs": FactorGibbs}
 
     def starts(self, series: Arrays, statistics: Arrays) -> list[Arrays]:
         return [self.structure.rough_fit(series["y"])]
 
     def initial_state(self, values: Tensors, series: Tensors) -> dict[str, TensorVariable]:
         return {"nothing": pt.constant(0.0, dtype="float64")}
-
-    long_run_state = initial_state
 
     def _parts(self, values: Any) -> list[Any]:
         return [values.get("mu", 0.0), *(values[name] for name in _PARTS)]

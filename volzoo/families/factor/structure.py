@@ -9,8 +9,8 @@ import pymc as pm
 import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 
-from volzoo.components import Component
-from volzoo.families.family import Arrays
+from volzoo.base.components import Component
+from volzoo.core.family import Arrays
 from volzoo.parameters import POSITIVE, Parameter
 from volzoo.parameters.loadings import UnitLowerTriangular
 from volzoo.recursions import Tensors

@@ -4,26 +4,25 @@ import inspect
 from collections.abc import Callable, Mapping
 from typing import Any, Literal, TypedDict, Unpack
 
-import numpy as np
 import pymc as pm
 import xarray as xr
 
 from volzoo import innovations
-from volzoo.errors import (
+from volzoo.base.errors import (
     InputError,
-    check_choice,
     check_keywords,
-    flag,
     number_between,
-    whole_number,
 )
-from volzoo.families.data import cell_label, check_independent, univariate, with_regressors
-from volzoo.families.garch.equation import LONGEST_LAG, VarianceEquation
+from volzoo.core.data import cell_label, check_independent, univariate, with_regressors
+from volzoo.core.specification import build_model
+from volzoo.equations.base import VarianceEquation
+from volzoo.equations.log_garch import LogGarch
+from volzoo.equations.registry import variance_equation
 from volzoo.families.garch.family import GarchFamily
-from volzoo.families.garch.logarithmic import LogGarch
-from volzoo.families.garch.mean import MeanEquation
-from volzoo.families.garch.registry import variance_equation
-from volzoo.families.specification import build_model
+from volzoo.families.shared.options import (
+    initial_variance,
+    mean_equation,
+)
 from volzoo.parameters import parse_priors
 
 
@@ -80,27 +79,6 @@ def _documented[F: Callable[..., Any]](orders: str = _ORDERS) -> Callable[[F], F
         return factory
 
     return fill
-
-
-def mean_equation(options: Mapping[str, Any], data: xr.Dataset) -> MeanEquation:
-    """Read the mean equation from a factory's keywords."""
-    mean = options.get("mean", "constant")
-    check_choice("mean", mean, ("constant", "zero"))
-    if "exog" in data:
-        check_independent(data["exog"], intercept=mean == "constant")
-    return MeanEquation(
-        constant=mean == "constant",
-        ar=whole_number("ar", options.get("ar", 0), 0, LONGEST_LAG),
-        ma=whole_number("ma", options.get("ma", 0), 0, LONGEST_LAG),
-        regressors=data.sizes.get("regressor", 0),
-        in_mean=flag("in_mean", options.get("in_mean", False)),
-        stationary_start=bool(options.get("ar") or options.get("ma")),
-    )
-
-
-def initial_variance(options: Mapping[str, Any]) -> float | None:
-    given = options.get("initial_variance")
-    return None if given is None else number_between("initial_variance", given, 0, np.inf)
 
 
 def _check_variance_regressors(regressors: xr.DataArray, equation: VarianceEquation) -> None:

@@ -7,11 +7,11 @@ import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 
 from volzoo import innovations
-from volzoo.errors import InputError, KeywordError, listed
-from volzoo.families.data import as_table
-from volzoo.families.garch.equation import VarianceEquation
-from volzoo.families.garch.registry import variance_equation
-from volzoo.labels import alike, as_pandas, has_labels, in_order
+from volzoo.base.errors import InputError, KeywordError, listed
+from volzoo.base.labels import alike, as_pandas, has_labels, in_order
+from volzoo.core.data import as_table
+from volzoo.equations.base import VarianceEquation
+from volzoo.equations.registry import variance_equation
 from volzoo.recursions import Tensors, recur
 
 
@@ -69,7 +69,7 @@ def conditional_variance(
     ...     h = vz.conditional_variance(returns, omega=omega, alpha=share, beta=0.99 - share)
     ...     y = pm.Normal("y", 0, h**0.5, observed=returns)
     """
-    equation, law = variance_equation(variance, p, q), innovations.get(dist)
+    equation, distribution = variance_equation(variance, p, q), innovations.get(dist)
     assets = None
     if not isinstance(residuals, TensorVariable):
         if has_labels("residuals", residuals := as_pandas("residuals", residuals)):
@@ -83,8 +83,11 @@ def conditional_variance(
             "the number of assets with pytensor.tensor.specify_shape."
         )
     batch = {"asset": row[0]} if row else {}
-    declared = [equation.intercept(law, batch), *equation.coefficients(law, batch)]
-    shapes = {x.name: x.shape for x in declared} | {x.name: row for x in law.parameters()}
+    declared = [
+        equation.intercept(distribution, batch),
+        *equation.coefficients(distribution, batch),
+    ]
+    shapes = {x.name: x.shape for x in declared} | {x.name: row for x in distribution.parameters()}
     if set(parameters) != set(shapes):
         raise KeywordError(f"This equation takes {listed(shapes)}, not {listed(parameters)}.")
     dims = {x.name: x.dims for x in declared}
@@ -96,14 +99,17 @@ def conditional_variance(
             lag_labels = {k: range(1, n + 1) for k, n in dims.get(name, {}).items()}
             given[name] = in_order(name, value, lag_labels | {"asset": assets})
     values = {name: _static(name, given[name], shape) for name, shape in shapes.items()}
-    state = equation.presample_state(residuals, values, law)
-    if initial_variance is not None:
-        first = _static("initial_variance", given["initial_variance"], row)
-        state["level_0"] = equation.level(first, values) - values["omega"]
+    state = equation.presample_state(residuals, values, distribution)
+    first = (
+        None
+        if initial_variance is None
+        else _static("initial_variance", given["initial_variance"], row)
+    )
+    state = equation.started_at(state, first, values["omega"], values)
 
     def step(row: Tensors, state: Tensors, values: Tensors) -> tuple[Tensors, Tensors]:
         level = values["omega"] + state["level_0"]
-        news = equation.news(row["residual"], level, values, law)
+        news = equation.news(row["residual"], level, values, distribution)
         return equation.advance(state, level, news, values), {
             "h": equation.scale(level, values) ** 2
         }

@@ -1,9 +1,9 @@
 """LSTAR's answers to the family interface."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from itertools import product
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar
 
 import numpy as np
 import pytensor.tensor as pt
@@ -11,11 +11,21 @@ import xarray as xr
 from pytensor.tensor import TensorVariable
 from scipy import special
 
-from volzoo.families.family import Arrays, Family
-from volzoo.families.filtered import FilteredFamily
-from volzoo.families.future import Future
-from volzoo.families.lstar.equation import smooth_transition
+from volzoo.core.family import Arrays, Family
+from volzoo.core.filtered_family import FilteredFamily
+from volzoo.core.future import Future
+from volzoo.core.protocols import (
+    DiscreteOrders,
+    Implications,
+    Layout,
+    OwnData,
+    OwnSamplers,
+    Search,
+    SmoothTransitions,
+)
+from volzoo.equations.smooth_transition import smooth_transition
 from volzoo.families.lstar.priors import default_parameters, objective_parameters
+from volzoo.families.lstar.sampler import LstarJumps
 from volzoo.innovations import Normal
 from volzoo.parameters import Parameter
 from volzoo.parameters.integers import uniform_count
@@ -33,7 +43,16 @@ def lag_matrix(values: np.ndarray, presample: int) -> np.ndarray:
 
 
 @dataclass(frozen=True, kw_only=True)
-class Lstar(FilteredFamily):
+class Lstar(
+    FilteredFamily,
+    DiscreteOrders,
+    Implications,
+    Layout,
+    OwnData,
+    OwnSamplers,
+    Search,
+    SmoothTransitions,
+):
     """yₜ = xₜ'θ₁ + xₜ'θ₂ / (1 + exp(-γ (sₜ₋d - c))) + σ zₜ, with xₜ = (1, yₜ₋₁, ..., yₜ₋ₖ).
 
     `y` leaves out the first `presample` values. The series `lags` holds y's lags from 1, and
@@ -50,8 +69,8 @@ class Lstar(FilteredFamily):
     sample_order: bool = False
     sample_delay: bool = False
     outside: bool = False
-    objective: bool = False
-    variance_prior: tuple[float, float] | None = None
+    objective: bool = field(default=False, metadata={"prior": True})
+    variance_prior: tuple[float, float] | None = field(default=None, metadata={"prior": True})
 
     @property
     def orders(self) -> range:
@@ -79,8 +98,15 @@ class Lstar(FilteredFamily):
         """Give unused coefficients a proper density, which keeps a flat prior's orders comparable."""
         return pt.switch(self._used(known), 0.0, Normal().log_density(value, {})).sum()
 
-    def without_priors(self) -> Self:
-        return replace(super().without_priors(), objective=False, variance_prior=None)
+    def samplers(self) -> dict[str, Any]:
+        general = {} if self.space.discrete else super().samplers()
+        return {"auto": LstarJumps, "gibbs": LstarJumps} | general
+
+    def pymc_sampler(self) -> tuple[Any, list[str]]:
+        return LstarJumps, self.space.names if self.space.discrete else []
+
+    def stand_ins(self) -> int:
+        return self.presample
 
     def columns(self) -> dict[str, tuple[int, ...]]:
         outside = {"transition_variable": (self.presample + 1,)} if self.outside else {}
@@ -89,7 +115,7 @@ class Lstar(FilteredFamily):
     def coordinates(self) -> dict[str, Sequence[Any]]:
         return {"term": range(self.order + 1)}
 
-    def statistic_shapes(self) -> dict[str, tuple[int, ...]]:
+    def _statistic_shapes(self) -> dict[str, tuple[int, ...]]:
         return dict.fromkeys(
             ["y_mean", "y_sd", "driver_centre", "driver_scale", "driver_low", "driver_high"], ()
         )
@@ -112,7 +138,7 @@ class Lstar(FilteredFamily):
             whole.std() or 1.0,
             *np.quantile(whole, _TRIMMED),
         ]
-        return dict(zip(self.statistic_shapes(), map(np.asarray, values), strict=True))
+        return dict(zip(self._statistic_shapes(), map(np.asarray, values), strict=True))
 
     def _used(self, values: Mapping[str, Any]) -> Any:
         return np.arange(self.order + 1) <= values.get("order", self.order)
@@ -131,12 +157,7 @@ class Lstar(FilteredFamily):
         chosen = pt.eq(np.arange(self.presample + 1), values.get("delay", self.delay))
         driver = pt.switch(chosen, candidates, 0.0).sum()
         mean, weight = smooth_transition(values, history, driver, self._used(values))
-        return {"mean": mean, "variance": values["sigma"] ** 2, "transition": weight}
-
-    def density(self, values: Tensors, prediction: Tensors, y: TensorVariable) -> TensorVariable:
-        return Normal().log_density((y - prediction["mean"]) / values["sigma"], {}) - pt.log(
-            values["sigma"]
-        )
+        return self.prediction(values, mean, values["sigma"]) | {"transition": weight}
 
     def update(self, values: Tensors, state: Tensors, prediction: Tensors, row: Tensors) -> Tensors:
         return {"history": pt.concatenate([row["y"][None], state["history"]])[:-1]}
@@ -144,16 +165,9 @@ class Lstar(FilteredFamily):
     def skip(self, values: Tensors, state: Tensors, prediction: Tensors) -> Tensors:
         return self.update(values, state, prediction, {"y": prediction["mean"]})
 
-    def shock_columns(self) -> dict[str, tuple[int, ...]]:
-        return {"shock": ()}
-
-    def shocks(self, values: Arrays, size: tuple[int, int], rng: np.random.Generator) -> Arrays:
-        return {"shock": rng.standard_normal(size)}
-
     def generate(self, values: Tensors, state: Tensors, row: Tensors) -> tuple[Tensors, Tensors]:
-        prediction = self.predict(values, state, row)
-        y = prediction["mean"] + values["sigma"] * row["shock"]
-        return self.update(values, state, prediction, {"y": y}), {"y": y, **prediction}
+        following, paths = super().generate(values, state, row)
+        return following, paths | {"transition": self.predict(values, state, row)["transition"]}
 
     def future_series(self, data: xr.Dataset, future: Future) -> Arrays:
         # Only the first row of `lags` is ever read; after it the state carries the history.
@@ -183,12 +197,6 @@ class Lstar(FilteredFamily):
         if not self.sample_order:
             return {}
         return dict.fromkeys(("theta1", "theta2"), self._used({"order": draws["order"][:, None]}))
-
-    def parameter_count(self, draws: Arrays) -> float:
-        unused = sum(
-            (~used).sum(axis=1).mean() for name, used in self.in_use(draws).items() if name in draws
-        )
-        return super().parameter_count(draws) - unused
 
     def orders_and_delays(self) -> dict[str, range]:
         return {"order": self.orders, "delay": self.delays}

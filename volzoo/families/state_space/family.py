@@ -10,21 +10,21 @@ import pytensor.tensor as pt
 import xarray as xr
 from pytensor.tensor import TensorVariable
 
-from volzoo.families.family import Arrays
-from volzoo.families.future import Future
-from volzoo.families.garch.mean import MeanEquation
+from volzoo.core.family import Arrays
+from volzoo.core.future import Future
+from volzoo.core.protocols import ContinuousStates
+from volzoo.equations.mean import MeanEquation
+from volzoo.families.shared.decoding import smooth
+from volzoo.families.shared.markov_chain import Chain, ascending_start, pick
+from volzoo.families.shared.regime_mixture import COLLAPSED, TINY, MixtureFamily
 from volzoo.families.state_space.smoother import collapse, smooth_states
 from volzoo.families.state_space.system import System, outer, times
-from volzoo.families.switching.chain import Chain, pick
-from volzoo.families.switching.decoding import smooth
-from volzoo.families.switching.hamilton import ascending_start
-from volzoo.families.switching.mixture import COLLAPSED, TINY, MixtureFamily
 from volzoo.parameters import POSITIVE, Ascending, Known, Parameter, between
 from volzoo.recursions import Tensors
 
 
 @dataclass(frozen=True, kw_only=True)
-class StateSpace(MixtureFamily):
+class StateSpace(MixtureFamily, ContinuousStates):
     """yₜ = designₜ' βₜ + exogₜ' coef + eₜ, with βₜ following `system`.
 
     The state holds β's mean and covariance for each joint regime. A prediction has one component

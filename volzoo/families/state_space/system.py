@@ -7,7 +7,7 @@ import numpy as np
 import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 
-from volzoo.components import Component
+from volzoo.base.components import Component
 from volzoo.recursions import Tensors
 
 type Matrix = tuple[tuple[float, ...], ...]

@@ -6,13 +6,18 @@ from typing import Any, Literal, TypedDict, Unpack
 import pymc as pm
 
 from volzoo import innovations
-from volzoo.errors import InputError, check_keywords, flag
-from volzoo.families.data import univariate, with_regressors
-from volzoo.families.garch.factories import mean_equation
-from volzoo.families.lstar.factory import longest_lag
-from volzoo.families.specification import build_model
-from volzoo.families.stochastic.processes import Autoregression, Process, SmoothTransition
-from volzoo.families.stochastic.univariate import AutoregressiveVolatility, StochasticVolatility
+from volzoo.base.errors import InputError, check_keywords, flag
+from volzoo.core.data import univariate, with_regressors
+from volzoo.core.specification import build_model
+from volzoo.families.shared.latent_variances.processes import (
+    Autoregression,
+    Process,
+)
+from volzoo.families.shared.options import (
+    mean_equation,
+    smooth_process,
+)
+from volzoo.families.stochastic.family import AutoregressiveVolatility, StochasticVolatility
 from volzoo.parameters import Priors
 from volzoo.parameters.deviation import split_variance_prior
 
@@ -22,20 +27,6 @@ class VolatilityOptions(TypedDict, total=False):
     mean: Literal["constant", "zero"]
     exog: Any
     priors: Mapping[str, Any] | None
-
-
-def smooth_process(
-    order: int, delay: int | None, max_delay: int | None, priors: Priors, **rest: Any
-) -> SmoothTransition:
-    """Read an LSTAR log-variance from a factory's arguments."""
-    if order is None:
-        raise InputError("order must be given: only lstar samples its order.")
-    if "delay" in dict(priors):
-        raise InputError("priors cannot hold 'delay'. Use the argument of that name.")
-    order = longest_lag("order", order, 1)
-    longest = longest_lag("delay", delay, order if max_delay is None else max_delay)
-    sampled = delay is None and longest > 1
-    return SmoothTransition(order=order, delay=longest, sample_delay=sampled, **rest)
 
 
 def _model(
@@ -50,14 +41,18 @@ def _model(
     data = with_regressors(
         univariate(y, allow_missing=True), "exog", options.get("exog"), "regressor"
     )
-    law = innovations.get(options.get("dist", "normal"))
-    if law.mean_and_variance(dict.fromkeys((p.name for p in law.parameters()), 1.5)) != (0.0, 1.0):
-        raise InputError(f"dist must have zero mean and unit variance here, and {law} has not.")
+    distribution = innovations.get(options.get("dist", "normal"))
+    if distribution.mean_and_variance(
+        dict.fromkeys((p.name for p in distribution.parameters()), 1.5)
+    ) != (0.0, 1.0):
+        raise InputError(
+            f"dist must have zero mean and unit variance here, and {distribution} has not."
+        )
     family = kind(
         mean=mean_equation(options, data),
         process=process,
         leverage=flag("leverage", leverage),
-        innovations=law,
+        innovations=distribution,
         priors=priors,
     )
     return build_model(family, data, y)

@@ -1,273 +1,176 @@
-"""What the families with latent log-variances share."""
+"""Stochastic volatility of one series."""
 
-from abc import abstractmethod
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import lru_cache
 from typing import Any, ClassVar
 
 import numpy as np
+import pymc as pm
 import pytensor.tensor as pt
+from pytensor.gradient import disconnected_grad
 from pytensor.tensor import TensorVariable
-from scipy import ndimage, special
+from scipy import special
 
-from volzoo.errors import InputError
-from volzoo.families.density import JointDensity
-from volzoo.families.family import Arrays, Family, repeated
-from volzoo.families.garch.mean import MeanEquation
-from volzoo.families.stochastic import filtering, simulation
-from volzoo.families.stochastic.given import GivenVariances, LogVarianceLaw
-from volzoo.families.stochastic.processes import Process, SmoothTransition
-from volzoo.innovations import Normal
-from volzoo.random_variable import Law
+from volzoo.core.family import Arrays, Predictive
+from volzoo.core.graphs import kernel_arguments, run_recursion, symbolic_inputs
+from volzoo.core.protocols import ContinuousStates
+from volzoo.families.shared.latent_variances import marginalise
+from volzoo.families.shared.latent_variances.family import LatentVariances, rough_log_variance
+from volzoo.families.shared.latent_variances.processes import Process
+from volzoo.native.compiler import Function, compile_function
+from volzoo.parameters import Parameter, between
 from volzoo.recursions import Tensors
 
-type Choice = Callable[[TensorVariable, TensorVariable, Tensors], TensorVariable]
-
-_SMOOTHING_PERIODS, _LEAST_SWING = 8, 0.25
-_MANY_ZEROS, _BARELY, _ASTRAY, _TRIAL_PERIODS = 0.05, 0.02, 25.0, 500
-
-
-def rough_log_variance(residuals: np.ndarray) -> np.ndarray:
-    """Return the logarithm of a local mean of squares, for each column."""
-    squares = residuals**2
-    typical = np.nanmean(squares, axis=0)
-    typical = np.where(typical > 0, typical, 1.0)
-    filled = np.where(np.isnan(squares), typical, squares)
-    return np.log(ndimage.gaussian_filter1d(filled, _SMOOTHING_PERIODS, axis=0) + typical / 100)
+_NODES = 15
 
 
 @dataclass(frozen=True, kw_only=True)
-class LatentVariances(Family):
-    """Given this period's log-variances, `logs`, y is independent of the past.
+class StochasticVolatility(LatentVariances, ContinuousStates):
+    """yₜ = meanₜ + exp(λₜ / 2) zₜ. With `leverage`, ηₜ₊₁ = ρ zₜ + √(1 - ρ²) ξₜ₊₁."""
 
-    A process's *state* is the mean and the standard deviation of its next value, and its lags.
-    """
+    allows_missing: ClassVar[bool] = True
 
-    likelihood_draws: ClassVar[int | None] = 500
+    leverage: bool = False
 
-    mean: MeanEquation
-    process: Process
+    def parameters(self) -> Sequence[Parameter]:
+        rho = Parameter(
+            "rho",
+            between(-1.0, 1.0),
+            pm.Beta.dist(2, 2),
+            "between -1 and 1",
+            0.4,
+            centre=lambda known: -1.0,
+            unit=lambda known: 2.0,
+        )
+        own = [*self.process.parameters(), *[rho] * self.leverage]
+        return [*self.mean.parameters({}), *own, *self.innovations.parameters()]
 
-    def processes(self) -> Sequence[Process]:
-        return [self.process]
+    def columns(self) -> dict[str, tuple[int, ...]]:
+        return {"y": ()} | ({"exog": (self.mean.regressors,)} if self.mean.regressors else {})
 
-    @abstractmethod
     def rough_paths(self, series: Mapping[str, np.ndarray]) -> Arrays:
-        """Return a quick estimate of each process's path."""
+        y, seen = series["y"], ~np.isnan(series["y"])
+        constant = np.ones((len(y), int(self.mean.constant)))
+        design = np.hstack([constant, series.get("exog", constant[:, :0])])
+        residuals = y - design @ np.linalg.lstsq(design[seen], y[seen])[0]
+        return {self.process.path: rough_log_variance(residuals)}
 
-    @abstractmethod
+    def _standardised(self, values: Tensors, row: Tensors, log: Any) -> TensorVariable:
+        """Return z, or zero where y is missing."""
+        y, location = row["y"], self.mean.regression(values, row, None)
+        return pt.switch(pt.isnan(y), 0.0, y - location) * pt.exp(-0.5 * log)
+
     def density(self, values: Tensors, row: Tensors, logs: Tensors) -> TensorVariable:
-        """Return log p(yₜ | logs)."""
+        log = logs[self.process.path]
+        density = self.innovations.log_density(self._standardised(values, row, log), values)
+        return pt.switch(pt.isnan(row["y"]), 0.0, density - 0.5 * log)
 
-    @abstractmethod
-    def emit(self, values: Tensors, row: Tensors, logs: Tensors) -> Tensors:
-        """Return `y` and its moments, from the shock in `row`."""
-
-    @abstractmethod
-    def shock(self, values: Arrays, size: tuple[int, int], rng: np.random.Generator) -> np.ndarray:
-        """Draw that shock for `size` = (draws, periods)."""
-
-    def shock_given_paths(self, draws: Arrays, series: Arrays, rng: np.random.Generator) -> Any:
-        """Draw it given the whole of the paths in `series`."""
-        return self.shock(self.space.per_period(draws), (1, len(series["y"])), rng)
-
-    @abstractmethod
-    def moments_at(self, draws: Arrays, series: Arrays, variances: Arrays) -> Arrays:
-        """Return y's moments, given each process's expected variances by draw and time."""
-
-    def onward(
+    def next_moments(
         self, process: Process, values: Tensors, history: Any, row: Tensors
     ) -> tuple[Any, Any]:
-        """Return the next log-variance's mean and sd, given the lags and this period's data."""
-        own = process.own(values)
-        return process.mean(own, history), own["sigma"]
+        mean, sd = super().next_moments(process, values, history, row)
+        if not self.leverage:
+            return mean, sd
+        rho, z = values["rho"], self._standardised(values, row, history[0])
+        return mean + rho * sd * z, sd * pt.switch(pt.isnan(row["y"]), 1.0, pt.sqrt(1 - rho**2))
 
-    def _state(self, process: Process, mean: Any, sd: Any, history: Any) -> Tensors:
-        zeros = np.zeros(process.shape)
-        lags = history + np.zeros((process.memory, *process.shape))
-        return {"mean": mean + zeros, "sd": sd + zeros, "history": lags}
+    def emit(self, values: Tensors, row: Tensors, logs: Tensors) -> Tensors:
+        mean, variance = self.mean.regression(values, row, None), pt.exp(logs[self.process.path])
+        return {"y": mean + pt.sqrt(variance) * row["shock"], "mean": mean, "variance": variance}
 
-    def opening(self, process: Process, values: Tensors, *, like_data: bool = True) -> Tensors:
-        mean, sd = (process.first if like_data else process.resting)(process.own(values))
-        return self._state(process, mean, pt.as_tensor(sd), mean)
+    def shock(self, values: Arrays, size: tuple[int, int], rng: np.random.Generator) -> np.ndarray:
+        return self.innovations.random(rng, size, values)
 
-    def state_after(self, process: Process, values: Tensors, history: Any, row: Tensors) -> Tensors:
-        return self._state(process, *self.onward(process, values, history, row), history)
+    def shock_given_paths(self, draws: Arrays, series: Arrays, rng: np.random.Generator) -> Any:
+        z = super().shock_given_paths(draws, series, rng)
+        if not self.leverage:
+            return z
+        # Each zₜ but the last is drawn given ηₜ₊₁, by rejection.
+        values, statistics = self.space.per_period(draws), self.statistics(series).values()
+        eta = _shocks_of_path(self)(*kernel_arguments(self, draws, series), *statistics)[0][0, 1:]
+        rho, waiting, tries = values["rho"].item(), np.arange(len(eta)), 4
+        while len(waiting):
+            trials = self.shock(values, (len(waiting), tries), rng)
+            misfit = (eta[waiting, None] - rho * trials) ** 2 / (2 * (1 - rho**2))
+            accepted = rng.standard_exponential(trials.shape) > misfit
+            z[0, waiting] = trials[np.arange(len(waiting)), accepted.argmax(axis=1)]
+            waiting = waiting[~accepted.any(axis=1)]
+            tries = min(4 * tries, 2**20 // max(len(waiting), 1) + 1)
+        return z
 
-    def moved(
-        self, process: Process, values: Tensors, state: Tensors, log: Any, row: Tensors
-    ) -> Tensors:
-        history = pt.concatenate([log[None], state["history"]])[:-1]
-        return self.state_after(process, values, history, row)
+    def infinite_variance(self, draws: Arrays) -> np.ndarray:
+        if not self.leverage:
+            return super().infinite_variance(draws)
+        return np.atleast_1d(_outgrown(self)(*self.space.ordered(draws))[0]) > 0
 
-    def walk(self, process: Process, values: Tensors, series: Tensors, choose: Choice) -> Tensors:
-        """Follow a process, whose value is ``choose(mean, sd, row)`` in each period.
+    def _location(self, draws: Arrays, series: Arrays) -> np.ndarray:
+        return _location(self)(*kernel_arguments(self, draws, series))[0]
 
-        Returns the `path`, its `sd`, its standardised `shock` and their log `density`.
-        """
+    def moments_at(self, draws: Arrays, series: Arrays, variances: Arrays) -> Arrays:
+        return {"mean": self._location(draws, series), "variance": variances[self.process.path]}
 
-        def step(row: Tensors, state: Tensors, values: Tensors) -> tuple[Tensors, Tensors]:
-            log, sd = choose(state["mean"], state["sd"], row), state["sd"]
-            shock = (log - state["mean"]) * (1 / sd)
-            density = Normal().log_density(shock, {}) - pt.log(sd)
-            outputs = {"path": log, "sd": sd, "shock": shock, "density": density}
-            return self.moved(process, values, state, log, row), outputs
+    def predictive(
+        self, draws: Arrays, series: Arrays, fitted: Arrays, first: int, rng: np.random.Generator
+    ) -> Predictive:
+        filtered = marginalise.run(self, draws, series, fitted, rng, first=first)
+        location = self._location(draws, series)[:, first:, None]
+        scale = np.exp(filtered.nodes[self.process.path] / 2)
+        return Predictive.of_one_series(filtered.weights, location, scale)
 
-        return self.recur(step, series, self.opening(process, values), values)[1]
+    def states(self, draws: Arrays, series: Arrays, kind: str) -> tuple[np.ndarray, np.ndarray]:
+        if kind == "smoothed":
+            path = self.stored(draws, self.process.path)
+            return path, np.zeros_like(path)
+        moments = marginalise.run(self, draws, series, states=True).filtered[:, :, 0]
+        return moments[..., 0], moments[..., 1]
 
-    def along(self, process: Process, values: Tensors, series: Tensors) -> Tensors:
-        """Return what `walk` does, for the path that `series` holds."""
-        return self.walk(process, values, series, lambda mean, sd, row: row[process.path])
 
-    def densities(self, values: Tensors, series: Tensors) -> TensorVariable:
-        """Return log p(yₜ | logs) for each period, given the paths in `series`."""
+@dataclass(frozen=True, kw_only=True)
+class AutoregressiveVolatility(StochasticVolatility):
+    """With an AR(1) log-variance, a normal approximation to the filter serves maximum likelihood."""
 
-        def step(row: Tensors, _: Tensors, values: Tensors) -> tuple[Tensors, Tensors]:
-            return {}, {"density": self.density(values, row, row)}
-
-        return self.recur(step, series, {}, values)[1]["density"]
+    def approximation(self, purpose: str) -> str | None:
+        rough = "a filter that keeps the log-variance normal at each step"
+        return rough if purpose == "density" else None
 
     def log_likelihood(self, values: Tensors, series: Tensors) -> TensorVariable:
-        raise InputError(
-            "This model's likelihood comes from a filter that has no gradient, so it cannot be "
-            "maximised. Use sample."
-        )
+        nodes, weights = special.roots_hermitenorm(_NODES)
 
-    def latents(self) -> dict[str, Law]:
-        return {process.path: LogVarianceLaw(self, process) for process in self.processes()}
+        def step(row: Tensors, state: Tensors, values: Tensors) -> tuple[Tensors, Tensors]:
+            logs = state["mean"] + state["sd"] * nodes
+            densities = self.density(values, row, {self.process.path: logs})
+            largest = disconnected_grad(densities.max())
+            joint = weights / weights.sum() * pt.exp(densities - largest)
+            means, sd = self.next_moments(self.process, values, [logs], row)
+            shares = joint * (1 / joint.sum())
+            mean = (shares * means).sum()
+            following = {"mean": mean, "sd": pt.sqrt((shares * (means - mean) ** 2).sum() + sd**2)}
+            return following, {"loglik": pt.log(joint.sum()) + largest}
 
-    def given_latents(self) -> JointDensity:
-        return self._given
+        first = dict(zip(("mean", "sd"), self.process.first(values), strict=True))
+        return run_recursion(self, step, series, first, values)[1]["loglik"]
 
-    @cached_property
-    def _given(self) -> GivenVariances:
-        return GivenVariances(whole=self, priors=self.priors, use_scan=self.use_scan)
 
-    def _statistic_owners(self) -> dict[str, Process]:
-        return {x.prefix + name: x for x in self.processes() for name in ("anchor", "swing")}
+@lru_cache(maxsize=256)
+def _location(family: StochasticVolatility) -> Function:
+    inputs, values, series = symbolic_inputs(family)
+    everywhere = pt.switch(pt.isnan(series["y"]), 0.0, 0.0)
+    return compile_function(inputs, [family.mean.regression(values, series, None) + everywhere])
 
-    def statistic_shapes(self) -> dict[str, tuple[int, ...]]:
-        return super().statistic_shapes() | {
-            k: x.shape for k, x in self._statistic_owners().items()
-        }
 
-    def statistic_dims(self, name: str) -> tuple[str, ...] | None:
-        owner = self._statistic_owners().get(name)
-        return None if owner is None else tuple(owner.dims)
+@lru_cache(maxsize=256)
+def _shocks_of_path(family: StochasticVolatility) -> Function:
+    """Map the parameters, the series with the path, and the statistics to η."""
+    inputs, values, series = symbolic_inputs(family.given_latents())
+    statistics = family.space.statistics
+    walk = family.along(family.process, statistics | values | {"rho": pt.constant(0.0)}, series)
+    return compile_function([*inputs, *statistics.values()], [walk["shock"]])
 
-    def statistics(self, series: Mapping[str, np.ndarray]) -> Arrays:
-        statistics = super().statistics({name: series[name] for name in self.columns()})
-        for process, path in zip(self.processes(), self.rough_paths(series).values(), strict=True):
-            statistics[f"{process.prefix}anchor"] = np.asarray(path.mean(axis=0))
-            statistics[f"{process.prefix}swing"] = np.asarray(
-                np.maximum(path.std(axis=0), _LEAST_SWING)
-            )
-        return statistics
 
-    def coordinates(self) -> dict[str, Sequence[Any]]:
-        orders = self.orders_and_delays()
-        return {"term": range(orders["order"].stop)} if orders else {}
-
-    def path_dims(self, name: str) -> tuple[str, ...]:
-        owners = {x.path: x for x in self.processes()} | {"transition": self.process}
-        return tuple(owners[name].dims) if name in owners else ()
-
-    def paths(
-        self,
-        draws: Arrays,
-        series: Arrays,
-        names: Sequence[str],
-        fitted: Arrays | None = None,
-        rng: np.random.Generator | None = None,
-    ) -> Arrays:
-        if list(names) == ["transition"]:
-            return {"transition": self._transition(draws)}
-        filtered = filtering.run(self, draws, series, fitted, rng)
-        results = {"loglik": filtered.loglik}
-        if list(names) != ["loglik"]:
-            results |= self.moments_at(draws, series, filtered.variances)
-        return {name: results[name] for name in names}
-
-    def loglik_error(self, draws: Arrays, series: Arrays) -> float:
-        return filtering.loglik_error(self, draws, series)
-
-    def deletion_effects(self, draws: Arrays, series: Arrays) -> np.ndarray:
-        paths = {x.path: self.stored(draws, x.path) for x in self.processes()}
-        return self._given.deletion_effects(draws, series | paths, self.statistics(series))
-
-    def simulate(
-        self, draws: Arrays, series: Arrays, rng: np.random.Generator, *, like_data: bool
-    ) -> Arrays:
-        return simulation.from_the_start(self, draws, series, rng, like_data)
-
-    def final_state(
-        self, draws: Arrays, series: Arrays, fitted: Arrays, copies: int, rng: np.random.Generator
-    ) -> Arrays:
-        ends = filtering.run(self, draws, series, fitted, rng, copies=copies).ends
-        return simulation.after(self, repeated(draws, copies), series, ends)
-
-    def continued(
-        self, draws: Arrays, later: Arrays, state: Arrays, rng: np.random.Generator
-    ) -> Arrays:
-        return simulation.generate(self, draws, later, state, rng)
-
-    def stored(self, draws: Arrays, path: str) -> np.ndarray:
-        if path not in draws:
-            raise InputError(f"This needs the draws of {path}. Use sample, with keep_paths=True.")
-        return draws[path]
-
-    def _transitions(self) -> list[SmoothTransition]:
-        return [self.process] if isinstance(self.process, SmoothTransition) else []
-
-    def _transition(self, draws: Arrays) -> np.ndarray:
-        """Return the second regime's weight. Lags before the first period repeat that period."""
-        (process,), values = self._transitions(), self.space.per_period(draws)
-        path = self.stored(draws, process.path)
-        periods = np.arange(path.shape[1]).reshape(-1, *[1] * len(process.shape))
-        lagged = np.maximum(periods - values.get("delay", process.delay), 0).astype(int)
-        driver = np.take_along_axis(path, np.broadcast_to(lagged, path.shape), axis=1)
-        return special.expit(values["gamma"] * (driver - values["threshold"]))
-
-    def orders_and_delays(self) -> dict[str, range]:
-        for process in self._transitions():
-            return {"order": range(process.order, process.order + 1), "delay": process.delays}
-        return {}
-
-    def cautions(self, draws: Arrays, series: Arrays) -> list[str]:
-        messages, zeros = [], (series["y"] == 0).mean(axis=0).max()
-        if zeros > _MANY_ZEROS:
-            messages.append(
-                f"{zeros:.0%} of the returns are exactly zero. The model reads each as a day of "
-                "very low variance, which distorts the posterior. Drop days without trading."
-            )
-        if self._transitions() and self.process.path in draws:
-            second = (self._transition(draws) > 0.5).mean(axis=(0, 1))
-            messages += [
-                f"The log-variance hardly ever reaches the {regime} regime, so theta2, gamma and "
-                "threshold only repeat their priors. An AR(1) log-variance will do."
-                for regime, share in (("first", 1 - second), ("second", second))
-                if share.min() < _BARELY
-            ]
-        return messages
-
-    def properties(self, draws: Arrays, statistics: Arrays) -> Arrays:
-        count = len(next(iter(draws.values())))
-        fixed = {k: np.broadcast_to(x, (count, *x.shape)) for k, x in self.space.fixed.items()}
-        return {
-            process.prefix + name: values
-            for process in self.processes()
-            for name, values in process.properties(process.own(fixed | draws)).items()
-        }
-
-    def property_dims(self, name: str) -> tuple[str, ...]:
-        return tuple(next(x for x in reversed(self.processes()) if name.startswith(x.prefix)).dims)
-
-    def explosive(self, draws: Arrays, series: Arrays) -> np.ndarray:
-        if not self._transitions():
-            return super().explosive(draws, series)
-        # One regime may have explosive roots in a stable model, so each draw is tried out instead.
-        trial = {name: np.resize(x, (_TRIAL_PERIODS, *x.shape[1:])) for name, x in series.items()}
-        path = self.simulate(draws, trial, np.random.default_rng(0), like_data=True)["log_variance"]
-        near = np.abs(path - self.statistics(trial)["anchor"]) < _ASTRAY
-        return ~near.reshape(len(path), -1).all(axis=1)
+@lru_cache(maxsize=256)
+def _outgrown(family: StochasticVolatility) -> Function:
+    """Map the parameters to whether E exp(ρ σ z) is infinite."""
+    values = family.space.known(family.space.values)
+    flag = family.innovations.tail_outgrown(lambda z: values["rho"] * values["sigma"] * z, values)
+    return compile_function(list(family.space.values.values()), [flag])

@@ -7,17 +7,20 @@ import pymc as pm
 import xarray as xr
 
 from volzoo import innovations
-from volzoo.errors import InputError, check_keywords, flag, whole_number
-from volzoo.families.data import Unobserved, univariate, with_regressors
-from volzoo.families.garch.equation import VarianceEquation
-from volzoo.families.garch.factories import initial_variance, mean_equation
-from volzoo.families.garch.registry import variance_equation
-from volzoo.families.specification import Specification, build_model
-from volzoo.families.switching.chain import MOST_REGIMES
-from volzoo.families.switching.garch import MarkovSwitchingGarch, RegimeGarch
+from volzoo.base.errors import InputError, check_keywords, flag, whole_number
+from volzoo.core.data import univariate, with_regressors
+from volzoo.equations.base import VarianceEquation
+from volzoo.equations.registry import variance_equation
+from volzoo.families.shared.markov_chain import MOST_REGIMES
+from volzoo.families.shared.options import (
+    build_mixture,
+    initial_variance,
+    mean_equation,
+)
+from volzoo.families.switching.garch_with_regimes import GarchWithRegimes
 from volzoo.families.switching.hamilton import SwitchingVariance
-from volzoo.families.switching.mixture import MixtureFamily
-from volzoo.families.switching.path_dependent import SwitchingGarch
+from volzoo.families.switching.parallel import ParallelGarch
+from volzoo.families.switching.path_dependent import PathDependentGarch
 from volzoo.parameters import parse_priors
 
 
@@ -33,14 +36,6 @@ class SwitchingGarchOptions(SwitchingOptions, total=False):
     ma: int
     stationary: bool
     initial_variance: float | None
-
-
-def build_mixture(family: MixtureFamily, data: xr.Dataset, y: Any) -> pm.Model:
-    """Build the model. Short data get a warning, not an error, since every prior is proper."""
-    model = build_model(family, data, y, allow_short=True)
-    for chain in [] if isinstance(y, Unobserved) else family.chains():
-        chain.warn_if_short(Specification(family, data).observations)
-    return model
 
 
 def _shared(data: xr.Dataset, regimes: int, options: Mapping[str, Any]) -> dict[str, Any]:
@@ -93,7 +88,7 @@ def switching_variance(
 
 
 def _regime_garch(
-    kind: type[RegimeGarch],
+    kind: type[GarchWithRegimes],
     y: Any,
     regimes: int,
     equation: tuple[str | VarianceEquation, int | None, int | None],
@@ -132,7 +127,7 @@ def sw_garch(
     --------
     >>> model = vz.sw_garch(returns, dist="asym_laplace")
     """
-    return _regime_garch(SwitchingGarch, y, regimes, ("garch", p, q), options)
+    return _regime_garch(PathDependentGarch, y, regimes, ("garch", p, q), options)
 
 
 def sw_aparch(
@@ -153,7 +148,7 @@ def sw_aparch(
     --------
     >>> model = vz.sw_aparch(returns, priors={"delta": 2})
     """
-    return _regime_garch(SwitchingGarch, y, regimes, ("aparch", p, q), options)
+    return _regime_garch(PathDependentGarch, y, regimes, ("aparch", p, q), options)
 
 
 def ms_garch(
@@ -188,4 +183,4 @@ def ms_garch(
     --------
     >>> model = vz.ms_garch(returns, variance="gjr", dist="t")
     """
-    return _regime_garch(MarkovSwitchingGarch, y, regimes, (variance, p, q), options)
+    return _regime_garch(ParallelGarch, y, regimes, (variance, p, q), options)

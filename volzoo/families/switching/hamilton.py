@@ -9,10 +9,10 @@ import numpy as np
 import pymc as pm
 from pytensor.tensor import TensorVariable
 
-from volzoo.families.family import Arrays
-from volzoo.families.garch.mean import MeanEquation
-from volzoo.families.switching.chain import Chain, pick
-from volzoo.families.switching.mixture import MixtureFamily
+from volzoo.core.family import Arrays
+from volzoo.equations.mean import MeanEquation
+from volzoo.families.shared.markov_chain import Chain, ascending_start, pick
+from volzoo.families.shared.regime_mixture import MixtureFamily
 from volzoo.parameters import Ascending, Parameter
 from volzoo.recursions import Tensors
 
@@ -78,11 +78,6 @@ class HamiltonFamily(MixtureFamily):
         return self.carry(values, state, prediction, y) | {"filtered": chosen}, paths
 
 
-def ascending_start(first: float, size: int) -> np.ndarray:
-    """Return coordinates at which the values run evenly from `first` to two and a half times that."""
-    return np.array([first] + [1.5 * first / max(size - 1, 1)] * (size - 1))
-
-
 @dataclass(frozen=True, kw_only=True)
 class SwitchingVariance(HamiltonFamily):
     """yₜ = μ + x'b + σ(sₜ) zₜ, where μ may switch too."""
@@ -106,8 +101,6 @@ class SwitchingVariance(HamiltonFamily):
 
     def initial_state(self, values: Tensors, series: Tensors) -> dict[str, TensorVariable]:
         return {"filtered": self.stationary(values)}
-
-    long_run_state = initial_state
 
     def by_regime_prediction(
         self, values: Tensors, state: Tensors, row: Tensors, predicted: Any

@@ -19,7 +19,10 @@ from volzoo.native.kernel import Kernel
 from volzoo.recursions import Tensors, plain_scan, recur
 
 if TYPE_CHECKING:
-    from volzoo.families.switching.path_dependent import SwitchingGarch
+    from volzoo.families.switching.path_dependent import PathDependentGarch
+
+
+PATH = "regime_path"
 
 
 class Levels(NamedTuple):
@@ -36,12 +39,12 @@ class Levels(NamedTuple):
     address: int
 
 
-def _shape_parameters(family: SwitchingGarch) -> list[str]:
+def _shape_parameters(family: PathDependentGarch) -> list[str]:
     names = [p.name for p in family.innovations.parameters()]
     return names + [name for name in ("delta",) if name in family.space.declared]
 
 
-def level_graphs(family: SwitchingGarch, values: Tensors, series: Tensors) -> list[Any]:
+def level_graphs(family: PathDependentGarch, values: Tensors, series: Tensors) -> list[Any]:
     """Return the graphs of all the fields of `Levels` but the address."""
     equation, mean, innovations = family.variance, family.mean, family.innovations
 
@@ -52,9 +55,8 @@ def level_graphs(family: SwitchingGarch, values: Tensors, series: Tensors) -> li
     with plain_scan(False):
         residuals, first_omega = mean.residuals(values, series), values["omega"]
         state = equation.presample_state(residuals, values, innovations)
-        if family.initial_variance is not None:
-            state["level_0"] = equation.level(np.float64(family.initial_variance), values)
-            first_omega = 0 * first_omega
+        state = equation.started_at(state, family.initial_variance, 0.0, values)
+        first_omega = first_omega * float(family.initial_variance is None)
         drive = recur(step, {"residual": residuals}, state, values)[1]["drive"]
     # A spare zero keeps each vector from being empty.
     beta = pt.stack(equation.betas(values) or [0.0])
@@ -64,7 +66,7 @@ def level_graphs(family: SwitchingGarch, values: Tensors, series: Tensors) -> li
 
 
 @lru_cache(maxsize=256)
-def density_kernel(family: SwitchingGarch) -> Kernel:
+def density_kernel(family: PathDependentGarch) -> Kernel:
     """Map the shape parameters, levels and residuals to log densities and scales."""
     names, level, residual = _shape_parameters(family), pt.vector(), pt.vector()
     shape = pt.vector(shape=(len(names) + 1,))
@@ -75,7 +77,7 @@ def density_kernel(family: SwitchingGarch) -> Kernel:
     return native(kernel, f"The density of {family.innovations}")
 
 
-def levels_of(family: SwitchingGarch, arrays: Any) -> Levels:
+def levels_of(family: PathDependentGarch, arrays: Any) -> Levels:
     fields: list[Any] = [np.array(x, order="C") for x in arrays]
     return Levels._make([*fields, density_kernel(family).code.address])
 

@@ -10,23 +10,32 @@ import pymc as pm
 import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 
-from volzoo.families.density import JointDensity
-from volzoo.families.family import Arrays, repeated
-from volzoo.families.garch.family import GarchFamily
-from volzoo.families.laws import PathLaw
-from volzoo.families.switching import decoding, particles
-from volzoo.families.switching.garch import RegimeGarch
-from volzoo.families.switching.hamilton import ascending_start
-from volzoo.families.switching.mixture import COLLAPSED, TINY
+from volzoo.core.family import Arrays, JointDensity, repeated
+from volzoo.core.graphs import run_recursion
+from volzoo.core.protocols import CostlyLikelihood, GivenPaths, LatentPaths, OwnSamplers
+from volzoo.core.variables import PathDistribution
+from volzoo.families.shared import decoding
+from volzoo.families.shared.conditional_variance import ConditionalVariance
+from volzoo.families.shared.markov_chain import ascending_start
+from volzoo.families.shared.regime_mixture import COLLAPSED, TINY
+from volzoo.families.switching import particle_filter
+from volzoo.families.switching.garch_with_regimes import GarchWithRegimes
+from volzoo.families.switching.levels import PATH
+from volzoo.families.switching.samplers import (
+    BlockSampler,
+    RegimeBlocks,
+    SingleMoveSampler,
+    concentration,
+)
 from volzoo.parameters import Ascending, Known, Parameter, ParameterSpace
-from volzoo.random_variable import Law
+from volzoo.parameters.random_variable import Distribution
 from volzoo.recursions import Tensors
-
-PATH = "regime_path"
 
 
 @dataclass(frozen=True, kw_only=True)
-class SwitchingGarch(RegimeGarch):
+class PathDependentGarch(
+    GarchWithRegimes, CostlyLikelihood, LatentPaths, OwnSamplers, stored_as="SwitchingGarch"
+):
     """One variance path, whose intercept ω(sₜ) switches (Gasparini, 2013, chapter 4).
 
     As a filter this class is Klaassen's (2002) approximation, which gives each regime the expected
@@ -82,8 +91,14 @@ class SwitchingGarch(RegimeGarch):
         first = {"first": pt.constant(0.0)} if "first" in state else {}
         return super().carry(values, state, prediction, y) | first
 
-    def latents(self) -> dict[str, Law]:
-        return {PATH: RegimePathLaw(self)}
+    def samplers(self) -> dict[str, Any]:
+        return {"auto": BlockSampler, "gibbs": SingleMoveSampler}
+
+    def pymc_sampler(self) -> tuple[Any, list[str]]:
+        return RegimeBlocks, [PATH, *[self.chain.name] * (concentration(self) is not None)]
+
+    def latents(self) -> dict[str, Distribution]:
+        return {PATH: RegimePathDistribution(self)}
 
     def given_latents(self) -> JointDensity:
         return self._given_path
@@ -108,7 +123,7 @@ class SwitchingGarch(RegimeGarch):
         fitted: Arrays | None = None,
         rng: np.random.Generator | None = None,
     ) -> Arrays:
-        results = particles.filter_paths(self, draws, series, fitted or series, rng)
+        results = particle_filter.filter_paths(self, draws, series, fitted or series, rng)
         return {name: results[name] for name in names}
 
     def final_state(
@@ -118,7 +133,7 @@ class SwitchingGarch(RegimeGarch):
         if PATH in draws and draws[PATH].shape[1] == len(series["y"]):
             paths = draws[PATH].repeat(copies, axis=0)
         else:
-            paths = particles.sampled_paths(self, draws, series, fitted, copies, rng)
+            paths = particle_filter.sampled_paths(self, draws, series, fitted, copies, rng)
         given, early = series | {PATH: paths}, fitted | {PATH: paths[:, : len(fitted["y"])]}
         state = self._given_path.final_state(repeated(draws, copies), given, early, 1, rng)
         ones = np.ones(self.regimes)
@@ -127,7 +142,7 @@ class SwitchingGarch(RegimeGarch):
         return state | spread | first | {"filtered": np.eye(self.regimes)[paths[:, -1]]}
 
     def loglik_error(self, draws: Arrays, series: Arrays) -> float:
-        return particles.loglik_error(self, draws, series)
+        return particle_filter.loglik_error(self, draws, series)
 
     def regime_probabilities(self, draws: Arrays, series: Arrays, kind: str) -> Arrays:
         if kind != "smoothed":
@@ -149,10 +164,10 @@ def _indicators(path: TensorVariable, regimes: int) -> TensorVariable:
 
 
 @dataclass(frozen=True, kw_only=True)
-class GivenPath(GarchFamily):
+class GivenPath(ConditionalVariance, GivenPaths):
     """The same model with the regimes as a known series."""
 
-    whole: SwitchingGarch
+    whole: PathDependentGarch
 
     def parameters(self) -> Sequence[Parameter]:
         return self.whole.parameters()
@@ -176,15 +191,17 @@ class GivenPath(GarchFamily):
             return {"log_chances": onward}, {"term": (here * state["log_chances"]).sum()}
 
         first = {"log_chances": pt.log(chain.stationary(values))}
-        _, paths = self.recur(step, {PATH: series[PATH]}, first, {chain.name: values[chain.name]})
+        _, paths = run_recursion(
+            self, step, {PATH: series[PATH]}, first, {chain.name: values[chain.name]}
+        )
         return paths["term"].sum()
 
 
 @dataclass(frozen=True)
-class RegimePathLaw(PathLaw):
+class RegimePathDistribution(PathDistribution):
     """The regimes of all periods."""
 
-    family: SwitchingGarch
+    family: PathDependentGarch
 
     @property
     def dtype(self) -> str:
@@ -195,7 +212,7 @@ class RegimePathLaw(PathLaw):
 
     def logp(self, value: TensorVariable, *inputs: TensorVariable) -> TensorVariable:
         values = self.family.space.known(self.family.space.shaped(self.split(inputs)[2]))
-        density = self.family.given_latents().latent_log_prior(values, {PATH: value})
+        density = self.family._given_path.latent_log_prior(values, {PATH: value})
         return pt.switch(pt.all((value >= 0) & (value < self.family.regimes)), density, -np.inf)
 
     def support_point(self, *inputs: TensorVariable) -> TensorVariable:

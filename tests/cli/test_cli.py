@@ -1,0 +1,183 @@
+import csv
+import io
+import json
+import signal
+import subprocess
+import sys
+from concurrent.futures import ThreadPoolExecutor
+
+import pytest
+
+import volzoo as vz
+from tests.zoo import ZOO
+from volzoo.cli.main import main
+
+NAME = "=1+1<script>[b]$x$"
+QUICK = ["--draws", "50", "--seed", "1"]
+
+
+@pytest.fixture
+def run(monkeypatch, capsys, tmp_path):
+    monkeypatch.chdir(tmp_path)
+
+    def run(*arguments, status=0):
+        monkeypatch.setattr(sys, "argv", ["volzoo", *arguments])
+        with pytest.raises(SystemExit) as ended:
+            main()
+        printed = capsys.readouterr()
+        assert ended.value.code == status, printed.err
+        return printed.err if status else printed.out
+
+    return run
+
+
+def test_help_loads_no_heavy_library():
+    program = "import sys, volzoo.cli.main as m; m.app(['fit', '--help'], standalone_mode=False)"
+    program += "; print(*sys.modules)"
+    loaded = subprocess.run(
+        [sys.executable, "-c", program], capture_output=True, text=True, check=True
+    ).stdout.split()
+    assert "--returns" in loaded
+    assert not {"pymc", "pytensor", "pandas", "numpy"} & set(loaded)
+
+
+def test_models_lists_the_zoo(run):
+    assert {
+        x["model"].replace("-", "_") for x in json.loads(run("models", "--json"))["models"]
+    } == set(ZOO)
+
+
+def test_fit_and_forecast_equal_the_librarys(run):
+    rows = json.loads(
+        run(
+            "fit",
+            "sp500",
+            "--start",
+            "2018",
+            "-m",
+            "gjr-garch:ar=1",
+            "--dist",
+            "t",
+            "-o",
+            "a.nc",
+            "--json",
+            *QUICK,
+        )
+    )
+    idata = vz.sample(
+        vz.gjr_garch(vz.datasets.sp500("2018"), ar=1, dist="t"),
+        50,
+        random_seed=1,
+        progressbar=False,
+    )
+    assert [x["mean"] for x in rows["estimates"]] == pytest.approx(
+        vz.summary(idata)["mean"].tolist()
+    )
+    first, *rest = csv.DictReader(io.StringIO(run("forecast", "a.nc", "--horizon", "3", "--csv")))
+    assert float(first["var_99"]) == pytest.approx(vz.value_at_risk(vz.forecast(idata)).item())
+    assert (first["origin"], len(rest)) == ("2018-12-31", 2)
+
+
+def test_compare_and_backtest(run, monkeypatch):
+    ranked = json.loads(
+        run(
+            "compare",
+            "sp500",
+            "--start",
+            "2017",
+            "-m",
+            "arch",
+            "-m",
+            "garch:dist=t",
+            "--json",
+            *QUICK,
+        )
+    )
+    assert ranked["comparison"][0]["model"] == "garch:dist=t"
+    monkeypatch.setattr("volzoo.inference.tasks._local_pool", ThreadPoolExecutor)
+    printed = run(
+        "backtest",
+        "sp500",
+        "--start",
+        "2016",
+        "-m",
+        "arch",
+        "-m",
+        "garch",
+        "--ml",
+        "--periods",
+        "100",
+    )
+    assert all(word in printed for word in ("kupiec", "qlike", "included"))
+
+
+def test_names_stay_text(run, panel, tmp_path):
+    panel[:200].rename(columns={"sp500": NAME}).to_csv(tmp_path / "r.csv")
+    assert (
+        next(csv.reader(io.StringIO(run("describe", "r.csv", "--returns", "--csv"))))[1]
+        == f"'{NAME}"
+    )
+    assert NAME in run("fit", "r.csv", "--returns", "-m", "ccc", "--ml", "-o", "a.nc")
+    run("report", "a.nc")
+    page = (tmp_path / "a.html").read_text()
+    assert "<script" not in page
+    assert "=1+1&lt;script&gt;[b]$x$" in page
+    assert page.count("src=") == page.count('src="data:image/png') > 5
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ("fit missing.csv", "No such file or directory: missing.csv"),
+        ("fit sp500 -m garh", "Unknown model 'garh'. Choose from"),
+        ("fit sp500 -m garch:r=1", "'r' does not apply"),
+        ("fit sp500 -m garch:y=1", "multiple values"),
+        ("fit sp500 -m dcc", "takes 2 to"),
+        ("fit sp500 --start soon", "need dates"),
+        ("fit sp500 -o nowhere/a.nc", "folder that exists"),
+        ("fit dates.csv -o dates.csv", "the file being read"),
+        ("describe dates.csv", "--dayfirst or --monthfirst"),
+        ("forecast dates.csv", "not a netCDF file"),
+    ],
+)
+def test_a_mistake_gets_one_line(run, tmp_path, arguments, message):
+    (tmp_path / "dates.csv").write_text("Date,Close\n01/02/2024,1\n01/03/2024,2")
+    (line,) = run(*arguments.split(), status=1).splitlines()
+    assert message in line
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("model", ["garch", "sw-garch", "sv"])
+def test_ctrl_c_ends_cleanly_and_saves_nothing(model, tmp_path):
+    command = [
+        sys.executable,
+        "-m",
+        "volzoo",
+        "fit",
+        "sp500",
+        "-m",
+        model,
+        "--draws",
+        "200000" if model == "garch" else "5000",
+        "--chains",
+        "1",
+        "-o",
+        "a.nc",
+    ]
+    process = subprocess.Popen(
+        command,
+        cwd=tmp_path,
+        stderr=subprocess.PIPE,
+        text=True,
+        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
+    )
+    with pytest.raises(subprocess.TimeoutExpired):
+        process.wait(15)
+    process.send_signal(signal.SIGINT)
+    assert "Traceback" not in process.communicate(timeout=120)[1]
+    assert (process.returncode, list(tmp_path.iterdir())) == (130, [])
+
+
+def test_an_unknown_option_gets_one_line(run):
+    assert run("fit", "sp500", "--draws", "many", status=2).count("\n") == 1
+    assert "backtest" in run()

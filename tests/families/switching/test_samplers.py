@@ -1,0 +1,205 @@
+import arviz as az
+import numpy as np
+import pymc as pm
+import pytest
+from scipy import special, stats
+
+import volzoo as vz
+from tests.families.switching.test_filters import PATH_DEPENDENT, Y
+from tests.helpers import assert_recovered, quiet_sample
+from volzoo.core.specification import Specification, specification_of
+from volzoo.families.switching.samplers import RegimeBlocks, SingleMoves
+
+pytestmark = pytest.mark.filterwarnings("ignore:.*too few for")
+each_step = pytest.mark.parametrize("kind", [RegimeBlocks, SingleMoves])
+
+
+def first_point(model, params):
+    specification = specification_of(model)
+    space = specification.family.space
+    box = space.point_of(
+        *(np.array(params[k], float) for k in space.values), *specification.statistics.values()
+    )[0]
+    free = space.unconstrain(box)
+    point = {
+        f"{p.name}_free__": free[space.slices[p.name]].reshape(p.coordinate_shape)
+        for p in space.free
+    }
+    return point | {"regime_path": np.zeros(len(specification.series["y"]), np.int8)}
+
+
+@each_step
+@pytest.mark.parametrize("case", PATH_DEPENDENT)
+def test_sampled_paths_equal_enumeration(kind, case):
+    model, params, exact = PATH_DEPENDENT[case]()
+    step, point, paths = (
+        kind([model["regime_path"]], model=model, rng=1),
+        first_point(model, params),
+        [],
+    )
+    for _ in range(3000):
+        for _ in range(9 // kind.sweeps):
+            point, _ = step.step(point)
+        paths.append(point["regime_path"])
+    assert exact.chi_square(np.array(paths)) > 1e-3
+
+
+@each_step
+def test_gewekes_joint_distribution(kind):
+    concentration, omega, length = np.array([[4.0, 1.0], [2.0, 3.0]]), np.array([0.2, 1.5]), 12
+    priors = {
+        "omega": omega,
+        "alpha": 0.1,
+        "beta": 0.7,
+        "transition": pm.Dirichlet.dist(concentration),
+    }
+    model = vz.sw_garch(np.resize(Y, length), mean="zero", initial_variance=1.0, priors=priors)
+    template, rng = specification_of(model), np.random.default_rng(0)
+
+    def series(path):
+        y, h = np.empty(length), 1.0
+        for t in range(length):
+            h = omega[path[t]] + 0.1 * y[t - 1] ** 2 + 0.7 * h if t else h
+            y[t] = np.sqrt(h) * rng.standard_normal()
+        return y
+
+    def features(stay, path, y):
+        switches = np.sum(np.diff(path) != 0)
+        return [
+            *stay,
+            stay[0] * path[0],
+            path[0],
+            path.mean(),
+            switches,
+            np.mean(path * np.log(y**2)),
+        ]
+
+    def from_prior():
+        stay = rng.beta(np.diag(concentration), np.diag(concentration[:, ::-1]))
+        path = [int(rng.random() < (1 - stay[0]) / (2 - stay.sum()))]
+        while len(path) < length:
+            path.append(path[-1] if rng.random() < stay[path[-1]] else 1 - path[-1])
+        return stay, np.array(path), series(path)
+
+    direct = np.array([features(*from_prior()) for _ in range(20_000)])
+    (stay, path, y), chained = from_prior(), []
+    point = {"point": special.logit(stay), "regime_path": path}
+    for _ in range(8000):
+        specification = Specification(template.family, template.data.copy(data={"y": y}))
+        point, _ = kind(specification).step(point, rng)
+        chained.append(features(special.expit(point["point"]), point["regime_path"], y))
+        y = series(point["regime_path"])
+    errors = np.hypot(stats.sem(direct), [az.mcse(x[None]) for x in np.transpose(chained)])
+    assert (np.abs(np.mean(chained, axis=0) - direct.mean(axis=0)) < 4 * errors).all()
+
+
+@pytest.fixture(scope="module")
+def short():
+    """A model of ten points, with its posterior means by importance sampling from the prior."""
+    priors = {"omega": pm.LogNormal.dist(-0.5, 1), "alpha": 0.1, "beta": pm.Uniform.dist(0, 0.9)}
+    model, rng, count = (
+        vz.sw_garch(Y, mean="zero", initial_variance=1.0, priors=priors),
+        np.random.default_rng(0),
+        400_000,
+    )
+    omega, beta = np.sort(rng.lognormal(-0.5, 1, (count, 2))), rng.uniform(0, 0.9, count)
+    stay, rows = rng.beta(5, 1, (count, 2)), np.arange(count)
+    path, h = [(rng.random(count) < (1 - stay[:, 0]) / (2 - stay.sum(axis=1))).astype(int)], 1.0
+    log_weights = np.zeros(count)
+    for t in range(1, 10):
+        path.append(np.where(rng.random(count) < stay[rows, path[-1]], path[-1], 1 - path[-1]))
+        h = omega[rows, path[-1]] + 0.1 * Y[t - 1] ** 2 + beta * h
+        log_weights += stats.norm.logpdf(Y[t], 0, np.sqrt(h))
+    values, weights = (
+        np.column_stack([np.log(omega), beta, stay, *path]),
+        special.softmax(log_weights),
+    )
+    means = weights @ values
+    return model, means, np.sqrt(weights**2 @ (values - means) ** 2)
+
+
+def assert_exact(posterior, means, errors):
+    stays = np.diagonal(posterior["transition"], axis1=2, axis2=3)
+    parts = [
+        np.log(posterior["omega"]),
+        posterior["beta"].values[..., None],
+        stays,
+        posterior["regime_path"],
+    ]
+    draws = np.moveaxis(np.concatenate(parts, axis=-1), -1, 0)
+    distances = (draws.mean(axis=(1, 2)) - means) / np.hypot([az.mcse(x) for x in draws], errors)
+    assert np.abs(distances).max() < 4
+
+
+@pytest.mark.parametrize("method", ["auto", "gibbs"])
+def test_whole_sampler_gives_the_exact_posterior(short, method):
+    model, means, errors = short
+    result = quiet_sample(model, 3000, method, chains=2, cores=1, log_likelihood=False)
+    assert_exact(result.posterior, means, errors)
+    assert "regime_path" not in " ".join(vz.summary(result).index)
+    row = vz.zero_variance(result).loc["beta"]
+    assert abs(row["zv_mean"] - means[2]) < 4 * np.hypot(row["zv_mcse"], errors[2])
+
+
+@pytest.mark.slow
+def test_plain_pymc_picks_the_steps_up(short):
+    model, means, errors = short
+    plain = pm.sample(3000, model=model, random_seed=1, progressbar=False, cores=2, chains=2)
+    assert "path_moves" in plain.sample_stats
+    assert_exact(plain.posterior, means, errors)
+    assert np.isfinite(vz.criteria(plain, model=model)).all()
+    prior = pm.sample_prior_predictive(2000, model=model, random_seed=1)
+    assert stats.binomtest(int(prior.prior["regime_path"][..., 3].sum()), 2000).pvalue > 1e-3
+    predicted = pm.sample_posterior_predictive(
+        plain.isel(draw=slice(5)), model=model, progressbar=False
+    )
+    assert np.isfinite(predicted.posterior_predictive["y"]).all()
+
+
+def test_collapsed_maximum_likelihood_converges_and_says_what_it_is():
+    model, _, truth = gasparini(vz.sw_garch, seed=1)
+    with pytest.warns(vz.ApproximationWarning, match="approximate"):
+        result = vz.fit_ml(model)
+    assert result.converged
+    assert result.approximate
+    errors = result.std_errors()
+    assert all((abs(result.params[k] - np.array(truth[k])) < 4 * errors[k]).all() for k in truth)
+
+
+def gasparini(factory, seed):
+    """Tables 6.1 and 6.3 of Gasparini (2013), whose λ = 0.7 is a skew of 1 / 0.7."""
+    truth = {"omega": [0.05, 0.15], "alpha": 0.08, "beta": 0.2}
+    if factory is vz.sw_aparch:
+        truth = {"omega": [0.05, 0.25], "alpha": 0.1, "gamma": 0.3, "beta": 0.06, "delta": 2.0}
+    truth |= {"transition": [[0.994, 0.006], [0.008, 0.992]], "skew": 1 / 0.7}
+    keywords = {"dist": "asym_laplace", "mean": "zero"}
+    data = vz.simulate(factory, truth, 2500, random_seed=seed, **keywords)
+    return factory(data["y"], **keywords), data, truth
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", [1, 2])
+@pytest.mark.parametrize("factory", [vz.sw_garch, vz.sw_aparch])
+def test_gasparinis_designs_are_recovered(factory, seed):
+    model, data, truth = gasparini(factory, seed)
+    result = quiet_sample(model)
+    table = vz.summary(result)
+    distances = (table["mean"] - np.concatenate([np.ravel(x) for x in truth.values()])) / table[
+        "sd"
+    ]
+    correct = (vz.regime_probabilities(result).argmax("regime") == data["regime"]).mean().item()
+    print(
+        factory.__name__,
+        table[["r_hat"]].max().item(),
+        table["ess_bulk"].min(),
+        distances.abs().max(),
+        correct,
+        table.loc["transition[1, 1]", ["mean", "sd"]].tolist(),
+    )
+    assert table["r_hat"].max() <= 1.01
+    assert table["ess_bulk"].min() >= 400
+    assert_recovered(result, truth, weak=["gamma", "delta"])
+    assert table.loc["transition[1, 1]", "sd"] < 0.01
+    assert correct >= 0.85
+    plain = quiet_sample(vz.garch(data["y"], dist="asym_laplace", mean="zero"))
+    assert vz.compare({"garch": plain, "switching": result}).index[0] == "switching"

@@ -1,0 +1,1 @@
+"""What every floor needs: errors, labels, stored components and files."""

@@ -1,0 +1,70 @@
+"""Notice a fit that has collapsed onto repeated values.
+
+A continuous density can be made as high as one likes at a value that recurs, such as a zero
+return. A regime, a variance or a shape that does so fits nothing else, yet wins every comparison.
+"""
+
+import numpy as np
+import pandas as pd
+
+from volzoo.base.time_labels import row_label
+from volzoo.core.family import Arrays
+from volzoo.core.specification import Specification
+
+_FEWEST_REPEATS, _NEIGHBOURS = 5, 41
+# How far a density may stand above the highest of its neighbours in time: at the typical repeated
+# value, and at any one observation.
+_SPIKE, _NEEDLE = np.log(3.0), np.log(1000.0)
+
+
+def repeated_periods(y: np.ndarray) -> np.ndarray:
+    """Flag the periods in which a series has its commonest value, if that recurs."""
+    flags = np.zeros(len(y), dtype=bool)
+    for column in y.reshape(len(y), -1).T:
+        values, counts = np.unique(column[~np.isnan(column)], return_counts=True)
+        if counts.max(initial=0) >= _FEWEST_REPEATS:
+            flags |= column == values[counts.argmax()]
+    return flags
+
+
+def _excess(terms: np.ndarray, repeated: np.ndarray, observed: np.ndarray) -> np.ndarray:
+    """Return each log density less that near the top of the ordinary periods around it."""
+    ordinary = np.flatnonzero(observed & ~repeated)
+    tops = pd.DataFrame(terms[:, ordinary].T).rolling(_NEIGHBOURS, 1, center=True).quantile(0.9)
+    nearest = np.minimum(np.searchsorted(ordinary, np.arange(terms.shape[1])), len(ordinary) - 1)
+    return np.where(observed, terms - tops.to_numpy().T[:, nearest], 0.0)
+
+
+def collapsed(specification: Specification, terms: np.ndarray) -> np.ndarray:
+    """Flag the draws that have collapsed, from their log densities by draw and period."""
+    repeated, observed = repeated_periods(specification.series["y"]), specification.observed
+    if not (observed & ~repeated).any():
+        return np.zeros(len(terms), dtype=bool)
+    with np.errstate(invalid="ignore"):
+        excess = _excess(terms, repeated, observed)
+        spiked = np.median(excess[:, repeated], axis=1) > _SPIKE if repeated.any() else False
+        # The joint density of several series varies with each of their variances.
+        needle = _NEEDLE * specification.series["y"][0].size
+        broken = repeated.any() & ~np.isfinite(terms).all(axis=1)
+        return spiked | broken | (excess.max(axis=1) > needle)
+
+
+def collapsed_at(specification: Specification, draws: Arrays) -> np.ndarray:
+    terms = specification.family.paths(draws, specification.series, ["loglik"])["loglik"]
+    return collapsed(specification, terms)
+
+
+def cause_and_remedy(specification: Specification) -> str:
+    """Name the repeated values, and say what to do about them."""
+    y = specification.series["y"]
+    if not (repeated := repeated_periods(y)).any():
+        return "single observations, at which its variance goes to zero. Choose a smaller model."
+    values, counts = np.unique(y[repeated], return_counts=True)
+    value, first = values[counts.argmax()], int(repeated.argmax())
+    rows = f"y != {value:.17g}" if y.ndim == 1 else f"(y != {value:.17g}).all(axis=1)"
+    return (
+        f"the {repeated.sum()} periods ({repeated.mean():.1%}) in which y is exactly "
+        f"{f'{value:g}' if value else 'zero'}, the first at "
+        f"{row_label(specification.coords['time'], first)}. Zeros come from days without trading, "
+        f'or from gaps="carry". Drop them, with y[{rows}].'
+    )

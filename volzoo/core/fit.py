@@ -1,0 +1,324 @@
+"""A specification with parameter draws: what every function of a result works on."""
+
+import json
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, Protocol, runtime_checkable
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+import xarray as xr
+
+from volzoo.base.components import from_json
+from volzoo.base.errors import DataWarning, InputError, listed, warn
+from volzoo.base.labels import label_order
+from volzoo.core.collapse import cause_and_remedy, collapsed_at, repeated_periods
+from volzoo.core.family import Arrays, Family
+from volzoo.core.graphs import without_priors
+from volzoo.core.protocols import Caveats, CostlyLikelihood, LatentPaths, Layout, ask
+from volzoo.core.revision import warn_if_edited
+from volzoo.core.specification import (
+    Specification,
+    find_specification,
+    is_as_built,
+    specification_of,
+)
+
+SPECIFICATION_ATTRIBUTE, _EXTENDED_ATTRIBUTE = "volzoo_specification", "volzoo_extended"
+_LABELS_ATTRIBUTE = "volzoo_labels"
+# Paths are computed for this many numbers at a time, which bounds the memory in use.
+_NUMBERS_PER_BATCH = 2_000_000
+_DRAWS_CHECKED = 40
+
+
+@dataclass(frozen=True, eq=False)
+class Fit:
+    """`draws` have one leading axis, the flattened form of the dimensions in `sample_coords`."""
+
+    specification: Specification
+    draws: Arrays
+    sample_coords: dict[str, pd.Index]
+
+    @property
+    def family(self) -> Family:
+        return self.specification.family
+
+    @property
+    def sample_shape(self) -> tuple[int, ...]:
+        return tuple(map(len, self.sample_coords.values()))
+
+    def __len__(self) -> int:
+        return int(np.prod(self.sample_shape))
+
+    def select(self, positions: np.ndarray) -> "Fit":
+        draws = {name: values[positions] for name, values in self.draws.items()}
+        return replace(self, draws=draws, sample_coords={"draw": pd.RangeIndex(len(positions))})
+
+    def thinned(self, most: int) -> "Fit":
+        """Return at most `most` evenly spaced draws."""
+        if len(self) <= most:
+            return self
+        return self.select(np.linspace(0, len(self) - 1, most).round().astype(int))
+
+    def affordable(self) -> "Fit":
+        """Return every k-th draw of each chain, where the family's paths are costly."""
+        step = len(self) // (ask(self.family, CostlyLikelihood).likelihood_draws or len(self))
+        if step <= 1 or "draw" not in self.sample_coords:
+            return self
+        positions = np.arange(len(self)).reshape(self.sample_shape)
+        axis, index = list(self.sample_coords).index("draw"), self.sample_coords["draw"]
+        kept = self.select(positions.take(range(0, len(index), step), axis).ravel())
+        return replace(kept, sample_coords=self.sample_coords | {"draw": index[::step]})
+
+    def matching(self, given: Mapping[str, int] | None) -> np.ndarray:
+        """Flag the draws in which discrete parameters have the given values."""
+        flags, discrete = np.ones(len(self), dtype=bool), self.family.space.discrete
+        for name, value in (given or {}).items():
+            if name not in discrete:
+                raise InputError(
+                    f"given has the key {name!r}, but this model samples only [{listed(discrete)}]."
+                )
+            flags &= (self.draws[name] == value).reshape(len(self), -1).all(axis=1)
+        if not flags.any():
+            raise InputError(
+                f"No draw has {dict(given or {})}. order_probabilities shows which occur."
+            )
+        return flags
+
+    def given(self, given: Mapping[str, int] | None) -> "Fit":
+        return self.select(np.flatnonzero(self.matching(given))) if given else self
+
+    def mean(self) -> "Fit":
+        """Return the parameters' mean, given the likeliest values of the discrete ones."""
+        space, fit = self.family.space, self
+        if space.discrete:
+            rows = np.column_stack([self.draws[name] for name in space.discrete])
+            _, kinds, counts = np.unique(rows, axis=0, return_inverse=True, return_counts=True)
+            fit = self.select(np.flatnonzero(kinds == counts.argmax()))
+        # Where a unit depends on a parameter, as ω's does on δ, a plain mean would depend on the data's.
+        units = space.data_units(fit.draws, self.specification.statistics)
+        draws = {k: (fit.draws[k] / x).mean(axis=0, keepdims=True) for k, x in units.items()}
+        plain = {name: fit.draws[name].mean(axis=0, keepdims=True) for name in space.values}
+        units = space.data_units(plain, self.specification.statistics)
+        return replace(self, draws={k: draws[k] * x for k, x in units.items()}, sample_coords={})
+
+    def batches(self, most: int | None = None) -> Iterator[Arrays]:
+        size = min(
+            max(1, _NUMBERS_PER_BATCH // self.specification.work_per_draw), most or len(self)
+        )
+        for start in range(0, len(self), size):
+            yield {name: values[start : start + size] for name, values in self.draws.items()}
+
+    def path(self, name: str, rng: np.random.Generator | None = None) -> np.ndarray:
+        """Return one of the family's paths for every draw."""
+        series, rng = self.specification.series, rng or np.random.default_rng(0)
+        return self.collect(
+            self.family.paths(draws, series, [name], rng=rng)[name] for draws in self.batches()
+        )
+
+    def collect(self, batches: Iterator[np.ndarray]) -> np.ndarray:
+        """Join the results for `batches` without holding them twice."""
+        first = next(batches)
+        whole, filled = np.empty((len(self), *first.shape[1:]), first.dtype), len(first)
+        whole[:filled] = first
+        for batch in batches:
+            whole[filled : filled + len(batch)] = batch
+            filled += len(batch)
+        return whole
+
+    def check_not_collapsed(self) -> None:
+        """Refuse draws that have collapsed; or warn of them, if the user's own priors led there."""
+        if not repeated_periods(self.specification.series["y"]).any():
+            return
+        if collapsed_at(self.specification, self.thinned(_DRAWS_CHECKED).draws).mean() > 0.1:
+            message = f"The posterior has collapsed onto {cause_and_remedy(self.specification)}"
+            if not self.family.priors:
+                raise InputError(message)
+            warn(message, DataWarning)
+
+    def warn_of_cautions(self) -> None:
+        draws, series = self.thinned(200).draws, self.specification.series
+        flaws = (
+            ask(self.family, Caveats).flaws(self.thinned(_DRAWS_CHECKED).draws, series)
+            if self.sample_coords
+            else []
+        )
+        if sum(map(bool, flaws)) > 0.1 * len(flaws):
+            warn(
+                f"In {np.mean(list(map(bool, flaws))):.0%} of the draws {next(filter(None, flaws))}, "
+                "so forecasts can run away. Give more data, or choose a model such as gjr_garch.",
+                DataWarning,
+            )
+        for message in ask(self.family, Caveats).cautions(draws, series):
+            warn(message, DataWarning)
+
+    def label(
+        self, values: np.ndarray, dims: Sequence[str], name: str | None = None
+    ) -> xr.DataArray:
+        """Label an array whose first axis runs over the draws."""
+        shaped = values.reshape(self.sample_shape + values.shape[1:])
+        labelled = self.specification.label(shaped, (*self.sample_coords, *dims), name)
+        return labelled.assign_coords(self.sample_coords)
+
+
+@runtime_checkable
+class HasFit(Protocol):
+    """A point estimate that functions of a posterior also accept."""
+
+    def _as_fit(self) -> Fit: ...
+
+
+def record(idata: xr.DataTree, model: pm.Model) -> None:
+    """Write a zoo model's specification and data into a result."""
+    write_specification(idata, specification_of(model))
+    idata.attrs[_EXTENDED_ATTRIBUTE] = int(not is_as_built(model))
+
+
+def write_specification(idata: xr.DataTree, specification: Specification) -> None:
+    idata.attrs[SPECIFICATION_ATTRIBUTE] = specification.family.to_json()
+    labels = {k: x.tolist() for k, x in specification.data.indexes.items() if k != "time"}
+    idata.attrs[_LABELS_ATTRIBUTE] = json.dumps(labels)
+    idata["observed_data"] = specification.data[["y"]].drop_attrs()
+    if "constant_data" not in idata:
+        idata["constant_data"] = specification.constant_data
+
+
+def _ordered[T: (xr.Dataset, xr.DataArray)](draws: T, labels: Mapping[str, Any]) -> T:
+    """Return part of a result with its dimensions in the order in which the model has them."""
+    for dim in labels.keys() & draws.indexes.keys():
+        if not draws.indexes[dim].equals(pd.Index(labels[dim])):
+            order = label_order("idata", draws.indexes[dim], labels[dim], f"model's {dim} labels")
+            draws = draws.isel({dim: order})
+    return draws
+
+
+def recorded_specification(idata: xr.DataTree) -> Specification | None:
+    if SPECIFICATION_ATTRIBUTE not in idata.attrs:
+        return None
+    family, order = (
+        from_json(idata.attrs[SPECIFICATION_ATTRIBUTE]),
+        json.loads(idata.attrs.get(_LABELS_ATTRIBUTE, "{}")),
+    )
+    warn_if_edited(family)
+    groups = [idata[name].dataset for name in ("observed_data", "constant_data") if name in idata]
+    found = {name: group[name] for group in groups for name in family.columns() if name in group}
+    found = {k: _ordered(x, order).transpose("time", ...) for k, x in found.items()}
+    if any(not x.indexes["time"].equals(found["y"].indexes["time"]) for x in found.values()):
+        raise InputError("The groups of idata differ in their periods. Select from all or none.")
+    data, sampled = xr.Dataset(found), idata["posterior"].indexes if "posterior" in idata else {}
+    if not data.indexes["time"].is_monotonic_increasing:
+        raise InputError('The periods of idata are out of order. Sort its groups by "time".')
+    # Results of the first release do not list their labels, and the posterior stands in.
+    order = {k: sampled[k] for k in ("disturbance",) if k in sampled} | order
+    order |= {"other_asset": data.indexes["asset"].to_numpy()} if "asset" in data.dims else {}
+    labels = {dim: x for dim, x in order.items() if dim not in data.indexes}
+    return Specification(family, data.assign_coords(labels))
+
+
+def specification_in(idata: xr.DataTree, model: pm.Model | None) -> Specification | None:
+    """Return the model's specification or else the result's, if it is a zoo model's."""
+    return recorded_specification(idata) if model is None else find_specification(model)
+
+
+def posterior_of(idata: Any) -> xr.Dataset:
+    if not isinstance(idata, xr.DataTree) or "posterior" not in idata:
+        raise InputError(f"idata must be a DataTree with a posterior, not {type(idata).__name__}.")
+    return idata["posterior"].to_dataset()
+
+
+def is_extended(idata: xr.DataTree, model: pm.Model | None = None) -> bool:
+    """Tell whether the sampled model had more in it than its specification describes."""
+    return bool(idata.attrs.get(_EXTENDED_ATTRIBUTE)) if model is None else not is_as_built(model)
+
+
+def parameter_draws(idata: xr.DataTree, model: pm.Model | None = None) -> xr.Dataset:
+    """Return the posterior without transformed copies and, for a zoo model, without latent paths."""
+    posterior = posterior_of(idata)
+    specification = specification_in(idata, model)
+    names = [name for name in posterior if not str(name).endswith("__")]
+    if specification is not None:
+        declared = specification.family.space.names
+        added = [k for k in names if k not in declared and "time" not in posterior[k].dims]
+        names = [name for name in declared if name in names] + added
+        posterior = _ordered(posterior[names], specification.coords)
+        own = {k: p.dims for k, p in specification.family.space.declared.items() if k in names}
+        posterior = posterior.assign({k: posterior[k].transpose(..., *x) for k, x in own.items()})
+    return posterior[names]
+
+
+def fit_of(result: Any, model: pm.Model | None = None) -> Fit:
+    """Read what `sample` or `fit_ml` returned, or a plain `pm.sample` result with its model."""
+    if isinstance(result, HasFit):
+        return result._as_fit()
+    posterior = posterior_of(result)
+    specification = recorded_specification(result) if model is None else specification_of(model)
+    if specification is None:
+        raise InputError("idata does not come from volzoo.sample. Pass its model as model=.")
+    names = [name for name in specification.family.space.names if name in posterior]
+    fit = fit_at(
+        specification,
+        posterior[names].transpose("chain", "draw", ..., missing_dims="ignore"),
+        check=False,
+    )
+    for name in ask(specification.family, LatentPaths).latents().keys() & set(posterior):
+        dims = ("time", *ask(specification.family, Layout).path_dims(name))
+        paths = _ordered(posterior[name], {dim: specification.coords[dim] for dim in dims})
+        values = paths.transpose(*fit.sample_coords, *dims).values
+        fit.draws[name] = values.reshape(len(fit), *values.shape[len(fit.sample_coords) :])
+    return fit
+
+
+def _shaped(specification: Specification, name: str, value: Any) -> xr.DataArray:
+    parameter = specification.family.space.declared[name]
+    value = specification.in_order(f"params[{name!r}]", name, value)
+    if isinstance(value, xr.DataArray) and set(parameter.dims) <= set(value.dims):
+        one_lag = value.size == value.ndim == 1 and value.dims[0] not in ("chain", "draw")
+        if parameter.dims or not one_lag:
+            return value
+    try:
+        array = np.asarray(value, dtype=float)
+        array = array.reshape(()) if array.size == 1 else array
+        if array.shape != parameter.shape and any(dim.endswith("_lag") for dim in parameter.dims):
+            raise ValueError
+        return xr.DataArray(np.broadcast_to(array, parameter.shape), dims=tuple(parameter.dims))
+    except (TypeError, ValueError):
+        raise InputError(
+            f"params[{name!r}] must be numbers of shape {parameter.shape}, not {value!r}."
+        ) from None
+
+
+def fit_at(specification: Specification, params: Any, *, check: bool = True) -> Fit:
+    """Read parameter values. Labelled dimensions other than a parameter's own count as draws."""
+    space = specification.family.space
+    if not isinstance(params, Mapping | pd.Series):
+        raise InputError(f"params must map parameter names to values, not be {params!r}.")
+    given = dict(params.items())
+    given |= {name: params[name] for name in space.discrete if name in params}
+    missing = [name for name in space.names if name not in given]
+    if unknown := [name for name in given if name not in space.declared]:
+        raise InputError(
+            f"params has the unknown key {listed(unknown)}. Give {listed(space.names)}."
+        )
+    if missing:
+        raise InputError(f"There is no value for {listed(missing)}. Give {listed(space.names)}.")
+    arrays = {name: _shaped(specification, name, value) for name, value in given.items()}
+    for name in space.fixed.keys() & arrays.keys():
+        if not np.allclose(arrays.pop(name), space.fixed[name]):
+            raise InputError(f"priors fixes {name} at {space.fixed[name]}, but params differs.")
+    sample_coords: dict[str, pd.Index] = {}
+    for name, array in arrays.items():
+        for dim in (str(x) for x in array.dims if x not in space.declared[name].dims):
+            own = array.get_index(dim)
+            if not own.equals(labels := sample_coords.setdefault(dim, own)):
+                order = label_order(f"params[{name!r}]", own, labels, f"other values' {dim}s")
+                arrays[name] = arrays[name].isel({dim: order})
+    sizes = {dim: len(index) for dim, index in sample_coords.items()}
+    draws = {}
+    for name, array in arrays.items():
+        parameter = space.declared[name]
+        full = array.variable.set_dims({**sizes, **parameter.dims})
+        draws[name] = np.asarray(full.values, dtype=float).reshape(-1, *parameter.shape)
+    if check and draws:
+        without_priors(specification.family).space.check(draws, specification.statistics)
+    return Fit(specification, draws, sample_coords)

@@ -1,0 +1,38 @@
+"""The public functions that families bring. Importing this loads no model."""
+
+import importlib
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+
+@dataclass(frozen=True)
+class Entry:
+    """A public function, in a module of a family's package.
+
+    A factory has a `summary`, and `params` and `keywords` from which it can be simulated.
+    """
+
+    summary: str = ""
+    params: Mapping[str, Any] = field(default_factory=dict)
+    keywords: Mapping[str, Any] = field(default_factory=dict)
+    several_series: bool = False
+    module: str = "factories"
+
+
+ENTRIES: dict[str, Entry] = {}
+# The keywords over which `select_order` may search, with the values that it tries unasked.
+ORDERS: dict[str, tuple[int, ...]] = {}
+_PACKAGES: dict[str, str] = {}
+
+
+def register(
+    package: str, orders: Mapping[str, tuple[int, ...]] | None = None, **entries: Entry
+) -> None:
+    ENTRIES.update(entries)
+    ORDERS.update(orders or {})
+    _PACKAGES.update(dict.fromkeys(entries, package))
+
+
+def function_named(name: str) -> Any:
+    return getattr(importlib.import_module(f"{_PACKAGES[name]}.{ENTRIES[name].module}"), name)

@@ -1,0 +1,224 @@
+"""A family together with its data, and the PyMC model that the two make."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property, lru_cache
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+import pytensor
+import pytensor.tensor as pt
+import xarray as xr
+
+from volzoo.base.errors import InputError
+from volzoo.base.labels import in_order
+from volzoo.core.data import Unobserved
+from volzoo.core.family import Arrays, Family
+from volzoo.core.protocols import LatentPaths, Layout, OwnData, ask
+from volzoo.core.revision import with_revision
+from volzoo.core.variables import ObservationDistribution, ParameterDistribution, ParameterTransform
+from volzoo.native.compiler import evaluate
+from volzoo.parameters.prior import LabelledFixed, fixed
+from volzoo.recursions import Tensors
+
+_ATTRIBUTE = "_volzoo"
+
+
+@dataclass(frozen=True, eq=False)
+class Specification:
+    """Everything that defines a zoo model. `data` holds `y` and any regressors, over `time`.
+
+    The default priors take their scale from the data, or for calibration from `fixed_statistics`.
+    """
+
+    family: Family
+    data: xr.Dataset
+    fixed_statistics: Arrays | None = None
+
+    @cached_property
+    def series(self) -> Arrays:
+        return {name: self.data.variables[name].values for name in self.family.columns()}
+
+    @cached_property
+    def statistics(self) -> Arrays:
+        return self.fixed_statistics or ask(self.family, OwnData).statistics(self.series)
+
+    @property
+    def inputs(self) -> list[np.ndarray]:
+        """The statistics and then the series, as compiled densities take them."""
+        return [*self.statistics.values(), *self.series.values()]
+
+    @cached_property
+    def observed(self) -> np.ndarray:
+        """Whether anything was observed, for each period."""
+        missing = np.isnan(self.series["y"])
+        return ~missing.reshape(len(missing), -1).all(axis=1)
+
+    @property
+    def observations(self) -> int:
+        return int(self.observed.sum())
+
+    @property
+    def work_per_draw(self) -> int:
+        """About how many numbers one draw's paths take."""
+        return len(self.series["y"]) * ask(self.family, Layout).width
+
+    @cached_property
+    def coords(self) -> dict[str, pd.Index]:
+        declared = self.family.space.declared.values()
+        counted = {dim: range(1, size + 1) for p in declared for dim, size in p.dims.items()}
+        labels = {**counted, **ask(self.family, Layout).coordinates(), **self.data.indexes}
+        return {str(dim): pd.Index(values, name=dim) for dim, values in labels.items()}
+
+    def in_order(self, argument: str, name: str, value: Any) -> Any:
+        """Return a parameter's value in the model's order, if it has labels."""
+        dims = self.family.space.declared[name].dims
+        return in_order(argument, value, {dim: self.coords[dim] for dim in dims}) if dims else value
+
+    def label(
+        self, values: np.ndarray, dims: tuple[str, ...], name: str | None = None
+    ) -> xr.DataArray:
+        return xr.DataArray(
+            values, {d: self.coords[d] for d in dims if d in self.coords}, dims, name
+        )
+
+    def label_parameters(self, values: Arrays, leading: tuple[str, ...] = ()) -> xr.Dataset:
+        """Return the free parameters as a Dataset, in the order declared."""
+        space = self.family.space
+        values = values | {name: np.rint(values[name]).astype(np.int64) for name in space.discrete}
+        variables = {k: ((*leading, *space.declared[k].dims), values[k]) for k in space.names}
+        used = {dim for name in space.names for dim in space.declared[name].dims}
+        return xr.Dataset(variables, {dim: self.coords[dim] for dim in used})
+
+    @cached_property
+    def constant_data(self) -> xr.Dataset:
+        """The model's inputs, as PyMC lists them in a result."""
+        variables = {data_name(name): self.data[name] for name in self.series}
+        for name, value in self.statistics.items():
+            dims: Any = ask(self.family, OwnData).statistic_dims(name) if value.ndim else ()
+            dims = self.data[name.rpartition("_")[0]].dims[1:] if dims is None else dims
+            variables[name] = xr.DataArray(value, dims=dims)
+        return xr.Dataset(variables)
+
+    def build(self) -> pm.Model:
+        """Return the PyMC model. The data enter it as inputs, never as constants."""
+        family, space = self.family, self.family.space
+        with pm.Model(model=None, coords=self.coords) as model:
+            inputs = {
+                name: _data_variable(str(name), x.values, x.dims if "time" in x.dims else None)
+                for name, x in self.constant_data.items()
+            }
+            statistics, series = (
+                [inputs[data_name(name)] for name in names]
+                for names in (self.statistics, self.series)
+            )
+            variables: list[Any] = []
+            for parameter in space.free:
+                distribution = ParameterDistribution(family, parameter.name)
+                variable = distribution.variable("Prior", [*statistics, *variables])
+                dims = tuple(parameter.dims) or None
+                variables.append(
+                    model.register_rv(
+                        variable,
+                        distribution.name,
+                        dims=dims,
+                        default_transform=None
+                        if parameter.support.discrete
+                        else ParameterTransform(distribution),
+                    )
+                )
+            conditions = [*statistics, *series, *variables]
+            for name, latent in ask(family, LatentPaths).latents().items():
+                path = latent.variable(
+                    type(latent).__name__.removesuffix("Distribution"), conditions
+                )
+                dims = ("time", *ask(family, Layout).path_dims(name))
+                series.append(
+                    model.register_rv(path, name, dims=dims, default_transform=latent.transform())
+                )
+            given = ObservationDistribution(ask(family, LatentPaths).given_latents())
+            observed = given.variable(family._stored_name.rpartition(".")[2], [*series, *variables])
+            model.register_rv(observed, "y", observed=series[0], dims=self.data["y"].dims)
+        setattr(model, _ATTRIBUTE, (self, tuple(model.named_vars)))
+        return model
+
+
+def data_name(name: str) -> str:
+    """Name the model's input for a series or a statistic; `y` itself is the observed variable."""
+    return "y_data" if name == "y" else name
+
+
+def _data_variable(name: str, value: np.ndarray, dims: tuple[Any, ...] | None) -> Any:
+    shape = (None, *value.shape[1:]) if dims else value.shape
+    variable = pytensor.shared(np.array(value, dtype=float, order="C"), name, shape=shape)
+    pm.modelcontext(None).register_data_var(variable, dims=dims)
+    return variable
+
+
+@lru_cache(maxsize=256)
+def _check_room(family: Family) -> None:
+    """Refuse priors that fix or confine a parameter outside the region that the model allows."""
+    space, allowed = family.space, replace(family, priors=()).space
+    units = {name: pt.ones(x.type.shape) for name, x in space.statistics.items()}
+    values: Tensors = {}
+    for parameter, known in space.walk(values, units):
+        start = pt.constant(space.start_of(parameter))
+        values[parameter.name], _ = parameter.support.place(parameter, known, start)
+    verdicts = evaluate(allowed.inside(space.known(values), units))
+    broken = [p for p, inside in zip(allowed.free, verdicts, strict=True) if not inside]
+    if broken:
+        blamed = next((p for p in broken if p.name in dict(family.priors)), broken[0])
+        raise InputError(f"priors leaves no allowed value: {blamed.name} must be {blamed.rule}.")
+
+
+def _with_ordered_values(family: Family, data: xr.Dataset) -> Family:
+    """Match any labelled values in `priors` to the data's labels."""
+    given = {name: x.given for name, x in family.priors if isinstance(x, LabelledFixed)}
+    if not given:
+        return family
+    bare = Specification(replace(family, priors=()), data)
+    known = given.keys() & bare.family.space.declared.keys()
+    values = {k: fixed(bare.in_order(f"priors[{k!r}]", k, given[k])) for k in known}
+    return replace(family, priors=tuple((k, values.get(k, x)) for k, x in family.priors))
+
+
+def build_model(family: Family, data: xr.Dataset, y: Any, *, allow_short: bool = False) -> pm.Model:
+    """Finish a factory: check that the priors and the data `y` suit the family, and build."""
+    family = with_revision(_with_ordered_values(family, data))
+    specification, size = Specification(family, data), family.space.size
+    if family.priors:
+        _check_room(family)
+    if specification.observations <= size and not (allow_short or isinstance(y, Unobserved)):
+        raise InputError(
+            f"y is too short: it has {specification.observations} observations, and this model has "
+            f"{size} parameters. Give more data, or choose a smaller model."
+        )
+    return specification.build()
+
+
+def find_specification(model: Any) -> Specification | None:
+    """Return the specification of a model that a factory made, and None for any other."""
+    if not isinstance(model, pm.Model):
+        raise InputError(f"model must be a PyMC model, such as volzoo.garch(y), not {type(model)}.")
+    specification = getattr(model, _ATTRIBUTE, (None,))[0]
+    for name, values in specification.series.items() if specification else ():
+        if not np.array_equal(
+            model[data_name(name)].get_value(borrow=True), values, equal_nan=True
+        ):
+            raise InputError(
+                f"The model's {name} was replaced after it was built. Call the factory on the new "
+                "data instead, which compiles nothing."
+            )
+    return specification
+
+
+def specification_of(model: Any) -> Specification:
+    if (specification := find_specification(model)) is None:
+        raise InputError("model was not made by a volzoo factory, such as volzoo.garch(y).")
+    return specification
+
+
+def is_as_built(model: pm.Model) -> bool:
+    """Tell whether this is a factory's model with nothing added since."""
+    return getattr(model, _ATTRIBUTE, (None, None))[1] == tuple(model.named_vars)

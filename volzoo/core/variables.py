@@ -1,0 +1,142 @@
+"""A family's parameters and observations as PyMC random variables."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+from pymc.logprob.transforms import Transform
+from pytensor.tensor import TensorVariable
+
+from volzoo.core.family import Family, JointDensity
+from volzoo.parameters import Known, Parameter
+from volzoo.parameters.prior_draws import draw_prior
+from volzoo.parameters.random_variable import Distribution
+from volzoo.parameters.space import constrain_to, unconstrain_from
+
+
+def _check_single(size: Any) -> None:
+    if size:
+        raise NotImplementedError("A zoo model's variables are drawn one at a time.")
+
+
+@dataclass(frozen=True)
+class ParameterDistribution(Distribution):
+    """One parameter, given the data's statistics and the parameters placed before it."""
+
+    family: Family
+    name: str
+
+    @property
+    def parameter(self) -> Parameter:
+        return self.family.space.declared[self.name]
+
+    @property
+    def dtype(self) -> str:
+        return "int64" if self.parameter.support.discrete else "float64"
+
+    def _named(self, inputs: Sequence[Any]) -> dict[str, Any]:
+        space = self.family.space
+        return dict(zip([*space.statistics, *space.values], inputs, strict=False))
+
+    def known(self, inputs: Sequence[TensorVariable]) -> Known:
+        space, named = self.family.space, self._named(inputs)
+        return space.known(named | space.shaped({k: named[k] for k in space.values if k in named}))
+
+    def shape(self, *inputs: TensorVariable) -> Sequence[Any]:
+        return self.parameter.shape
+
+    def logp(self, value: TensorVariable, *inputs: TensorVariable) -> TensorVariable:
+        parameter, known = self.parameter, self.known(inputs)
+        value = pt.specify_shape(value, parameter.shape) if parameter.shape else value
+        density = self.family.space.log_prior_of(parameter, known, value)
+        return pt.switch(parameter.support.contains(parameter, known, value), density, -np.inf)
+
+    def support_point(self, *inputs: TensorVariable) -> TensorVariable:
+        start = pt.constant(self.family.space.start_of(self.parameter))
+        return self.parameter.support.place(self.parameter, self.known(inputs), start)[0]
+
+    def draw(self, rng: np.random.Generator, size: Any, *inputs: np.ndarray) -> np.ndarray:
+        _check_single(size)
+        return draw_prior(self.family.space, self._named(inputs), rng)[self.name]
+
+
+class ParameterTransform(Transform):
+    """Takes unconstrained coordinates into a parameter's support."""
+
+    name = "free"
+
+    def __init__(self, distribution: ParameterDistribution) -> None:
+        self.distribution = distribution
+
+    @property
+    def _box(self) -> tuple[float, float]:
+        return self.distribution.family.space.boxes[self.distribution.name]
+
+    def _place(self, free: TensorVariable, inputs: Sequence[Any]) -> tuple[Any, Any]:
+        parameter = self.distribution.parameter
+        free = pt.specify_shape(free, parameter.coordinate_shape) if free.ndim else free
+        coordinates, log_slopes = constrain_to(self._box, free)
+        value, log_jacobian = parameter.support.place(
+            parameter, self.distribution.known(inputs[2:]), coordinates
+        )
+        return value, log_jacobian + log_slopes.sum()
+
+    def forward(self, value: TensorVariable, *inputs: Any) -> TensorVariable:
+        parameter = self.distribution.parameter
+        coordinates = parameter.support.locate(
+            parameter, self.distribution.known(inputs[2:]), value
+        )
+        return unconstrain_from(self._box, coordinates)
+
+    def backward(self, value: TensorVariable, *inputs: Any) -> TensorVariable:
+        return self._place(value, inputs)[0]
+
+    def log_jac_det(self, value: TensorVariable, *inputs: Any) -> TensorVariable:
+        return self._place(value, inputs)[1]
+
+
+@dataclass(frozen=True)
+class PathDistribution(Distribution):
+    """A latent path, given the statistics, the series and then the free parameters."""
+
+    family: Family
+
+    def split(self, inputs: Sequence[Any]) -> list[dict[str, Any]]:
+        """Return the three groups of inputs, by name."""
+        space, remaining = self.family.space, iter(inputs)
+        groups = (space.statistics, self.family.columns(), space.values)
+        return [{name: next(remaining) for name in group} for group in groups]
+
+
+@dataclass(frozen=True)
+class ObservationDistribution(Distribution):
+    """The whole of `y`, given the series, any latent paths and then the free parameters."""
+
+    family: JointDensity
+
+    def _split(self, inputs: Sequence[Any]) -> tuple[dict[str, Any], dict[str, Any]]:
+        series = dict(zip(self.family.columns(), inputs, strict=False))
+        return series, dict(zip(self.family.space.values, inputs[len(series) :], strict=True))
+
+    def shape(self, *inputs: TensorVariable) -> Sequence[Any]:
+        return (inputs[0].shape[0], *self.family.columns()["y"])
+
+    def logp(self, value: TensorVariable, *inputs: TensorVariable) -> TensorVariable:
+        space = self.family.space
+        series, values = self._split(inputs)
+        rows = self.family.columns()
+        series = {
+            k: pt.specify_shape(x, (None, *rows[k])) for k, x in (series | {"y": value}).items()
+        }
+        return self.family.log_likelihood(space.known(space.shaped(values)), series)
+
+    def support_point(self, *inputs: TensorVariable) -> TensorVariable:
+        return inputs[0]
+
+    def draw(self, rng: np.random.Generator, size: Any, *inputs: np.ndarray) -> np.ndarray:
+        _check_single(size)
+        series, values = self._split(inputs)
+        draws = {name: np.asarray(x)[np.newaxis] for name, x in values.items()}
+        return self.family.simulate(draws, series, rng)["y"][0]

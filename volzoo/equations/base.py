@@ -1,0 +1,195 @@
+"""What a variance equation provides, and the recursion that all of them share."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from itertools import zip_longest
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+from pytensor.tensor import TensorVariable
+
+from volzoo.base.components import Component
+from volzoo.base.errors import flag, whole_number
+from volzoo.core.family import Lift
+from volzoo.innovations import Innovations
+from volzoo.parameters import Parameter, lags
+from volzoo.recursions import Tensors
+
+LONGEST_LAG = 50
+
+type Dims = Mapping[str, int]
+
+
+def lag_dims(name: str, count: int) -> dict[str, int]:
+    return {f"{name}_lag": count} if count > 1 else {}
+
+
+def next_order_down(order: int) -> int:
+    """Return the order of the nested model that a search starts from. Long chains of them are cut."""
+    return min(order - 1, 3)
+
+
+def _with_later_betas(values: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """Move each β one lag back, near a top that searches from the first lag rarely find."""
+    return values | {"beta": np.r_[0.0, values.get("beta", 0.0)]}
+
+
+def carried(name: str, terms: Sequence[Any]) -> Tensors:
+    return {f"{name}_{i}": pt.as_tensor(term) for i, term in enumerate(terms)}
+
+
+def shift_state(name: str, state: Tensors, *contributions: Sequence[Any]) -> Tensors:
+    """Move a linear recursion one period on.
+
+    Entry i of the state sums what the past adds to the value i periods ahead. Each of
+    `contributions` lists what this period adds to the next, the one after, and so on.
+    """
+    count = max(map(len, contributions))
+    inherited = [state[f"{name}_{i}"] for i in range(1, count)]
+    columns = zip_longest(inherited, *contributions)
+    return carried(name, [pt.add(0.0, *(x for x in column if x is not None)) for column in columns])
+
+
+@dataclass(frozen=True)
+class VarianceEquation(Component, ABC):
+    """levelₜ = ω + Σᵢ newsᵢ(eₜ₋ᵢ, levelₜ₋ᵢ) + Σⱼ βⱼ levelₜ₋ⱼ, the level being a function of h.
+
+    Methods take `values`, all parameters by name, and work element by element, so that several
+    assets or regimes can share one graph. Those axes, `batch`, come before the lag axis.
+
+    Attributes
+    ----------
+    p, q : int
+        The number of news terms and of lagged levels.
+    stationary : bool
+        Whether the supports keep the persistence below one.
+    """
+
+    p: int = 1
+    q: int = 1
+    stationary: bool = True
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "p", whole_number("p", self.p, 1, LONGEST_LAG))
+        object.__setattr__(self, "q", whole_number("q", self.q, 0, LONGEST_LAG))
+        object.__setattr__(self, "stationary", flag("stationary", self.stationary))
+
+    @abstractmethod
+    def intercept(self, innovations: Innovations, batch: Dims) -> Parameter:
+        """Declare `omega`."""
+
+    @abstractmethod
+    def coefficients(self, innovations: Innovations, batch: Dims) -> list[Parameter]:
+        """Declare the other parameters; the lagged levels' are called `beta`."""
+
+    @abstractmethod
+    def regression(self, count: int) -> Parameter:
+        """Declare `variance_coef`, the coefficients of regressors added to the level."""
+
+    @abstractmethod
+    def level(self, variance: Any, values: Tensors) -> TensorVariable:
+        """Return the level at which h equals `variance`."""
+
+    @abstractmethod
+    def scale(self, level: TensorVariable, values: Tensors) -> TensorVariable:
+        """Return √h at this level."""
+
+    @abstractmethod
+    def news(
+        self, residual: TensorVariable, level: Any, values: Tensors, innovations: Innovations
+    ) -> list[TensorVariable]:
+        """Return what a residual adds to each of the next p levels."""
+
+    @abstractmethod
+    def expected_news(self, level: Any, values: Tensors, innovations: Innovations) -> list[Any]:
+        """Return the expectation of `news`, given the level."""
+
+    @property
+    def regressors_may_be_negative(self) -> bool:
+        return True
+
+    @property
+    def linear_in(self) -> str | None:
+        """Gives "variance" or "log" if the level is h or log h and its expectation is linear."""
+        return None
+
+    def kurtosis_terms(self, values: Tensors, innovations: Innovations) -> list[Any] | None:
+        """Return E z⁴ / (E z²)² and Cov(news / h), if h is linear in its own past. Else None."""
+        return None
+
+    @property
+    def safe_limits(self) -> dict[str, tuple[float, float]]:
+        """Where the filter can have a `flaw`, the coordinates between which it rarely has."""
+        return {}
+
+    def flaw(self, values: Mapping[str, np.ndarray], z: np.ndarray) -> str | None:
+        """Say why the filter cannot be trusted at these values and standardised residuals."""
+        return None
+
+    def nested(self) -> list[tuple["VarianceEquation", Lift]]:
+        """Return smaller equations that this one contains, each with a map from its values to ours."""
+        orders = {name: getattr(self, name) for name in ("p", "q")}
+        lower: list[Any] = [{k: next_order_down(order)} for k, order in orders.items() if order > 1]
+        found: list[Any] = [(replace(self, **change), dict) for change in lower]
+        return found + ([(found[-1][0], _with_later_betas)] if self.q > 1 else [])
+
+    def infinite_variance(self, values: Tensors, innovations: Innovations) -> Any:
+        """Return whether E h is infinite from two steps ahead, as it can be where the level is log h."""
+        if self.linear_in != "log":
+            return pt.constant(False)
+        return innovations.tail_outgrown(
+            lambda z: self.news(z, 0.0, values, innovations)[0], values
+        )
+
+    def betas(self, values: Tensors) -> list[TensorVariable]:
+        return lags(values["beta"], self.q) if self.q else []
+
+    def slopes(self, values: Tensors, innovations: Innovations) -> list[Any]:
+        """Return how much each of the next expected levels moves with today's."""
+        at_one, at_zero = (self.expected_news(x, values, innovations) for x in (1.0, 0.0))
+        columns = zip_longest(at_one, at_zero, self.betas(values), fillvalue=0.0)
+        return [high - low + beta for high, low, beta in columns]
+
+    def persistence(self, values: Tensors, innovations: Innovations) -> TensorVariable:
+        return pt.add(0.0, *self.slopes(values, innovations))
+
+    def long_run_level(self, intercept: Any, values: Tensors, innovations: Innovations) -> Any:
+        """Return the level's stationary mean; meaningful when the persistence is below one."""
+        drift = pt.add(intercept, *self.expected_news(0.0, values, innovations))
+        return drift / (1 - self.persistence(values, innovations))
+
+    def steady_state(self, level: Any, news: Sequence[Any], values: Tensors) -> Tensors:
+        """Return the state after a past in which the level and the news never changed."""
+        terms = [a + b * level for a, b in zip_longest(news, self.betas(values), fillvalue=0.0)]
+        return carried("level", [pt.add(0.0, *terms[i:]) for i in range(len(terms))])
+
+    def resting_state(self, intercept: Any, values: Tensors, innovations: Innovations) -> Tensors:
+        """Return the steady state at the long-run level, or at the intercept if there is none."""
+        stationary = pt.abs(self.persistence(values, innovations)) < 1 - 1e-9
+        level = pt.switch(
+            stationary, self.long_run_level(intercept, values, innovations), intercept
+        )
+        return self.steady_state(level, self.expected_news(level, values, innovations), values)
+
+    def presample_state(
+        self, residuals: TensorVariable, values: Tensors, innovations: Innovations
+    ) -> Tensors:
+        """Return the state in which every pre-sample term is at its sample mean."""
+        count = residuals.shape[0].astype("float64")
+        level = self.level((residuals**2).sum(axis=0) / count, values)
+        news = [x.sum(axis=0) / count for x in self.news(residuals, level, values, innovations)]
+        return self.steady_state(level, news, values)
+
+    def started_at(self, state: Tensors, variance: Any, intercept: Any, values: Tensors) -> Tensors:
+        """Return the state from which the first h is `variance`, unless that is None."""
+        if variance is None:
+            return state
+        return state | {
+            "level_0": self.level(pt.as_tensor(variance, dtype="float64"), values) - intercept
+        }
+
+    def advance(self, state: Tensors, level: Any, news: Sequence[Any], values: Tensors) -> Tensors:
+        """Return the next state. Its entry `level_0` is the next level without the intercept."""
+        return shift_state("level", state, news, [beta * level for beta in self.betas(values)])

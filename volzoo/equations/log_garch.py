@@ -1,0 +1,52 @@
+"""GARCH in logarithms."""
+
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+from pytensor.tensor import TensorVariable
+
+from volzoo.equations.base import Dims
+from volzoo.equations.budget import budgeted, least
+from volzoo.equations.logarithmic import NODES, LogVariance, node_weights
+from volzoo.innovations import Innovations
+from volzoo.parameters import Known, Parameter, lags
+from volzoo.parameters.interval import Bounds
+from volzoo.recursions import Tensors
+
+
+@dataclass(frozen=True)
+class LogGarch(LogVariance):
+    """log h = ω + Σ α log(e² + `offset` h) + Σ β log h, APARCH's limit as δ → 0 (Geweke, 1986).
+
+    Attributes
+    ----------
+    offset : float
+        Keeps the logarithm finite where a residual is zero.
+    """
+
+    offset: float = 0.001
+
+    def news(
+        self, residual: TensorVariable, level: Any, values: Tensors, innovations: Innovations
+    ) -> list[TensorVariable]:
+        size = pt.log(residual**2 + self.offset * pt.exp(level))
+        return [alpha * size for alpha in lags(values["alpha"], self.p)]
+
+    def coefficients(self, innovations: Innovations, batch: Dims) -> list[Parameter]:
+        starts = {"alpha": 0.04} | ({"beta": 0.93} if self.q else {})
+        return [
+            budgeted(self, name, batch, partial(self._bounds, name), start=start)
+            for name, start in starts.items()
+        ]
+
+    def _bounds(self, name: str, known: Known, earlier: list[Any]) -> Bounds:
+        others = {"alpha": least(known, "alpha", self.p), "beta": least(known, "beta", self.q)}
+        others[name][: len(earlier) + 1] = earlier
+        return 0.0, 1 - sum(others["alpha"]) - sum(others["beta"]) if self.stationary else None
+
+    def expected_news(self, level: Any, values: Tensors, innovations: Innovations) -> list[Any]:
+        mean_log = (node_weights(values, innovations) * np.log(NODES**2 + self.offset)).sum(axis=-1)
+        return [alpha * (level + mean_log) for alpha in lags(values["alpha"], self.p)]

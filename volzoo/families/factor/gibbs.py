@@ -1,0 +1,110 @@
+"""The static factor model's Gibbs sampler (Salazar-Gonzales, 2004, section 5.4)."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any, cast
+
+import numpy as np
+
+from volzoo.base.errors import InputError
+from volzoo.core.family import Arrays
+from volzoo.core.specification import Specification
+from volzoo.families.factor.structure import LOADING_SD, VARIANCE_PRIOR
+from volzoo.inference.points import point_at
+from volzoo.inference.sampler import Sampler, State, Statistics
+
+if TYPE_CHECKING:
+    from volzoo.families.factor.static import StaticFactors
+
+_SWEEPS = 5
+
+
+def conjugate_priors(specification: Specification) -> dict[str, list[np.ndarray]]:
+    """Return each normal prior's mean and sd, and each variance's (a, b, c) in v⁻ᵃ⁻¹ exp(-b/v - c v)."""
+    family, statistics = cast("StaticFactors", specification.family), specification.statistics
+    units, (shape, rate) = family.structure.units(statistics), VARIANCE_PRIOR
+    defaults = {
+        "mu": ("Normal", [statistics["y_mean"], statistics["y_sd"]]),
+        "loadings": ("Normal", [0.0, LOADING_SD * units["loadings"]]),
+        **{
+            k: ("InverseGamma", [-shape, 0.0, rate / units[k]])
+            for k in ("factor_variance", "noise_variance")
+        },
+    }
+    priors = {}
+    for parameter in family.space.free:
+        (kind, default), given = defaults[parameter.name], family.space.priors.get(parameter.name)
+        arguments: Any = default if given is None else given.arguments(kind)
+        if arguments is None:
+            raise InputError(
+                f'method="gibbs" needs priors[{parameter.name!r}] to be a pm.{kind}. Use NUTS.'
+            )
+        priors[parameter.name] = [
+            np.broadcast_to(x, parameter.shape) for x in [*arguments, 0.0][:3]
+        ]
+    return priors
+
+
+class FactorGibbs(Sampler):
+    """Draws the factors, and then each group of parameters, from its full conditional."""
+
+    def __init__(self, specification: Specification) -> None:
+        super().__init__(specification)
+        self.priors = conjugate_priors(self.specification)
+
+    def _normal(
+        self, rng: np.random.Generator, precision: np.ndarray, shift: np.ndarray
+    ) -> np.ndarray:
+        """Draw vectors with these precision matrices, and these products of precision and mean."""
+        noise = np.linalg.cholesky(precision) @ rng.standard_normal((*shift.shape, 1))
+        return np.linalg.solve(precision, shift[..., None] + noise)[..., 0]
+
+    def _loadings(
+        self,
+        rng: np.random.Generator,
+        residuals: np.ndarray,
+        factors: np.ndarray,
+        noise: np.ndarray,
+    ) -> np.ndarray:
+        (mean, sd, _), fixed = self.priors["loadings"], np.eye(len(noise), factors.shape[1])
+        free = np.tril(np.ones_like(fixed), -1)
+        gram = factors.T @ factors * free[:, :, None] * free[:, None, :] / noise[:, None, None]
+        shift = (residuals - factors @ fixed.T).T @ factors / noise[:, None] + mean / sd**2
+        return fixed + free * self._normal(
+            rng, gram + np.eye(len(fixed.T)) / sd[..., None] ** 2, shift
+        )
+
+    def _variance(
+        self, rng: np.random.Generator, old: np.ndarray, x: np.ndarray, *prior: np.ndarray
+    ) -> np.ndarray:
+        """Draw from the inverse gamma conditional. Metropolis corrects for the default gamma prior."""
+        (shape, scale, rate), conjugate = prior, np.maximum(prior[0], 0)
+        new = (scale + (x**2).sum(axis=0) / 2) / rng.standard_gamma(conjugate + len(x) / 2)
+        gain = (conjugate - shape) * np.log(new / old) - rate * (new - old)
+        return np.where(-rng.standard_exponential(len(new)) <= gain, new, old)
+
+    def sweep(self, values: Arrays, y: np.ndarray, rng: np.random.Generator) -> Arrays:
+        """Return the free parameters after one pass through the conditionals."""
+        new: dict[str, Any] = {"mu": 0.0} | self.family.space.fixed | values
+        noise = new["noise_variance"]
+        mean, covariance = self.family.structure.scores(
+            y - new["mu"], new["loadings"], new["factor_variance"], noise
+        )
+        factors = mean + rng.standard_normal(mean.shape) @ np.linalg.cholesky(covariance).T
+        if "loadings" in self.priors:
+            new["loadings"] = self._loadings(rng, y - new["mu"], factors, noise)
+        unexplained = y - factors @ new["loadings"].T
+        if "mu" in self.priors:
+            centre, sd, _ = self.priors["mu"]
+            shift = unexplained.sum(axis=0) / noise + centre / sd**2
+            new["mu"] = self._normal(rng, np.diag(len(y) / noise + 1 / sd**2), shift)
+        for name, x in (("factor_variance", factors), ("noise_variance", unexplained - new["mu"])):
+            if name in self.priors:
+                new[name] = self._variance(rng, new[name], x, *self.priors[name])
+        return {name: new[name] for name in values}
+
+    def step(self, state: State, rng: np.random.Generator) -> tuple[State, Statistics]:
+        values = self.values(state)
+        for _ in range(_SWEEPS):
+            values = self.sweep(values, self.specification.series["y"], rng)
+        return {"point": point_at(self.specification, values)}, {}

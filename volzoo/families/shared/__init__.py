@@ -1,0 +1,1 @@
+"""The parts that several families are built from. No family imports another."""

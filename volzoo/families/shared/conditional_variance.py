@@ -1,0 +1,122 @@
+"""A mean equation and a variance equation, for one series or for several side by side."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from pytensor.tensor import TensorVariable
+
+from volzoo.core.family import Arrays
+from volzoo.core.filtered_family import FilteredFamily
+from volzoo.core.protocols import Caveats, Implications, Search
+from volzoo.equations.base import VarianceEquation
+from volzoo.equations.mean import MeanEquation
+from volzoo.families.shared.expected_variance import expected_variances, infinite_variance
+from volzoo.families.shared.persistence import implied_properties
+from volzoo.parameters import Parameter
+from volzoo.recursions import Tensors
+
+
+@dataclass(frozen=True, kw_only=True)
+class ConditionalVariance(FilteredFamily, Caveats, Implications, Search):
+    """yₜ = meanₜ + √hₜ zₜ, where the past determines both meanₜ and hₜ."""
+
+    mean: MeanEquation
+    variance: VarianceEquation
+    variance_regressors: int = 0
+    initial_variance: float | None = None
+
+    @property
+    def batch(self) -> dict[str, int]:
+        """The axes over which the equations run side by side."""
+        return {}
+
+    def parameters(self) -> Sequence[Parameter]:
+        count = self.variance_regressors
+        return [
+            *self.mean.parameters(self.batch),
+            self.variance.intercept(self.innovations, self.batch),
+            *self.variance.coefficients(self.innovations, self.batch),
+            *([self.variance.regression(count)] if count else []),
+            *self.innovations.parameters(),
+        ]
+
+    def columns(self) -> dict[str, tuple[int, ...]]:
+        counts = {"exog": self.mean.regressors, "variance_exog": self.variance_regressors}
+        return {"y": ()} | {name: (count,) for name, count in counts.items() if count}
+
+    def intercept(self, values: Tensors, row: Tensors) -> TensorVariable:
+        """Return the part of the level that does not come from the past."""
+        if not self.variance_regressors:
+            return values["omega"]
+        return values["omega"] + (row["variance_exog"] * values["variance_coef"]).sum(axis=-1)
+
+    def _started(self, state: Tensors, values: Tensors, series: Tensors) -> Tensors:
+        first = self.intercept(values, {name: x[0] for name, x in series.items()})
+        state = self.variance.started_at(state, self.initial_variance, first, values)
+        return state | self.mean.initial_state(values, series["y"][0])
+
+    def initial_state(self, values: Tensors, series: Tensors) -> Tensors:
+        residuals = self.mean.residuals(values, series)
+        state = self.variance.presample_state(residuals, values, self.innovations)
+        return self._started(state, values, series)
+
+    def long_run_state(self, values: Tensors, series: Tensors) -> Tensors:
+        intercept = self.intercept(values, {name: x[0] for name, x in series.items()})
+        state = self.variance.resting_state(intercept, values, self.innovations)
+        return self._started(state, values, series)
+
+    def predict(self, values: Tensors, state: Tensors, row: Tensors) -> Tensors:
+        level = self.intercept(values, row) + state["level_0"]
+        scale = self.variance.scale(level, values)
+        location = self.mean.regression(values, row, scale**2) + self.mean.forecast_deviation(state)
+        scale = scale * self.mean.widening(state)
+        return {"level": level} | self.prediction(values, location, scale)
+
+    def _advance(
+        self, values: Tensors, state: Tensors, level: Any, residual: Any, news: Any
+    ) -> Tensors:
+        following = self.variance.advance(state, level, news, values)
+        return following | self.mean.advance(values, state, residual)
+
+    def update(self, values: Tensors, state: Tensors, prediction: Tensors, row: Tensors) -> Tensors:
+        level, residual = prediction["level"], row["y"] - prediction["location"]
+        shock = residual / self.mean.widening(state)
+        news = self.variance.news(shock, level, values, self.innovations)
+        return self._advance(values, state, level, residual, news)
+
+    def skip(self, values: Tensors, state: Tensors, prediction: Tensors) -> Tensors:
+        level, residual = prediction["level"], prediction["mean"] - prediction["location"]
+        news = self.variance.expected_news(level, values, self.innovations)
+        return self._advance(values, state, level, residual, news)
+
+    def expectations(self, draws: Arrays, series: Arrays, later: Arrays, fitted: Arrays) -> Arrays:
+        return expected_variances(self, draws, series, later, fitted)
+
+    def infinite_variance(self, draws: Arrays) -> np.ndarray:
+        return infinite_variance(self, draws)
+
+    def flaws(self, draws: Arrays, series: Arrays) -> list[str | None]:
+        if not self.variance.safe_limits:
+            return super().flaws(draws, series)
+        paths = self.paths(draws, series, ["location", "scale"])
+        with np.errstate(all="ignore"):
+            residuals = (series["y"] - paths["location"]) / paths["scale"]
+        found = []
+        for i, z in enumerate(residuals):
+            values = self.space.fixed | {name: x[i] for name, x in draws.items()}
+            margins = (
+                self.variance.flaw(
+                    {k: x[j] for k, x in values.items() if x.ndim >= len(j)}, z[:, *j]
+                )
+                for j in np.ndindex(z.shape[1:])
+            )
+            found.append(next(filter(None, margins), None))
+        return found
+
+    def safe_limits(self) -> dict[str, tuple[float, float]]:
+        return self.variance.safe_limits
+
+    def properties(self, draws: Arrays, statistics: Arrays) -> Arrays:
+        return implied_properties(self, draws, statistics)

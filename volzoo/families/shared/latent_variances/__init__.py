@@ -1,0 +1,1 @@
+"""Log-variances that follow random processes of their own, with their filters and samplers."""

@@ -1,0 +1,111 @@
+"""Simulate log-variances and observations, from the start or from the end of the data."""
+
+from __future__ import annotations
+
+from functools import lru_cache
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pytensor.tensor as pt
+
+from volzoo.core.family import Arrays
+from volzoo.core.graphs import kernel_arguments, run_recursion, symbolic_inputs, symbolic_row
+from volzoo.native.compiler import Function, compile_named
+from volzoo.recursions import Tensors
+
+if TYPE_CHECKING:
+    from volzoo.families.shared.latent_variances.family import LatentVariances
+
+
+def _joined(states: dict[str, Tensors]) -> Tensors:
+    return {f"{path} {name}": x for path, state in states.items() for name, x in state.items()}
+
+
+@lru_cache(maxsize=256)
+def _opening(family: LatentVariances, like_data: bool) -> tuple[list[str], Function]:
+    space = family.space
+    values = space.known(space.values | space.statistics)
+    states = {x.path: family.opening(x, values, like_data=like_data) for x in family.processes()}
+    return compile_named([*space.values.values(), *space.statistics.values()], _joined(states))
+
+
+def opening(
+    family: LatentVariances, draws: Arrays, series: Arrays, like_data: bool = True
+) -> Arrays:
+    """Return each process's first state, under keys such as "log_variance mean"."""
+    names, function = _opening(family, like_data)
+    statistics = [x if draws else x[np.newaxis] for x in family.statistics(series).values()]
+    return dict(zip(names, function(*family.space.ordered(draws), *statistics), strict=True))
+
+
+@lru_cache(maxsize=256)
+def _resumption(family: LatentVariances) -> tuple[list[str], Function]:
+    space = family.space
+    values, row = space.known(space.values), symbolic_row(family)
+    lags = {x: pt.tensor(shape=(x.memory, *x.shape)) for x in family.processes()}
+    states = {x.path: family.state_after(x, values, history, row) for x, history in lags.items()}
+    return compile_named([*space.values.values(), *row.values(), *lags.values()], _joined(states))
+
+
+@lru_cache(maxsize=256)
+def _generator(family: LatentVariances, shock_shape: tuple[int, ...]) -> tuple[list[str], Function]:
+    inputs, values, series = symbolic_inputs(family)
+    processes = family.processes()
+    noise = {x.path: pt.tensor(shape=(None, *x.shape)) for x in processes}
+    noise["shock"] = pt.tensor(shape=(None, *shock_shape))
+    first = {x.path: family.opening(x, family.space.statistics | values) for x in processes}
+    state = {name: x.type() for name, x in _joined(first).items()}
+
+    def step(row: Tensors, state: Tensors, values: Tensors) -> tuple[Tensors, Tensors]:
+        own = {path: {k: state[f"{path} {k}"] for k in names} for path, names in first.items()}
+        logs = {path: x["mean"] + x["sd"] * row[path] for path, x in own.items()}
+        paths = family.emit(values, row, logs)
+        row = row | {"y": paths["y"]}
+        moved = {x.path: family.moved(x, values, own[x.path], logs[x.path], row) for x in processes}
+        return _joined(moved), paths | logs
+
+    _, paths = run_recursion(family, step, series | noise, state, values)
+    return compile_named([*inputs, *noise.values(), *state.values()], paths)
+
+
+def generate(
+    family: LatentVariances, draws: Arrays, series: Arrays, state: Arrays, rng: np.random.Generator
+) -> Arrays:
+    size = len(next(iter(state.values()))), len(series["y"])
+    noise = [rng.standard_normal(size + x.shape) for x in family.processes()]
+    shock = family.shock(family.space.per_period(draws), size, rng)
+    names, function = _generator(family, shock.shape[2:])
+    results = function(*kernel_arguments(family, draws, series), *noise, shock, *state.values())
+    return dict(zip(names, results, strict=True))
+
+
+def after(family: LatentVariances, draws: Arrays, series: Arrays, ends: Arrays) -> Arrays:
+    """Return the state that follows `ends`, each process's lags at the last period of `series`."""
+    names, function = _resumption(family)
+    state = function(
+        *family.space.ordered(draws), *(x[-1] for x in series.values()), *ends.values()
+    )
+    return dict(zip(names, state, strict=True))
+
+
+@lru_cache(maxsize=256)
+def _emitter(family: LatentVariances, shock_shape: tuple[int, ...]) -> tuple[list[str], Function]:
+    inputs, values, series = symbolic_inputs(family.given_latents())
+    shock = pt.tensor(shape=(None, *shock_shape))
+    _, paths = run_recursion(
+        family,
+        lambda row, _, values: ({}, family.emit(values, row, row)),
+        series | {"shock": shock},
+        {},
+        values,
+    )
+    return compile_named([*inputs, shock], paths)
+
+
+def given_paths(
+    family: LatentVariances, draws: Arrays, series: Arrays, rng: np.random.Generator
+) -> Arrays:
+    """Draw y for one draw of the parameters, given the paths in `series`."""
+    shock = family.shock_given_paths(draws, series, rng)
+    names, function = _emitter(family, shock.shape[2:])
+    return dict(zip(names, function(*kernel_arguments(family, draws, series), shock), strict=True))

@@ -1,0 +1,114 @@
+"""A Markov chain of regimes: its parameter, and what its transition matrix implies."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from pytensor.tensor import TensorVariable
+
+from volzoo.base.errors import DataWarning, warn
+from volzoo.core.family import Arrays
+from volzoo.parameters import Parameter, StochasticMatrix
+
+MOST_REGIMES = 10
+# The transition matrix is placed last, so that a sampler can leave it out of its point.
+_STAGE = 9
+_STAYING_WEIGHT, _OBSERVATIONS_PER_TRANSITION = 5.0, 20
+# Added to every probability, so that a chain with closed classes has a stationary distribution too.
+_LEAK = 1e-30
+
+
+def _stationary(rows: list[list[Any]]) -> list[Any]:
+    """Solve π P = π by the elimination of Grassmann, Taksar and Heyman, which never subtracts."""
+    size = len(rows)
+    rows = [[probability + _LEAK for probability in row] for row in rows]
+    for last in range(size - 1, 0, -1):
+        leaving = sum(rows[last][:last])
+        for i in range(last):
+            rows[i][last] = rows[i][last] / leaving
+            for j in range(last):
+                rows[i][j] = rows[i][j] + rows[i][last] * rows[last][j]
+    weights: list[Any] = [rows[0][0] * 0 + 1]
+    for j in range(1, size):
+        weights.append(sum(weight * rows[i][j] for i, weight in enumerate(weights)))
+    return [weight / sum(weights) for weight in weights]
+
+
+def _elements(matrix: Any, size: int) -> list[list[Any]]:
+    return [[matrix[..., i, j] for j in range(size)] for i in range(size)]
+
+
+@dataclass(frozen=True)
+class Chain:
+    """A chain of `size` regimes, whose names start with `prefix`. One regime needs no parameter."""
+
+    size: int
+    prefix: str = ""
+
+    @property
+    def dim(self) -> str:
+        return f"{self.prefix}regime"
+
+    @property
+    def name(self) -> str:
+        return f"{self.prefix}transition"
+
+    @property
+    def dims(self) -> dict[str, int]:
+        return {self.dim: self.size, f"next_{self.dim}": self.size}
+
+    @property
+    def concentration(self) -> np.ndarray:
+        """The default prior's, under which a regime lasts with probability 5/6 on average."""
+        return 1 + (_STAYING_WEIGHT * (self.size - 1) - 1) * np.eye(self.size)
+
+    def parameters(self) -> list[Parameter]:
+        if self.size == 1:
+            return []
+        rule = "a matrix whose rows are probabilities that sum to 1"
+        start = np.array([0.95, *(1 / np.arange(self.size - 1, 1, -1))])
+        prior = pm.Dirichlet.dist(self.concentration)
+        return [Parameter(self.name, StochasticMatrix(), prior, rule, start, self.dims, _STAGE)]
+
+    def matrix(self, values: Any) -> Any:
+        return values[self.name] if self.size > 1 else np.ones((1, 1))
+
+    def stationary(self, values: Any) -> TensorVariable:
+        return pt.stack(_stationary(_elements(pt.as_tensor(self.matrix(values)), self.size)))
+
+    def properties(self, matrices: np.ndarray) -> Arrays:
+        """Return durations, the stationary distribution and mean first-passage times, by draw."""
+        stationary = np.stack(_stationary(_elements(matrices, self.size)), axis=-1)
+        fundamental = np.linalg.pinv(np.eye(self.size) - matrices + stationary[:, None, :])
+        diagonal = np.diagonal(fundamental, axis1=1, axis2=2)[:, None, :]
+        passage = (np.eye(self.size) + diagonal - fundamental) / stationary[:, None, :]
+        with np.errstate(divide="ignore"):
+            duration = 1 / (1 - np.diagonal(matrices, axis1=1, axis2=2))
+        named = {
+            "expected_duration": duration,
+            "stationary_probability": stationary,
+            "first_passage_time": passage,
+        }
+        return {self.prefix + name: values for name, values in named.items()}
+
+    def warn_if_short(self, observations: int) -> None:
+        if self.size > 1 and observations < (needed := _OBSERVATIONS_PER_TRANSITION * self.size**2):
+            warn(
+                f"{observations} observations are too few for {self.size} regimes, which need about "
+                f"{needed}: the priors will shape the result. Use fewer regimes, or more data.",
+                DataWarning,
+            )
+
+
+def pick(probabilities: TensorVariable, uniform: TensorVariable) -> TensorVariable:
+    """Draw a regime, as a vector of zeros with a single one."""
+    (size,) = probabilities.type.shape
+    passed = (probabilities[:, None] * np.triu(np.ones((size, size)))).sum(axis=0)[:-1] <= uniform
+    return pt.eq(passed.astype("float64").sum(), np.arange(size)).astype("float64")
+
+
+def ascending_start(first: float, size: int) -> np.ndarray:
+    """Return coordinates at which the values run evenly from `first` to two and a half times that."""
+    return np.array([first] + [1.5 * first / max(size - 1, 1)] * (size - 1))

@@ -1,0 +1,185 @@
+"""Families whose predictive distribution mixes one location and scale for each regime."""
+
+import math
+from abc import abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import reduce
+from typing import Any, ClassVar
+
+import numpy as np
+import pytensor.tensor as pt
+from pytensor.gradient import disconnected_grad
+from pytensor.tensor import TensorVariable
+
+from volzoo.core.family import Arrays, Predictive, joined
+from volzoo.core.filtered_family import FilteredFamily
+from volzoo.core.protocols import Caveats, Implications, Layout, OwnData, Regimes, Search
+from volzoo.families.shared import decoding
+from volzoo.families.shared.markov_chain import Chain
+from volzoo.recursions import Tensors
+
+TINY = 1e-300
+COLLAPSED = "a filter that collapses the past regimes at each step"
+
+
+def kronecker(left: Any, right: Any) -> Any:
+    """Return the transition matrix of two independent chains run together."""
+    product = left[..., :, None, :, None] * right[..., None, :, None, :]
+    shape = product.type.shape if isinstance(product, TensorVariable) else product.shape
+    return product.reshape((*shape[:-4], shape[-4] * shape[-3], shape[-2] * shape[-1]))
+
+
+@dataclass(frozen=True, kw_only=True)
+class MixtureFamily(FilteredFamily, Regimes, Caveats, Implications, Layout, OwnData, Search):
+    """Regimes follow independent Markov chains, which start from their stationary distributions.
+
+    The state holds `filtered`, the last period's probabilities over the chains' joint regimes. A
+    prediction holds `predicted`, this period's, and the `weight`, `location` and `scale` of each
+    of the mixture's components.
+    """
+
+    searches: ClassVar[int] = 12
+    starts_at_mode: ClassVar[bool] = True
+
+    @abstractmethod
+    def chains(self) -> Sequence[Chain]: ...
+
+    def coordinates(self) -> dict[str, Sequence[Any]]:
+        return {dim: range(size) for chain in self.chains() for dim, size in chain.dims.items()}
+
+    @property
+    def width(self) -> int:
+        return math.prod(chain.size for chain in self.chains())
+
+    def regime_dims(self) -> list[str]:
+        return [chain.dim for chain in self.chains() if chain.size > 1]
+
+    def transition(self, values: Tensors) -> TensorVariable:
+        return reduce(kronecker, [pt.as_tensor(chain.matrix(values)) for chain in self.chains()])
+
+    def stationary(self, values: Tensors) -> TensorVariable:
+        rows = [chain.stationary(values)[None, :] for chain in self.chains()]
+        return reduce(kronecker, rows)[0]
+
+    def mixture(self, values: Tensors, weight: Any, location: Any, scale: Any) -> Tensors:
+        """Return a prediction with these components."""
+        location, scale = (x + np.zeros(weight.type.shape) for x in (location, scale))
+        z_mean, z_variance = self.innovations.mean_and_variance(values)
+        means = location + scale * z_mean
+        mean = (weight * means).sum()
+        variance = (weight * (scale**2 * z_variance + (means - mean) ** 2)).sum()
+        return {
+            "weight": weight,
+            "location": location,
+            "scale": scale,
+            "mean": mean,
+            "variance": variance,
+        }
+
+    def heights(self, values: Tensors, prediction: Tensors, y: Any) -> tuple[Any, Any]:
+        """Return each component's density over the largest, and the largest's logarithm."""
+        z = (y - prediction["location"]) / prediction["scale"]
+        logs = self.innovations.log_density(z, values) - pt.log(prediction["scale"])
+        largest = disconnected_grad(logs.max())
+        return pt.exp(logs - largest) + TINY, largest
+
+    def density(self, values: Tensors, prediction: Tensors, y: TensorVariable) -> TensorVariable:
+        heights, largest = self.heights(values, prediction, y)
+        return pt.log((prediction["weight"] * heights).sum()) + largest
+
+    def posterior_weights(self, values: Tensors, prediction: Tensors, y: Any) -> TensorVariable:
+        joint = prediction["weight"] * self.heights(values, prediction, y)[0]
+        return joint * (1 / joint.sum())
+
+    def simulate(
+        self,
+        draws: Arrays,
+        series: Arrays,
+        rng: np.random.Generator,
+        *,
+        like_data: bool = True,
+        state: Arrays | None = None,
+    ) -> Arrays:
+        paths = super().simulate(draws, series, rng, like_data=like_data, state=state)
+        return paths | {dim: paths[dim].astype(np.int64) for dim in self.regime_dims()}
+
+    def predictive(
+        self, draws: Arrays, series: Arrays, fitted: Arrays, first: int, rng: np.random.Generator
+    ) -> Predictive:
+        paths = self.paths(draws, series, ["weight", "location", "scale"], fitted, rng)
+        parts = (x.reshape(*x.shape[:2], -1)[:, first:] for x in paths.values())
+        return Predictive.of_one_series(*parts)
+
+    def expectations(self, draws: Arrays, series: Arrays, later: Arrays, fitted: Arrays) -> Arrays:
+        predicted = self.paths(draws, joined(series, later, 1), ["predicted"], fitted)["predicted"]
+        matrices, rows = self._joint_matrices(draws, len(predicted)), [predicted[:, -1:]]
+        for _ in later["y"][1:]:
+            rows.append(rows[-1] @ matrices)
+        margins = self._by_chain(np.concatenate(rows, axis=1))
+        return {f"{dim}_probability": margins[dim] for dim in self.regime_dims()}
+
+    def path_dims(self, name: str) -> tuple[str, ...]:
+        return (
+            (f"next_{name.removesuffix('_probability')}",) if name.endswith("_probability") else ()
+        )
+
+    def _joint_matrices(self, draws: Arrays, count: int) -> np.ndarray:
+        return reduce(kronecker, [self._matrices(draws, x, count) for x in self.chains()])
+
+    def _matrices(self, draws: Arrays, chain: Chain, count: int) -> np.ndarray:
+        matrix = chain.matrix(self.space.fixed | draws)
+        return np.ascontiguousarray(np.broadcast_to(matrix, (count, chain.size, chain.size)))
+
+    def forward_pass(self, draws: Arrays, series: Arrays) -> list[np.ndarray]:
+        """Return the predicted and the filtered probabilities, and the joint transition matrices."""
+        paths = FilteredFamily.paths(self, draws, series, ["predicted", "next_filtered"])
+        matrices = self._joint_matrices(draws, len(paths["predicted"]))
+        return [np.array(x, order="C") for x in (*paths.values(), matrices)]
+
+    def regime_probabilities(self, draws: Arrays, series: Arrays, kind: str) -> Arrays:
+        predicted, filtered, matrices = self.forward_pass(draws, series)
+        joint = {"predicted": predicted, "filtered": filtered}.get(kind)
+        return self._by_chain(
+            decoding.smooth(predicted, filtered, matrices) if joint is None else joint
+        )
+
+    def _by_chain(self, joint: np.ndarray) -> Arrays:
+        table = joint.reshape(*joint.shape[:2], *(chain.size for chain in self.chains()))
+        axes = set(range(2, table.ndim))
+        return {x.dim: table.sum(axis=tuple(axes - {i})) for i, x in enumerate(self.chains(), 2)}
+
+    def regime_paths(
+        self, draws: Arrays, series: Arrays, rng: np.random.Generator | None
+    ) -> Arrays:
+        predicted, filtered, matrices = self.forward_pass(draws, series)
+        if rng is None:
+            joint = decoding.most_likely(predicted, filtered, matrices)
+        else:
+            joint = decoding.sample_backward(filtered, matrices, rng.random(filtered.shape[:2]))
+        paths = np.unravel_index(joint.ravel(), [chain.size for chain in self.chains()])
+        return {
+            x.dim: path.reshape(joint.shape) for x, path in zip(self.chains(), paths, strict=True)
+        }
+
+    def properties(self, draws: Arrays, statistics: Arrays) -> Arrays:
+        switching = [chain for chain in self.chains() if chain.size > 1]
+        count = len(next(iter(draws.values())))
+        tables = [chain.properties(self._matrices(draws, chain, count)) for chain in switching]
+        return {name: values for table in tables for name, values in table.items()}
+
+    def property_dims(self, name: str) -> tuple[str, ...]:
+        chain = next(x for x in reversed(self.chains()) if name.startswith(x.prefix))
+        return tuple(chain.dims) if name.endswith("first_passage_time") else (chain.dim,)
+
+    def cautions(self, draws: Arrays, series: Arrays) -> list[str]:
+        messages = []
+        for dim, probabilities in self.regime_probabilities(draws, series, "smoothed").items():
+            mean = probabilities.mean(axis=0)
+            messages += [
+                f"The data never clearly visit {dim.replace('_', ' ')} {k}: it is never the likeliest, "
+                f"with a probability of at most {mean[:, k].max():.2f}. Its parameters mean little; "
+                "try fewer regimes."
+                for k in sorted(set(range(mean.shape[1])) - set(mean.argmax(axis=1).tolist()))
+            ]
+        return messages

@@ -1,0 +1,191 @@
+"""The state-space model's factory."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+import xarray as xr
+
+from volzoo.base.errors import InputError, check_choice, check_keywords, flag, whole_number
+from volzoo.base.labels import in_order
+from volzoo.core.data import check_independent, univariate, with_regressors
+from volzoo.families.shared.options import (
+    build_mixture,
+)
+from volzoo.families.state_space.family import StateSpace
+from volzoo.families.state_space.system import System, frozen
+from volzoo.parameters import parse_priors
+
+_MOST_STATES, _MOST_REGIMES = 16, 4
+
+
+def _array(
+    argument: str, value: Any, states: pd.Index, shape: tuple[int | None, ...]
+) -> np.ndarray:
+    """Return a vector or a matrix, each of whose axes of known length runs over the states."""
+    labels = {f"{'other_' * i}state": states for i, size in enumerate(shape) if size}
+    if isinstance(value, pd.DataFrame | xr.DataArray) and len(labels) < value.ndim:
+        value = xr.DataArray(value)
+        value = value if "state" in value.dims else value.rename({value.dims[0]: "state"})
+        value = in_order(argument, value, labels).T
+    else:
+        value = in_order(argument, value, labels)
+    wanted = f"{argument} must be finite numbers of shape {shape}".replace("None", "any")
+    try:
+        array = np.array(value, dtype=float, ndmin=len(shape))
+    except (TypeError, ValueError):
+        raise InputError(f"{wanted}.") from None
+    fits = array.ndim == len(shape) and all(
+        n in (None, m) for n, m in zip(shape, array.shape, strict=True)
+    )
+    if not fits or not np.isfinite(array).all():
+        raise InputError(f"{wanted}; its shape is {array.shape}.")
+    return array
+
+
+def _with_design(data: xr.Dataset, exog: Any, design: Any, intercept: bool) -> xr.Dataset:
+    length = data.sizes["time"]
+    if design is not None:
+        if exog is not None:
+            raise InputError("design takes the place of exog. Give one of them, or use fixed_exog.")
+        if np.ndim(design) == 1:
+            row = pd.Series(design.to_pandas() if isinstance(design, xr.DataArray) else design)
+            design = pd.DataFrame(np.tile(row, (length, 1)), columns=row.index)
+        return with_regressors(data, "design", design, "state")
+    columns = [
+        xr.DataArray(np.ones((length, 1)), {"state": ["level"]}, ("time", "state"))
+    ] * intercept
+    if exog is not None:
+        regressors = with_regressors(data, "exog", exog, "state")["exog"]
+        check_independent(regressors, intercept=intercept)
+        if intercept and "level" in regressors["state"]:
+            raise InputError("exog has a column 'level', which is the intercept's name. Rename it.")
+        columns.append(regressors.drop_vars("time"))
+    if not columns:
+        raise InputError("intercept=False leaves no state. Give exog or design.")
+    return data.assign(design=xr.concat(columns, "state"))
+
+
+def _first_state(initial_state: Any, states: pd.Index) -> dict[str, Any]:
+    size = len(states)
+    if initial_state is None:
+        return {}
+    if not isinstance(initial_state, tuple | list) or len(initial_state) != 2:
+        raise InputError("initial_state must be a pair: the mean and the covariance matrix.")
+    mean = _array("The mean in initial_state", initial_state[0], states, (size,))
+    covariance = _array("The covariance in initial_state", initial_state[1], states, (size, size))
+    if (
+        not np.allclose(covariance, covariance.T)
+        or np.linalg.eigvalsh(covariance)[0] < -1e-10 * covariance.max()
+    ):
+        raise InputError(
+            "The covariance in initial_state must be symmetric and positive semidefinite."
+        )
+    return {"first_mean": frozen(mean), "first_covariance": frozen(covariance)}
+
+
+def _regimes(volatility: str, regimes: Any) -> tuple[int, int]:
+    if volatility != "switching":
+        if regimes is not None:
+            raise InputError(f'regimes does not apply to volatility="{volatility}".')
+        return 1, 1
+    pair = regimes if np.shape(regimes) == (2,) else [2 if regimes is None else regimes] * 2
+    first, second = (whole_number("regimes", count, 1, _MOST_REGIMES) for count in pair)
+    return first, second
+
+
+def state_space(
+    y: Any,
+    exog: Any = None,
+    volatility: str = "switching",
+    *,
+    regimes: int | tuple[int, int] | None = None,
+    intercept: bool = True,
+    fixed_exog: Any = None,
+    design: Any = None,
+    evolution: Any = None,
+    drift: Any = None,
+    selection: Any = None,
+    initial_state: Any = None,
+    priors: Mapping[str, Any] | None = None,
+    **unknown: Any,
+) -> pm.Model:
+    """Build yₜ = Hₜ βₜ + zₜ'`coef` + eₜ, with βₜ = d + F βₜ₋₁ + G vₜ and normal disturbances.
+
+    By default β is a local level, followed by a drifting coefficient for each column of `exog`.
+    e has the standard deviation `sigma`, and the independent v have `state_sigma`.
+
+    Parameters
+    ----------
+    y : Series, DataArray, array or list
+        Missing values are skipped by the filter.
+    exog : DataFrame or array, optional
+        Regressors whose coefficients are states.
+    volatility : {"switching", "arch", "constant"}
+        Two independent chains, `transition` and `state_transition`, switch `sigma` and
+        `state_sigma` (Kim's filter). Or each disturbance is ARCH(1), with variance
+        σ² + α (last square - σ²) and α = `alpha` or `state_alpha` (Harvey, Ruiz and Sentana's).
+    regimes : int or (int, int), default 2
+        The size of both chains, or of the observation's and the state's.
+    intercept : bool
+        Whether the first state is a level.
+    fixed_exog : DataFrame or array, optional
+        z, regressors with constant coefficients.
+    design : array, optional
+        H, as one row or a row for each period, in place of `exog` and `intercept`.
+    evolution, drift, selection : array, optional
+        F, d and G; by default the identity, zero and the identity.
+    initial_state : (mean, covariance), optional
+        Of β₀. By default it is vague on the data's scale, and zero in `simulate`.
+    priors : dict, optional
+        As for `garch`.
+
+    Returns
+    -------
+    pymc.Model
+
+    Examples
+    --------
+    A local linear trend:
+
+    >>> prices = np.log(vz.datasets.sp500("2017", "2017", prices=True))
+    >>> model = vz.state_space(prices, volatility="constant", design=[1, 0], evolution=[[1, 1], [0, 1]])
+    """
+    check_keywords("state_space", unknown, state_space.__kwdefaults__ or ())
+    check_choice("volatility", volatility, ("switching", "arch", "constant"))
+    data = univariate(y, returns=False, allow_missing=True)
+    data = _with_design(data, exog, design, flag("intercept", intercept))
+    if fixed_exog is not None:
+        data["exog"] = with_regressors(data, "fixed_exog", fixed_exog, "regressor")["fixed_exog"]
+        check_independent(data["exog"].rename("fixed_exog"), intercept=intercept and design is None)
+    size = whole_number("The number of states", data.sizes["state"], 1, _MOST_STATES)
+    states = data.indexes["state"]
+    loadings = _array(
+        "selection", np.eye(size) if selection is None else selection, states, (size, None)
+    )
+    if not loadings.any(axis=0).all():
+        raise InputError(
+            "selection has a column of zeros, whose disturbance would do nothing. Drop it."
+        )
+    system = System(
+        evolution=frozen(
+            _array(
+                "evolution", np.eye(size) if evolution is None else evolution, states, (size, size)
+            )
+        ),
+        drift=frozen(_array("drift", np.zeros(size) if drift is None else drift, states, (size,))),
+        selection=frozen(loadings),
+        has_level=bool(intercept) and design is None,
+        **_first_state(initial_state, states),
+    )
+    labels = data["state"].values if selection is None else np.arange(loadings.shape[1])
+    family = StateSpace(
+        system=system,
+        regimes=_regimes(volatility, regimes),
+        arch=volatility == "arch",
+        regressors=data.sizes.get("regressor", 0),
+        priors=parse_priors(priors),
+    )
+    return build_mixture(family, data.assign_coords(disturbance=labels), y)

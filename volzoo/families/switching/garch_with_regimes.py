@@ -1,0 +1,100 @@
+"""GARCH-type variances under a chain of regimes: what the parallel and the path-dependent kind share."""
+
+from abc import abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+
+from volzoo.core.family import Arrays
+from volzoo.equations.base import VarianceEquation
+from volzoo.families.shared.expected_variance import infinite_variance
+from volzoo.families.shared.persistence import half_life
+from volzoo.families.switching.hamilton import HamiltonFamily
+from volzoo.native.compiler import Function, compile_function
+from volzoo.parameters import Parameter
+from volzoo.recursions import Tensors
+
+
+@dataclass(frozen=True, kw_only=True)
+class GarchWithRegimes(HamiltonFamily):
+    """The state holds the variance equation's for each regime. The mean does not switch."""
+
+    variance: VarianceEquation
+    initial_variance: float | None = None
+
+    @abstractmethod
+    def variance_parameters(self) -> list[Parameter]: ...
+
+    def inherited(self, values: Tensors, state: Tensors, predicted: Any) -> Tensors:
+        """Return the variance equation's state as each regime of this period finds it."""
+        return {name: x for name, x in state.items() if name.startswith("level_")}
+
+    def parameters(self) -> Sequence[Parameter]:
+        rest = [*self.chain.parameters(), *self.innovations.parameters()]
+        return [*self.mean.parameters({}), *self.variance_parameters(), *rest]
+
+    def _started(self, state: Tensors, values: Tensors, series: Tensors) -> Tensors:
+        state = {name: x + np.zeros(self.regimes) for name, x in state.items()}
+        state = self.variance.started_at(state, self.initial_variance, values["omega"], values)
+        return (
+            state
+            | self.mean.initial_state(values, series["y"][0])
+            | {"filtered": self.stationary(values)}
+        )
+
+    def initial_state(self, values: Tensors, series: Tensors) -> Tensors:
+        residuals = self.mean.residuals(values, series)[:, None]
+        state = self.variance.presample_state(residuals, values, self.innovations)
+        return self._started(state, values, series)
+
+    def long_run_state(self, values: Tensors, series: Tensors) -> Tensors:
+        state = self.variance.resting_state(values["omega"], values, self.innovations)
+        return self._started(state, values, series)
+
+    def by_regime_prediction(
+        self, values: Tensors, state: Tensors, row: Tensors, predicted: Any
+    ) -> Tensors:
+        inherited = self.inherited(values, state, predicted)
+        level = values["omega"] + inherited["level_0"]
+        centre = self.mean.regression(values, row, None) + self.mean.forecast_deviation(state)
+        parts = {"level": level, "centre": centre, "location": centre}
+        return (
+            inherited
+            | parts
+            | {"scale": self.variance.scale(level, values) * self.mean.widening(state)}
+        )
+
+    def carry(self, values: Tensors, state: Tensors, prediction: Tensors, y: Any | None) -> Tensors:
+        level = prediction["level"]
+        residual = (prediction["mean"] if y is None else y) - prediction["centre"]
+        if y is None:
+            news = self.unseen_news(values, prediction)
+        else:
+            shock = residual / self.mean.widening(state)
+            news = self.variance.news(shock, level, values, self.innovations)
+        following = self.variance.advance(prediction, level, news, values)
+        spread = {name: x + np.zeros(self.regimes) for name, x in following.items()}
+        return spread | self.mean.advance(values, state, residual)
+
+    def unseen_news(self, values: Tensors, prediction: Tensors) -> list[Any]:
+        """Return the expected news, each regime taking the residual to come from its own level."""
+        return self.variance.expected_news(prediction["level"], values, self.innovations)
+
+    def infinite_variance(self, draws: Arrays) -> np.ndarray:
+        flags = infinite_variance(self, draws)
+        return flags.reshape(len(flags), -1).any(axis=1)
+
+    def properties(self, draws: Arrays, statistics: Arrays) -> Arrays:
+        (persistence,) = _persistence(self)(*self.space.ordered(draws))
+        own = {"persistence": persistence, "half_life": half_life(persistence)}
+        return own | super().properties(draws, statistics)
+
+
+@lru_cache(maxsize=256)
+def _persistence(family: GarchWithRegimes) -> Function:
+    values = family.space.known(family.space.values)
+    persistence = family.variance.persistence(values, family.innovations) + np.zeros(family.regimes)
+    return compile_function(list(family.space.values.values()), [persistence])

@@ -1,0 +1,131 @@
+"""Advance a sampler's chains in short stretches, here and in worker processes.
+
+A chain carries its own generator, so its draws do not depend on where any stretch ran. Between
+stretches the progress bar moves, and an interrupt takes effect.
+"""
+
+import queue
+import threading
+import time
+from contextlib import suppress
+from dataclasses import dataclass, replace
+
+import numpy as np
+import xarray as xr
+from pymc.util import get_random_generator
+from threadpoolctl import threadpool_limits
+
+from volzoo.core.family import Arrays
+from volzoo.core.protocols import LatentPaths, ask
+from volzoo.inference.sampler import Sampler, State
+from volzoo.inference.tasks import local_pool, progress_bar
+
+# In seconds: the length of a stretch, and the work left that is worth starting other processes for.
+_STRETCH, _WORTH_WORKERS = 0.25, 3.0
+
+
+@dataclass(frozen=True)
+class _Chain:
+    """`position` counts the steps taken, from minus the number of tuning steps."""
+
+    number: int
+    state: State
+    rng: np.random.Generator
+    position: int
+
+
+def _advance(sampler: Sampler, chain: _Chain, draws: int) -> tuple[_Chain, list[State]]:
+    """Return the chain after one stretch, and the draws made in it with their statistics."""
+    names, end = ["point", *ask(sampler.family, LatentPaths).latents()], time.monotonic() + _STRETCH
+    state, position, made = chain.state, chain.position, []
+    with threadpool_limits(1):
+        while position < draws and (position == chain.position or time.monotonic() < end):
+            state, statistics = sampler.step(state, chain.rng)
+            if (position := position + 1) > 0:
+                made.append(statistics | {name: np.array(state[name]) for name in names})
+    return replace(chain, state=state, position=position), made
+
+
+class _Run:
+    def __init__(self, sampler: Sampler, chains: list[_Chain], draws: int) -> None:
+        self.sampler, self.draws, self.waiting = sampler, draws, queue.SimpleQueue[_Chain]()
+        self.positions, self.stopped = [x.position for x in chains], threading.Event()
+        self.columns: Arrays = {}
+        for chain in chains:
+            self.waiting.put(chain)
+
+    @property
+    def steps_left(self) -> int:
+        return sum(self.draws - position for position in self.positions)
+
+    def record(self, chain: _Chain, made: list[State]) -> None:
+        for name in made[0] if made else ():
+            values = np.array([draw[name] for draw in made])
+            if name not in self.columns:
+                shape = len(self.positions), self.draws, *values.shape[1:]
+                kind = float if values.dtype.kind == "O" else values.dtype
+                self.columns.setdefault(name, np.empty(shape, kind))
+            self.columns[name][chain.number, chain.position - len(made) : chain.position] = values
+        self.positions[chain.number] = chain.position
+        if chain.position < self.draws:
+            self.waiting.put(chain)
+
+    def lend_to_a_worker(self) -> None:
+        """Send stretches to another process. If that fails, its chain goes on in this one."""
+        with suppress(Exception):
+            pool = local_pool()
+            # A chain must not wait while the worker imports and compiles.
+            pool.submit(_warm_up, self.sampler).result()
+            while not self.stopped.is_set():
+                chain = self.waiting.get_nowait()
+                try:
+                    self.record(*pool.submit(_advance, self.sampler, chain, self.draws).result())
+                except Exception:
+                    self.waiting.put(chain)
+                    raise
+
+
+def _warm_up(sampler: Sampler) -> None:
+    rng = np.random.default_rng(0)
+    sampler.step(sampler.begin(sampler.init(rng), rng, 0), rng)
+
+
+def run_chains(
+    sampler: Sampler,
+    rng: np.random.Generator,
+    draws: int,
+    tune: int,
+    chains: int,
+    cores: int,
+    progressbar: bool,
+) -> tuple[Arrays, xr.Dataset]:
+    """Return `point` and any latent paths by chain and draw, and the steps' statistics."""
+    firsts, started = [sampler.init(rng) for _ in range(chains)], []
+    for number, own in enumerate(get_random_generator(rng).spawn(chains)):
+        own.integers(2**30)  # As `pymc.sample` does, whose draws a seed has always given.
+        started.append(_Chain(number, sampler.begin(firsts[number], own, tune), own, -tune))
+    run, total = _Run(sampler, started, draws), chains * (tune + draws)
+    helpers = [
+        threading.Thread(target=run.lend_to_a_worker, daemon=True)
+        for _ in range(min(cores, chains) - 1)
+    ]
+    try:
+        with progress_bar("Sampling", total, progressbar) as show:
+            while left := run.steps_left:
+                with suppress(queue.Empty):
+                    run.record(*_advance(sampler, run.waiting.get(timeout=0.02), draws))
+                    # The very first stretch may have waited for a compiler.
+                    while (
+                        helpers
+                        and left < total
+                        and left * _STRETCH > _WORTH_WORKERS * (left - run.steps_left)
+                    ):
+                        helpers.pop().start()
+                show(total - run.steps_left)
+    finally:
+        run.stopped.set()
+    sampled = {
+        k: run.columns.pop(k) for k in ("point", *ask(sampler.family, LatentPaths).latents())
+    }
+    coords = {"chain": np.arange(chains), "draw": np.arange(draws)}
+    return sampled, xr.Dataset({k: (("chain", "draw"), x) for k, x in run.columns.items()}, coords)

@@ -1,0 +1,155 @@
+"""What a sampler is: an `init` and a `step`, or a density for nutpie. The driver runs both."""
+
+import inspect
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping, Sequence
+from functools import cached_property
+from typing import Any, ClassVar
+
+import numpy as np
+import pymc as pm
+from pymc.step_methods.compound import BlockedStep, Competence
+
+from volzoo.base.errors import InputError
+from volzoo.core.family import Arrays
+from volzoo.core.protocols import LatentPaths, OwnSamplers, ask
+from volzoo.core.specification import Specification, specification_of
+from volzoo.inference.points import start_sampler
+
+type State = dict[str, Any]
+type Statistics = dict[str, Any]
+
+
+class Method(ABC):
+    """A way to sample a specification. Its options are the keyword-only arguments of `__init__`."""
+
+    tune: ClassVar[int] = 1000
+
+    def __init__(self, specification: Specification) -> None:
+        self.specification = specification
+        self.family: Any = specification.family
+
+    def compile(self) -> None:  # noqa: B027
+        """Make any machine code now, so that the sampling time leaves it out."""
+
+    @classmethod
+    def option_names(cls) -> list[str]:
+        return inspect.getfullargspec(cls.__init__).kwonlyargs
+
+    @classmethod
+    @abstractmethod
+    def pymc_keywords(cls, model: pm.Model, keywords: dict[str, Any]) -> dict[str, Any]:
+        """Return the keywords with which `pymc.sample` runs this method on the model itself."""
+
+
+class Sampler(Method):
+    """A Markov chain. Its state holds the unconstrained `point`, any latent paths, and what it likes.
+
+    Subclasses keep machine code in a cached property `_compiled`, which is not pickled.
+    """
+
+    # The type of each number that `step` reports.
+    statistics: ClassVar[dict[str, type]] = {}
+
+    @cached_property
+    def _starts(self) -> Callable[[Any], np.ndarray]:
+        return start_sampler(self.specification)
+
+    def init(self, rng: np.random.Generator) -> State:
+        """Return a chain's first state."""
+        return {"point": self._starts(rng)}
+
+    def begin(self, state: State, rng: np.random.Generator, tune: int) -> State:
+        """Add what a chain needs in order to adapt during its first `tune` steps."""
+        return state
+
+    @abstractmethod
+    def step(self, state: State, rng: np.random.Generator) -> tuple[State, Statistics]:
+        """Return the next state, and statistics of the step."""
+
+    def values(self, state: State) -> Arrays:
+        """Return the free parameters."""
+        space, statistics = self.family.space, self.specification.statistics
+        results = space.values_at(space.constrain(state["point"]), *statistics.values())
+        return dict(zip(space.values, results, strict=True))
+
+    @classmethod
+    def pymc_keywords(cls, model: pm.Model, keywords: dict[str, Any]) -> dict[str, Any]:
+        return {
+            "tune": cls.tune,
+            **keywords,
+            "step": SamplerStep(model.free_RVs, model=model, kind=cls),
+        }
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {k: x for k, x in vars(self).items() if k not in ("_compiled", "_starts")}
+
+
+class DensitySampler(Method):
+    """NUTS, on a compiled density."""
+
+    @classmethod
+    @abstractmethod
+    def applies(cls, specification: Specification) -> bool:
+        """Tell whether there is machine code for this specification's density."""
+
+    @abstractmethod
+    def density(self, rng: np.random.Generator) -> tuple[Any, dict[str, Any]]:
+        """Return the model for nutpie, and the sampler's settings."""
+
+    def finish(self, rows: np.ndarray, rng: np.random.Generator) -> Arrays:
+        """Turn the sampled vectors, by chain and draw, into `point` and any latent paths."""
+        return {"point": rows}
+
+
+class SamplerStep(BlockedStep):
+    """Runs a `Sampler` as a PyMC step method, on some or all variables of the zoo model itself."""
+
+    name = "volzoo"
+
+    def __init__(
+        self, vars: Sequence[Any], *, model: Any = None, kind: Any = None, rng: Any = None, **_: Any
+    ) -> None:
+        model = pm.modelcontext(model)
+        specification = specification_of(model)
+        space, self.latents = (
+            specification.family.space,
+            list(ask(specification.family, LatentPaths).latents()),
+        )
+        if model.potentials or len(model.basic_RVs) != len(space.values) + len(self.latents) + 1:
+            raise InputError(
+                "The model has terms added after its factory, which its sampler would ignore. "
+                "Change it through priors= instead."
+            )
+        self.sampler = (kind or ask(specification.family, OwnSamplers).pymc_sampler()[0])(
+            specification
+        )
+        self.slices = {model.rvs_to_values[model[k]].name: x for k, x in space.slices.items()}
+        self.vars, self.rng = (
+            pm.util.get_value_vars_from_user_vars(vars, model),
+            np.random.default_rng(rng),
+        )
+        self.default_tune_steps, self.stats_dtypes = self.sampler.tune, [self.sampler.statistics]
+        self.stats_dtypes_shapes: Any = {
+            name: (x, []) for name, x in self.sampler.statistics.items()
+        }
+
+    def step(self, point: Mapping[str, np.ndarray]) -> tuple[Arrays, list[Statistics]]:
+        state = {"point": np.concatenate([np.ravel(point[name]) for name in self.slices] + [[]])}
+        state, statistics = self.sampler.step(state | {k: point[k] for k in self.latents}, self.rng)
+        state |= {name: state["point"][span] for name, span in self.slices.items()}
+        moved = {
+            x.name: state[x.name].reshape(np.shape(point[x.name])).astype(x.dtype)
+            for x in self.vars
+        }
+        return {**point, **moved}, [statistics]
+
+    @staticmethod
+    def competence(var: Any, has_grad: bool) -> Competence:
+        family: Any = getattr(getattr(var.owner.op, "distribution", None), "family", None)
+        moved = var.name in ask(family, OwnSamplers).pymc_sampler()[1]
+        return Competence.IDEAL if moved else Competence.INCOMPATIBLE
+
+
+# First, so that it wins a tie with NUTS.
+pm.step_methods.STEP_METHODS.insert(0, SamplerStep)
