@@ -94,7 +94,7 @@ def test_compare_and_backtest(run, monkeypatch):
         )
     )
     assert ranked["comparison"][0]["model"] == "garch:dist=t"
-    monkeypatch.setattr("volzoo.inference.tasks._local_pool", ThreadPoolExecutor)
+    monkeypatch.setattr("volzoo.inference.tasks.local_pool", ThreadPoolExecutor)
     printed = run(
         "backtest",
         "sp500",

@@ -39,8 +39,11 @@ def test_maximum_likelihood_stays_clear_of_the_zeros(load, share):
             except vz.InputError as error:
                 result = str(error)
         if isinstance(result, str):
-            # At a tenth of zeros, the GED's likelihood may have no top but the collapse.
-            assert (share, "nu" in model.named_vars, "exactly zero" in result) == (0.1, True, True)
+            # At a tenth of zeros, a likelihood may have no top but the collapse.
+            assert share == 0.1
+            assert "exactly zero" in result
+            with pytest.raises(vz.InputError, match="From every start"):
+                vz.fit_ml(model, starts=100, random_seed=1)
             continue
         assert vz.loglik(model, result.params).max() < np.log(5 / y.std())
 

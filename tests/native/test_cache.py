@@ -14,9 +14,10 @@ def times(factor, x):
 
 @pytest.fixture
 def compilations(monkeypatch, tmp_path):
-    calls, original = [], machine._compiled
+    machine.processor()
+    calls, original = [], machine.object_code
     monkeypatch.setenv("VOLZOO_CACHE", str(tmp_path))
-    monkeypatch.setattr(machine, "_compiled", lambda *x: calls.append(x) or original(*x))
+    monkeypatch.setattr(machine, "object_code", lambda *x: calls.append(x) or original(*x))
     return calls
 
 

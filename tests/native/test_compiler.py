@@ -117,6 +117,6 @@ def test_batches_and_bound_calls_equal_single_calls():
 
 def test_other_graphs_go_to_pytensor():
     with pytensor.config.change_flags(mode="FAST_COMPILE"):
-        function = compile_function([X], [pt.cumsum(X)])
+        function = compile_function([X], [pt.sort(X)])
     assert isinstance(function, PyTensorFunction)
-    np.testing.assert_allclose(function(np.ones((2, 3)))[0], [[1, 2, 3]] * 2)
+    np.testing.assert_allclose(function(np.array([[3, 1, 2], [2, 3, 1]]))[0], [[1, 2, 3]] * 2)

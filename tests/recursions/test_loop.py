@@ -76,11 +76,11 @@ def test_graph_survives_pickling(by_scan):
 
 def test_step_without_native_form_runs_on_scan_and_says_so():
     def turning(row, state, parameters):
-        return {"x": pt.arctan(state["x"] + row["u"])}, {}
+        return {"x": pt.i0(state["x"] + row["u"])}, {}
 
     with pytest.warns(UserWarning, match="plain scan"):
         final, _ = recur(turning, {"u": np.ones(2)}, {"x": 0.0}, {})
-    assert final["x"].eval(mode="FAST_COMPILE") == pytest.approx(np.arctan(np.pi / 4 + 1))
+    assert final["x"].eval(mode="FAST_COMPILE") == pytest.approx(np.i0(np.i0(1) + 1))
 
 
 @pytest.mark.parametrize("use_scan", [False, True])

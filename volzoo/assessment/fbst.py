@@ -1,7 +1,6 @@
 """The Full Bayesian Significance Test (Pereira and Stern, 1999)."""
 
 from collections.abc import Mapping
-from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -20,12 +19,13 @@ from volzoo.core.specification import Specification
 from volzoo.inference.convergence import flattened
 from volzoo.inference.likelihood import search_box
 from volzoo.native.compiler import Function, compile_function, compile_gradient, compile_tangent
+from volzoo.native.machine import compiled_once
 
 _STARTS = 3
 _FEASIBLE = 1e-5
 
 
-@lru_cache(maxsize=256)
+@compiled_once
 def _functions(family: Family) -> tuple[Function, Function, Function]:
     """Return the parameters' own log density with its gradient, their values, and their Jacobian."""
     space, series = family.space, symbolic_series(family)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from functools import lru_cache
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -11,6 +10,7 @@ import pytensor.tensor as pt
 from volzoo.core.family import Arrays
 from volzoo.core.graphs import kernel_arguments, run_recursion, symbolic_inputs
 from volzoo.native.compiler import Function, compile_function
+from volzoo.native.machine import compiled_once
 from volzoo.recursions import Tensors
 
 if TYPE_CHECKING:
@@ -19,7 +19,7 @@ if TYPE_CHECKING:
 _NEGLIGIBLE, _LONGEST_MEMORY = 1e-5, 1000
 
 
-@lru_cache(maxsize=256)
+@compiled_once
 def _functions(family: FilteredFamily) -> tuple[Function, Function]:
     """Return the filter with each period's state had it been skipped, and one step for all periods."""
     inputs, values, series = symbolic_inputs(family)

@@ -3,7 +3,6 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from functools import lru_cache
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -11,6 +10,7 @@ from pytensor.tensor import TensorVariable
 
 from volzoo.base.components import Component, added
 from volzoo.innovations import Innovations, Normal
+from volzoo.native.machine import compiled_once
 from volzoo.parameters import Parameter, ParameterSpace, Priors
 from volzoo.recursions import Tensors, scan_selected
 
@@ -86,7 +86,7 @@ class JointDensity(Component, ABC):
         return {f"{name}_{x}": row for name, row in self.columns().items() for x in ("mean", "sd")}
 
 
-@lru_cache(maxsize=256)
+@compiled_once
 def _space(family: JointDensity) -> ParameterSpace:
     return ParameterSpace(family.parameters(), family.priors, family._statistic_shapes())
 

@@ -3,7 +3,6 @@
 from abc import abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -15,6 +14,7 @@ from volzoo.core.family import Arrays, Family, Predictive, repeated
 from volzoo.core.graphs import kernel_arguments, moments, run_recursion, symbolic_inputs
 from volzoo.core.protocols import Deletion, OwnData, PredictiveDensity, ask, lacking
 from volzoo.native.compiler import Function, compile_function, compile_named
+from volzoo.native.machine import compiled_once
 from volzoo.recursions import Tensors, plain_scan
 
 type StateShapes = tuple[tuple[str, tuple[int, ...]], ...]
@@ -185,13 +185,13 @@ class FilteredFamily(Family, Deletion, PredictiveDensity):
         return dict(zip(names, results, strict=True))
 
 
-@lru_cache(maxsize=256)
+@compiled_once
 def _start(family: FilteredFamily) -> Function:
     inputs, values, series = symbolic_inputs(family)
     return compile_function(inputs, list(family.start(values, series).values()))
 
 
-@lru_cache(maxsize=256)
+@compiled_once
 def _paths(family: FilteredFamily, names: tuple[str, ...]) -> Function:
     inputs, values, series = symbolic_inputs(family)
     state = {name: x.type() for name, x in family.start(values, series).items()}
@@ -199,20 +199,20 @@ def _paths(family: FilteredFamily, names: tuple[str, ...]) -> Function:
     return compile_function([*inputs, *state.values()], list(paths.values()))
 
 
-@lru_cache(maxsize=256)
+@compiled_once
 def _simulation_start(family: FilteredFamily, like_data: bool) -> tuple[list[str], Function]:
     inputs, values, series = symbolic_inputs(family)
     return compile_named(inputs, family.simulation_start(values, series, like_data))
 
 
-@lru_cache(maxsize=256)
+@compiled_once
 def _final_state(family: FilteredFamily) -> tuple[list[str], Function]:
     inputs, values, series = symbolic_inputs(family)
     state = {name: x.type() for name, x in family.start(values, series).items()}
     return compile_named([*inputs, *state.values()], family.filter(values, series, state, [])[0])
 
 
-@lru_cache(maxsize=256)
+@compiled_once
 def _simulation(family: FilteredFamily, shapes: StateShapes) -> tuple[list[str], Function]:
     inputs, values, series = symbolic_inputs(family)
     shocks = {name: pt.tensor(shape=(None, *row)) for name, row in family.shock_columns().items()}

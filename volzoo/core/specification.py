@@ -1,7 +1,7 @@
 """A family together with its data, and the PyMC model that the two make."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property, lru_cache
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -19,6 +19,7 @@ from volzoo.core.protocols import LatentPaths, Layout, OwnData, ask
 from volzoo.core.revision import with_revision
 from volzoo.core.variables import ObservationDistribution, ParameterDistribution, ParameterTransform
 from volzoo.native.compiler import evaluate
+from volzoo.native.machine import compiled_once
 from volzoo.parameters.prior import LabelledFixed, fixed
 from volzoo.recursions import Tensors
 
@@ -156,7 +157,7 @@ def _data_variable(name: str, value: np.ndarray, dims: tuple[Any, ...] | None) -
     return variable
 
 
-@lru_cache(maxsize=256)
+@compiled_once
 def _check_room(family: Family) -> None:
     """Refuse priors that fix or confine a parameter outside the region that the model allows."""
     space, allowed = family.space, replace(family, priors=()).space

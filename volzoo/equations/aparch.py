@@ -74,7 +74,7 @@ class Aparch(PowerVariance):
             return []
         # Stationarity needs E|z|ᵟ, so δ stays below a t's degrees of freedom.
         support = Interval(
-            lambda known, _: (0.0, innovations.moment_limit(known) if self.stationary else None)
+            lambda known: (0.0, innovations.moment_limit(known) if self.stationary else None)
         )
         names = {parameter.name: 1.0 for parameter in innovations.parameters()}
         bounded = self.stationary and innovations.moment_limit(names) is not None

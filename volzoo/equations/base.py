@@ -3,7 +3,9 @@
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from itertools import zip_longest
+from functools import reduce
+from itertools import accumulate, zip_longest
+from operator import add
 from typing import Any
 
 import numpy as np
@@ -49,7 +51,7 @@ def shift_state(name: str, state: Tensors, *contributions: Sequence[Any]) -> Ten
     count = max(map(len, contributions))
     inherited = [state[f"{name}_{i}"] for i in range(1, count)]
     columns = zip_longest(inherited, *contributions)
-    return carried(name, [pt.add(0.0, *(x for x in column if x is not None)) for column in columns])
+    return carried(name, [reduce(add, (x for x in column if x is not None)) for column in columns])
 
 
 @dataclass(frozen=True)
@@ -163,7 +165,7 @@ class VarianceEquation(Component, ABC):
     def steady_state(self, level: Any, news: Sequence[Any], values: Tensors) -> Tensors:
         """Return the state after a past in which the level and the news never changed."""
         terms = [a + b * level for a, b in zip_longest(news, self.betas(values), fillvalue=0.0)]
-        return carried("level", [pt.add(0.0, *terms[i:]) for i in range(len(terms))])
+        return carried("level", list(accumulate(terms[::-1]))[::-1])
 
     def resting_state(self, intercept: Any, values: Tensors, innovations: Innovations) -> Tensors:
         """Return the steady state at the long-run level, or at the intercept if there is none."""

@@ -1,48 +1,124 @@
 """Non-negative coefficients that share a persistence of less than one."""
 
-from collections.abc import Callable, Mapping
-from typing import Any
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import reduce
+from typing import Any, NamedTuple
 
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
+from pytensor.tensor import TensorVariable
 
 from volzoo.equations.base import Dims, VarianceEquation, lag_dims
-from volzoo.parameters import Interval, Known, Parameter, lags
-from volzoo.parameters.interval import Bounds
+from volzoo.parameters import Interval, Known, Parameter
+from volzoo.parameters.declaration import Support
+from volzoo.parameters.interval import within
 
 BUDGET_STAGE = 2
 
 
-def floors(known: Known, name: str, count: int) -> list[Any]:
-    """Return the least value that the user's prior allows to each lag."""
-    return [pt.constant(np.array(x)) for x in lags(known.limits[name][0], count)]
+class Prices(NamedTuple):
+    """What the lags of one parameter may spend.
+
+    `spare` is one less the persistence when they, and all later coefficients, are at their least.
+    A lag at x adds the largest of slope × x + intercept to the persistence, over the `lines`.
+    The lags are the last axis of each slope and intercept, even if there is only one.
+    """
+
+    spare: Any
+    lines: list[tuple[Any, Any]]
+
+    def cost(self, x: Any) -> Any:
+        return reduce(pt.maximum, [slope * x + intercept for slope, intercept in self.lines])
+
+    def bought_for(self, cost: Any) -> Any:
+        return reduce(pt.minimum, [(cost - intercept) / slope for slope, intercept in self.lines])
 
 
-def least(known: Known, name: str, count: int) -> list[Any]:
-    """Return the lags' values if they are known, and else the least that they can be."""
-    if count == 0 or name in known:
-        return lags(known[name], count) if count else []
-    return [pt.maximum(floor, 0.0) for floor in floors(known, name, count)]
+def least(known: Known, name: str) -> Any:
+    """Return a coefficient if it is known, and else the least that its prior allows."""
+    return known[name] if name in known else pt.constant(np.maximum(known.limits[name][0], 0.0))
 
 
-def stacked(known: Known, trial: Mapping[str, list[Any]]) -> Known:
-    """Return `known` with the lags in `trial` put in their parameters' place."""
-    merged = {
-        name: values[0] if len(values) == 1 else pt.stack(pt.broadcast_arrays(*values), axis=-1)
-        for name, values in trial.items()
-        if values
-    }
-    return Known({**known, **merged}, known.limits)
+def by_lag(x: Any, count: int) -> Any:
+    """Give coefficients a last axis of lags, which a single lag lacks."""
+    return pt.as_tensor(x)[..., None] if count == 1 else pt.as_tensor(x)
+
+
+@dataclass(frozen=True)
+class Budget(Support):
+    """Each lag lies between its `lowest` value and the most that the earlier lags leave room for."""
+
+    lowest: Callable[[Known], Any]
+    prices: Callable[[Known], Prices]
+    count: int
+
+    def box(self, parameter: Parameter, known: Known) -> tuple[float, float]:
+        return 0.0, 1.0
+
+    def _terms(self, parameter: Parameter, known: Known) -> tuple[Any, Any, Prices]:
+        floor, ceiling = known.limits[parameter.name]
+        lower = by_lag(pt.maximum(self.lowest(known), floor), self.count)
+        limit = by_lag(ceiling, self.count) if np.isfinite(ceiling).any() else None
+        return lower, limit, self.prices(known)
+
+    def _bounds(self, x: Any, lower: Any, limit: Any, prices: Prices) -> tuple[Any, Any]:
+        spent = prices.cost(x) - prices.cost(lower)
+        room = prices.spare[..., None] - (_before(spent, pt.cumsum, 0.0) if self.count > 1 else 0)
+        upper = prices.bought_for(room + prices.cost(lower))
+        return lower, upper if limit is None else pt.minimum(upper, limit)
+
+    def place(
+        self, parameter: Parameter, known: Known, coordinates: TensorVariable
+    ) -> tuple[TensorVariable, TensorVariable]:
+        shares, terms = by_lag(coordinates, self.count), self._terms(parameter, known)
+        lower, limit, prices = terms
+        if self.count > 1 and limit is None and len(prices.lines) == 1:
+            # Each lag takes its share of what is left, as in breaking a stick.
+            left = prices.spare[..., None] * _before(1 - shares, pt.cumprod, 1.0)
+            widths = left / prices.lines[0][0]
+        else:
+            widths = _widths_in_turn(shares, *terms)
+        value = (lower + widths * shares).reshape(parameter.shape)
+        return value, pt.log(pt.abs(widths * np.ones(shares.type.shape))).sum()
+
+    def locate(self, parameter: Parameter, known: Known, value: TensorVariable) -> TensorVariable:
+        x = by_lag(value, self.count)
+        lower, upper = self._bounds(x, *self._terms(parameter, known))
+        return ((x - lower) / (upper - lower)).reshape(parameter.shape)
+
+    def contains(self, parameter: Parameter, known: Known, value: TensorVariable) -> TensorVariable:
+        x = by_lag(value, self.count)
+        return within(x, *self._bounds(x, *self._terms(parameter, known)), closed=True)
+
+
+def _widths_in_turn(shares: Any, lower: Any, limit: Any, prices: Prices) -> Any:
+    ones, room, widths = np.ones(shares.type.shape), prices.spare, []
+    lines = [(slope * ones, intercept * ones) for slope, intercept in prices.lines]
+    for lag in range(ones.shape[-1]):
+        own = Prices(room, [(slope[..., lag], intercept[..., lag]) for slope, intercept in lines])
+        floor = lower[..., lag]
+        upper = own.bought_for(room := room + own.cost(floor))
+        widths.append((upper if limit is None else pt.minimum(upper, limit[..., lag])) - floor)
+        room -= own.cost(floor + widths[-1] * shares[..., lag])
+    return pt.stack(widths, axis=-1)
+
+
+def _before(x: Any, accumulate: Any, first: float) -> Any:
+    """Accumulate, for each lag, over the lags before it."""
+    start = np.full((*x.type.shape[:-1], 1), first)
+    return pt.concatenate([start, accumulate(x[..., :-1], axis=-1)], axis=-1)
 
 
 def budgeted(
     equation: VarianceEquation,
     name: str,
     batch: Dims,
-    bounds: Callable[[Known, list[Any]], Bounds],
+    prices: Callable[[Known], Prices],
     *,
     start: float,
+    lowest: Callable[[Known], Any] = lambda known: 0.0,
     signed: bool = False,
     rule: str = "non-negative",
 ) -> Parameter:
@@ -56,7 +132,9 @@ def budgeted(
     )
     return Parameter(
         name,
-        Interval(bounds, count, closed=True),
+        Budget(lowest, prices, count)
+        if equation.stationary
+        else Interval(lambda known: (lowest(known), None), closed=True),
         pm.Normal.dist(0, 1 / count) if signed else pm.HalfNormal.dist(1 / count),
         rule,
         start=np.squeeze(starts),

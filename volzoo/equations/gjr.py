@@ -8,11 +8,10 @@ import numpy as np
 import pytensor.tensor as pt
 
 from volzoo.equations.base import Dims
-from volzoo.equations.budget import budgeted, floors, least
+from volzoo.equations.budget import budgeted, by_lag
 from volzoo.equations.power import PowerVariance
 from volzoo.innovations import Innovations
 from volzoo.parameters import Known, Parameter, lags
-from volzoo.parameters.interval import Bounds
 from volzoo.recursions import Tensors
 
 
@@ -26,51 +25,38 @@ class GjrGarch(PowerVariance):
 
     def coefficients(self, innovations: Innovations, batch: Dims) -> list[Parameter]:
         alpha, *beta = super().coefficients(innovations, batch)
-        bounds = partial(self._gamma_bounds, innovations)
-        gamma = budgeted(
-            self, "gamma", batch, bounds, start=0.08, signed=True, rule="at least -alpha"
+        prices, start = partial(self._prices, innovations), alpha.start / 4
+        least_alpha = budgeted(
+            self, "alpha", batch, partial(prices, "alpha"), start=0, lowest=_least_alpha
         )
-        return [replace(alpha, start=alpha.start / 4), gamma, *beta]
+        gamma = budgeted(
+            self,
+            "gamma",
+            batch,
+            partial(prices, "gamma"),
+            start=0.08,
+            lowest=lambda known: -known["alpha"],
+            signed=True,
+            rule="at least -alpha",
+        )
+        return [replace(least_alpha, start=start), gamma, *beta]
 
-    def _least_alphas(self, known: Known) -> list[Any]:
-        """Return the least α that keeps α + γ ≥ 0 for the largest γ that its prior allows."""
-        return [np.maximum(-most, 0.0) for most in lags(known.limits["gamma"][1], self.p)]
-
-    def _least_lags(self, known: Known, name: str, earlier: list[Any]) -> dict[str, list[Any]]:
-        alphas = least(known, "alpha", self.p)
+    def _least(self, known: Known) -> Tensors:
+        values = super()._least(known)
         if "alpha" not in known:
-            alphas = list(map(pt.maximum, alphas, self._least_alphas(known)))
-        trial = {"alpha": alphas, "beta": least(known, "beta", self.q)}
-        placed = [*earlier, pt.constant(0.0)]
-        trial.get(name, [])[: len(placed)] = placed
-        if "gamma" in known:
-            gammas = lags(known["gamma"], self.p)
-        else:
-            pairs = zip(alphas, floors(known, "gamma", self.p), strict=True)
-            gammas = [pt.maximum(-alpha, floor) for alpha, floor in pairs]
+            values["alpha"] = pt.maximum(values["alpha"], _least_alpha(known))
+        return {"gamma": pt.maximum(-values["alpha"], known.limits["gamma"][0])} | values
+
+    def _lines(self, innovations: Innovations, name: str, known: Known) -> list[tuple[Any, Any]]:
+        below, above = (pt.as_tensor(x)[..., None] for x in innovations.tail_moments(2, known))
         if name == "gamma":
-            gammas[: len(placed)] = placed
-        elif name == "alpha":
-            gammas[len(earlier)] = pt.constant(0.0)
-        return trial | {"gamma": gammas}
-
-    def _bounds(
-        self, innovations: Innovations, name: str, known: Known, earlier: list[Any]
-    ) -> Bounds:
-        lower, upper = super()._bounds(innovations, name, known, earlier)
-        return self._least_alphas(known)[len(earlier)] if name == "alpha" else lower, upper
-
-    def _largest_alpha(self, innovations: Innovations, known: Known, lag: int, room: Any) -> Any:
+            return [(below, 0.0)]
         # The lag's γ is yet to come, and may be as low as -α or as its prior allows.
-        below, above = innovations.tail_moments(2, known)
-        floor = lags(known.limits["gamma"][0], self.p)[lag]
-        if not np.isfinite(floor).all():
-            return room / above
-        return pt.minimum(room / above, (room - below * floor) / (below + above))
+        if not np.isfinite(floor := known.limits["gamma"][0]).any():
+            return [(above, 0.0)]
+        return [(above, 0.0), (below + above, below * by_lag(np.maximum(floor, -1e6), self.p))]
 
-    def _gamma_bounds(self, innovations: Innovations, known: Known, earlier: list[Any]) -> Bounds:
-        lower = -lags(known["alpha"], self.p)[len(earlier)]
-        if not self.stationary:
-            return lower, None
-        room = self._room(innovations, known, self._least_lags(known, "gamma", earlier))
-        return lower, room / innovations.tail_moments(2, known)[0]
+
+def _least_alpha(known: Known) -> np.ndarray:
+    """Return the least α that keeps α + γ ≥ 0 for the largest γ that its prior allows."""
+    return np.maximum(-known.limits["gamma"][1], 0.0)

@@ -1,7 +1,6 @@
 """GARCH in logarithms."""
 
 from dataclasses import dataclass
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,11 +8,10 @@ import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 
 from volzoo.equations.base import Dims
-from volzoo.equations.budget import budgeted, least
+from volzoo.equations.budget import Prices, budgeted, by_lag, least
 from volzoo.equations.logarithmic import NODES, LogVariance, node_weights
 from volzoo.innovations import Innovations
 from volzoo.parameters import Known, Parameter, lags
-from volzoo.parameters.interval import Bounds
 from volzoo.recursions import Tensors
 
 
@@ -38,14 +36,13 @@ class LogGarch(LogVariance):
     def coefficients(self, innovations: Innovations, batch: Dims) -> list[Parameter]:
         starts = {"alpha": 0.04} | ({"beta": 0.93} if self.q else {})
         return [
-            budgeted(self, name, batch, partial(self._bounds, name), start=start)
-            for name, start in starts.items()
+            budgeted(self, name, batch, self._prices, start=start) for name, start in starts.items()
         ]
 
-    def _bounds(self, name: str, known: Known, earlier: list[Any]) -> Bounds:
-        others = {"alpha": least(known, "alpha", self.p), "beta": least(known, "beta", self.q)}
-        others[name][: len(earlier) + 1] = earlier
-        return 0.0, 1 - sum(others["alpha"]) - sum(others["beta"]) if self.stationary else None
+    def _prices(self, known: Known) -> Prices:
+        orders = {"alpha": self.p, "beta": self.q}
+        spent = sum(by_lag(least(known, k), n).sum(axis=-1) for k, n in orders.items() if n)
+        return Prices(1 - spent, [(1.0, 0.0)])
 
     def expected_news(self, level: Any, values: Tensors, innovations: Innovations) -> list[Any]:
         mean_log = (node_weights(values, innovations) * np.log(NODES**2 + self.offset)).sum(axis=-1)

@@ -6,15 +6,16 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
+import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 
 from volzoo.equations.base import Dims, VarianceEquation
-from volzoo.equations.budget import BUDGET_STAGE, budgeted, least, stacked
+from volzoo.equations.budget import BUDGET_STAGE, Prices, budgeted, by_lag, least
 from volzoo.innovations import Innovations
+from volzoo.innovations.symmetric import positive_power
 from volzoo.parameters import POSITIVE, Known, Parameter, between
-from volzoo.parameters.interval import Bounds
 from volzoo.recursions import Tensors
 
 
@@ -77,38 +78,43 @@ class PowerVariance(VarianceEquation):
     def coefficients(self, innovations: Innovations, batch: Dims) -> list[Parameter]:
         starts = {"alpha": 0.08 if self.q else 0.3} | ({"beta": 0.93} if self.q else {})
         return [
-            budgeted(self, name, batch, partial(self._bounds, innovations, name), start=start)
+            budgeted(self, name, batch, partial(self._prices, innovations, name), start=start)
             for name, start in starts.items()
         ]
 
-    def _least_lags(self, known: Known, name: str, earlier: list[Any]) -> dict[str, list[Any]]:
-        """Return the least persistent lags that are still open, with the one being placed at zero."""
-        trial = {"alpha": least(known, "alpha", self.p), "beta": least(known, "beta", self.q)}
-        trial[name][: len(earlier) + 1] = [*earlier, pt.constant(0.0)]
-        return trial
+    def _least(self, known: Known) -> Tensors:
+        """Return all values, with the coefficients that are still open at their least persistent."""
+        return known | {
+            name: least(known, name) for name in ("alpha", "beta") if name in known.limits
+        }
 
-    def _room(self, innovations: Innovations, known: Known, trial: dict[str, list[Any]]) -> Any:
-        return 1 - self.persistence(stacked(known, trial), innovations)
+    def _prices(self, innovations: Innovations, name: str, known: Known) -> Prices:
+        spare = 1 - self.persistence(self._least(known), innovations)
+        return Prices(
+            spare, [(1.0, 0.0)] if name == "beta" else self._lines(innovations, name, known)
+        )
 
-    def _bounds(
-        self, innovations: Innovations, name: str, known: Known, earlier: list[Any]
-    ) -> Bounds:
-        if not self.stationary:
-            return 0.0, None
-        room = self._room(innovations, known, self._least_lags(known, name, earlier))
-        if name == "beta":
-            return 0.0, room
-        return 0.0, self._largest_alpha(innovations, known, len(earlier), room)
+    def _lines(self, innovations: Innovations, name: str, known: Known) -> list[tuple[Any, Any]]:
+        ones = pt.constant(np.ones_like(known.limits["alpha"][0], dtype=float))
+        return [(self._expected_weights(known | {"alpha": ones}, innovations), 0.0)]
 
-    def _largest_alpha(self, innovations: Innovations, known: Known, lag: int, room: Any) -> Any:
-        unit_alphas = stacked(known, {"alpha": [pt.constant(1.0)] * self.p})
-        return room / self.expected_news(1.0, unit_alphas, innovations)[lag]
+    def _expected_weights(self, values: Tensors, innovations: Innovations) -> TensorVariable:
+        """Return E w |z|ᵟ, with the lags on the last axis."""
+        moments = innovations.tail_moments(self.power(values), values)
+        sides = (pt.stack(side, axis=-1) for side in zip(*self.weights(values), strict=True))
+        return sum(
+            side * pt.as_tensor(x)[..., None] for side, x in zip(sides, moments, strict=True)
+        )
+
+    def persistence(self, values: Tensors, innovations: Innovations) -> TensorVariable:
+        betas = by_lag(values["beta"], self.q).sum(axis=-1) if self.q else 0.0
+        return self._expected_weights(values, innovations).sum(axis=-1) + betas
 
     def level(self, variance: Any, values: Tensors) -> TensorVariable:
         return pt.as_tensor(variance) ** (self.power(values) / 2)
 
     def scale(self, level: TensorVariable, values: Tensors) -> TensorVariable:
-        return level ** (1 / self.power(values))
+        return positive_power(level, 1 / self.power(values))
 
     def _size(self, residual: TensorVariable, values: Tensors) -> TensorVariable:
         return residual**2

@@ -1,7 +1,5 @@
 """A family's log posterior as a function of one vector, compiled once for all data."""
 
-from functools import lru_cache
-
 from pytensor.graph.basic import Variable
 from pytensor.tensor import TensorVariable
 
@@ -9,6 +7,7 @@ from volzoo.core.family import JointDensity
 from volzoo.core.graphs import symbolic_series
 from volzoo.core.protocols import GivenPaths, ask
 from volzoo.native.compiler import Function, compile_gradient
+from volzoo.native.machine import compiled_once
 
 
 def posterior_graph(family: JointDensity) -> tuple[list[Variable], TensorVariable]:
@@ -23,7 +22,7 @@ def posterior_graph(family: JointDensity) -> tuple[list[Variable], TensorVariabl
     return inputs, log_likelihood + log_prior + log_jacobian
 
 
-@lru_cache(maxsize=256)
+@compiled_once
 def posterior_gradient(family: JointDensity) -> Function:
     """Map an unconstrained point and a specification's `inputs` to the density and its gradient."""
     return compile_gradient(*posterior_graph(family))

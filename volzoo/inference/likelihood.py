@@ -1,7 +1,7 @@
 """A model's log-likelihood over its box of coordinates, with its information matrices."""
 
 from collections.abc import Callable, Mapping
-from functools import cached_property, lru_cache
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -13,6 +13,7 @@ from volzoo.core.protocols import PredictiveDensity, Search, ask, require
 from volzoo.core.specification import Specification
 from volzoo.inference.optimisers import Box
 from volzoo.native.compiler import Function, compile_function, compile_gradient, compile_tangent
+from volzoo.native.machine import compiled_once
 from volzoo.parameters import ParameterSpace
 
 # Open bounds such as omega > 0 are approached this closely.
@@ -31,19 +32,19 @@ def _graph(family: Family) -> tuple[list[Any], Any, Any]:
     return [space.point, *space.statistics.values(), *series.values()], values, series
 
 
-@lru_cache(maxsize=256)
+@compiled_once
 def _gradient(family: Family) -> Function:
     inputs, values, series = _graph(family)
     return compile_gradient(inputs, family.log_likelihood(values, series).sum())
 
 
-@lru_cache(maxsize=256)
+@compiled_once
 def _scores(family: Family) -> Function:
     inputs, values, series = _graph(family)
     return compile_tangent(inputs, [family.log_likelihood(values, series)])
 
 
-@lru_cache(maxsize=256)
+@compiled_once
 def _probes(family: Family) -> tuple[Function, Function]:
     inputs, values, series = _graph(family)
     probe = series["y"].type()

@@ -69,7 +69,7 @@ def nutpie_model(
 ) -> CompiledPyMCModel:
     """Return a model whose only variable, `point`, is the kernel's first input."""
     (size,) = kernel.inputs.slots[0].shape
-    length, scalars, series = kernel.inputs.pack([np.zeros(size), *inputs])
+    length, scalars, series = kernel.pack([np.zeros(size), *inputs])
     fields = [kernel.code.address, length, scalars.ctypes.data, scalars.size, series.ctypes.data]
     address = load(_CALLBACKS, "density").address
     return callback_model(address, fields, [scalars, series], initial_point, size, size)

@@ -1,7 +1,6 @@
 """Hand nutpie a kernel whose variables are a point and whole series."""
 
 from collections.abc import Callable, Sequence
-from functools import cache
 from typing import Any
 
 import numba
@@ -13,6 +12,7 @@ from nutpie.compile_pymc import CompiledPyMCModel
 from volzoo.inference.nutpie_bridge import callback_model
 from volzoo.native.from_numba import call_kernel, padded
 from volzoo.native.kernel import Kernel
+from volzoo.native.machine import compiled_once
 
 _DOUBLES = types.CPointer(types.float64)
 _DIVERGENT, _FATAL = 3, -1
@@ -50,7 +50,7 @@ def _density(total: int, position: Any, slopes: Any, logp: Any, data: Any) -> in
     return 0 if np.isfinite(results).all() else _DIVERGENT
 
 
-@cache
+@compiled_once
 def _callback() -> Any:
     signature = types.int64(types.int64, _DOUBLES, _DOUBLES, _DOUBLES, types.CPointer(types.int64))
     return numba.cfunc(signature, cache=True)(_density)
@@ -63,7 +63,7 @@ def path_model(
 
     Unless they are kept `whole`, draws hold only the former.
     """
-    (size,), (length, scalars, series) = kernel.inputs.slots[0].shape, kernel.inputs.pack(inputs)
+    (size,), (length, scalars, series) = kernel.inputs.slots[0].shape, kernel.pack(inputs)
     fields = [kernel.code.address, length, scalars.ctypes.data, scalars.size, series.ctypes.data]
     total = size + length * kernel.outputs.series
     fields += [kernel.inputs.series, size]

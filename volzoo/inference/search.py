@@ -25,6 +25,7 @@ from volzoo.inference.points import suggested_points
 _CANDIDATES_PER_START, _KINKS_TRIED = 6, 3
 # Squared distances to the optimum, in standard errors: at a smooth top, and at a kink.
 _SMOOTH, KINK = 1e-7, 1e-2
+_SEARCHES_BEFORE_REFUSING = 40
 _COLLAPSED = "collapsed"
 
 
@@ -163,6 +164,11 @@ class Searcher:
         starts += self._nested_starts(likelihood)
         ends = self._ends(likelihood, starts, likelihood.box)
         top, flaws = self._sound_top(likelihood, ends, likelihood.box)
+        if top is None and _COLLAPSED in flaws:
+            # A collapse draws in most starts, and may hide a sound top from a few.
+            more = _starting_points(likelihood, _SEARCHES_BEFORE_REFUSING, self.rng)
+            ends_of_more = self._ends(likelihood, more, likelihood.box)
+            top, _ = self._sound_top(likelihood, ends_of_more, likelihood.box)
         if flaws and (limits := ask(likelihood.family, Search).safe_limits()):
             box = likelihood.within(likelihood.box, limits)
             safe, _ = self._sound_top(likelihood, self._ends(likelihood, starts, box), box)

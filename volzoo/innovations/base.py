@@ -3,7 +3,6 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from functools import cache
 from typing import Any
 
 import numpy as np
@@ -17,6 +16,7 @@ from volzoo.base.components import Component
 from volzoo.base.errors import InputError, KeywordError, listed
 from volzoo.base.labels import alike
 from volzoo.native.compiler import Function, compile_function
+from volzoo.native.machine import compiled_once
 from volzoo.parameters import Parameter, ParameterSpace
 from volzoo.parameters.random_variable import Distribution
 
@@ -202,19 +202,19 @@ def _matched(argument: ArrayLike, shape: Shape) -> tuple[np.ndarray, dict[str, A
     return np.asarray(matched.pop("the first argument"), dtype=float), matched
 
 
-@cache
+@compiled_once
 def _space(innovations: Innovations) -> ParameterSpace:
     return ParameterSpace(innovations.parameters(), (), {})
 
 
-@cache
+@compiled_once
 def _two_moments(innovations: Innovations) -> Function:
     shape = {name: pt.scalar() for name in _space(innovations).names}
     moments = [pt.as_tensor(x) for x in innovations.mean_and_variance(shape)]
     return compile_function(list(shape.values()), moments)
 
 
-@cache
+@compiled_once
 def _log_density(innovations: Innovations) -> Function:
     z, shape = pt.vector(), {name: pt.vector() for name in _space(innovations).names}
     return compile_function([z, *shape.values()], [innovations.log_density(z, shape)])

@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import dataclass, field
-from functools import cache
 from typing import Any
 
 import numpy as np
@@ -15,6 +14,7 @@ from volzoo.base.errors import InputError
 from volzoo.innovations.base import Innovations, Shape
 from volzoo.innovations.symmetric import Laplace, Symmetric, absolute_power
 from volzoo.native.compiler import Function, compile_function
+from volzoo.native.machine import compiled_once
 from volzoo.parameters import POSITIVE, Parameter
 
 # Double-exponential quadrature, which tolerates a cusp at either end and a polynomial tail.
@@ -140,12 +140,12 @@ class Skewed(Innovations):
         return (size * np.where(negative, -1 / shape["skew"], shape["skew"]) - shift) / scale
 
 
-@cache
+@compiled_once
 def _names(skewed: Skewed) -> list[str]:
     return [parameter.name for parameter in skewed.parameters()]
 
 
-@cache
+@compiled_once
 def _standardiser(skewed: Skewed) -> Function:
     shape = {name: pt.scalar() for name in _names(skewed)}
     constants = [pt.as_tensor(x) for x in skewed._shift_and_scale(shape)]

@@ -17,9 +17,14 @@ from volzoo.parameters import POSITIVE, Parameter, between
 _ROOT_2 = math.sqrt(2)
 
 
+def positive_power(x: TensorVariable, power: Any) -> TensorVariable:
+    """Return x^power for a positive x, sharing its logarithm with the rest of the graph."""
+    return x**power if isinstance(power, int | float) else pt.exp(power * pt.log(x))
+
+
 def absolute_power(x: TensorVariable, power: Any) -> TensorVariable:
     """Return |x|^power, with a finite gradient at zero."""
-    return pt.maximum(pt.abs(x), 1e-150) ** power
+    return positive_power(pt.maximum(pt.abs(x), 1e-150), power)
 
 
 def _double(number: Any) -> TensorVariable:

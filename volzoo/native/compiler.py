@@ -11,9 +11,11 @@ from pytensor.graph.basic import Variable
 
 from volzoo.base.errors import InputError
 from volzoo.native import derivatives
-from volzoo.native.expression import Tape
+from volzoo.native.interpreter import interpret
 from volzoo.native.kernel import Kernel
-from volzoo.native.tracing import Traced, UnsupportedGraphError, trace
+from volzoo.native.machine import COMPILING
+from volzoo.native.traced import Traced, UnsupportedGraphError, Workspace, each
+from volzoo.native.tracing import trace
 
 
 class Function(Protocol):
@@ -31,9 +33,15 @@ class PyTensorFunction:
 
     def __init__(self, inputs: Sequence[Variable], outputs: Sequence[Variable]) -> None:
         self._ndims = [variable.type.ndim for variable in inputs]
-        self._function = compile_with_pymc(
-            list(inputs), list(outputs), on_unused_input="ignore", allow_input_downcast=True
-        )
+        with COMPILING:
+            self._compiled = compile_with_pymc(
+                list(inputs), list(outputs), on_unused_input="ignore", allow_input_downcast=True
+            )
+
+    def _function(self, *arrays: Any) -> list[np.ndarray]:
+        # It keeps its arguments in cells of its own, and may compile at its first call.
+        with COMPILING:
+            return self._compiled(*arrays)
 
     def __call__(self, *arrays: Any) -> list[np.ndarray]:
         batched = [np.ndim(x) > ndim for x, ndim in zip(arrays, self._ndims, strict=True)]
@@ -52,7 +60,7 @@ class PyTensorFunction:
 def compile_function(inputs: Sequence[Variable], outputs: Sequence[Variable]) -> Function:
     """Compile the outputs as a function of the inputs."""
     try:
-        return Kernel(inputs, lambda tape, given: trace(tape, inputs, outputs, given))
+        return Kernel(inputs, lambda space, given: trace(space, inputs, outputs, given))
     except UnsupportedGraphError:
         return PyTensorFunction(inputs, outputs)
 
@@ -65,20 +73,25 @@ def compile_named(
     return list(outputs), compile_function(inputs, tensors)
 
 
+def with_gradient(space: Workspace, cost: Traced, variables: Sequence[Traced]) -> list[Traced]:
+    """Return a scalar, and its gradient with respect to each of the kernel's `variables`."""
+    leaves = [leaf for x in variables for leaf in x.cells.flat]
+    slopes = derivatives.pullback(space.tape, [(cost.cells.item(), 1.0, None)], leaves)
+    slope_of = dict(zip(leaves, slopes, strict=True))
+    return [cost, *(x.holding(each(slope_of.get, x.cells)) for x in variables)]
+
+
 def compile_gradient(inputs: Sequence[Variable], cost: Variable, count: int = 1) -> Function:
     """Compile a scalar and its gradients with respect to the first `count` inputs."""
 
-    def body(tape: Tape, given: list[Traced]) -> list[Traced]:
-        (value,) = trace(tape, inputs, [cost], given)
-        leaves = [leaf for x in given[:count] for leaf in x.values.flat]
-        slopes = derivatives.pullback(tape, [(value.values.item(), 1.0, False)], leaves)
-        slope_of = np.frompyfunc(dict(zip(leaves, slopes, strict=True)).get, 1, 1)
-        return [value, *(Traced.of(slope_of(x.values), x.over_time) for x in given[:count])]
+    def body(space: Workspace, given: list[Traced]) -> list[Traced]:
+        return with_gradient(space, trace(space, inputs, [cost], given)[0], given[:count])
 
     try:
         return Kernel(inputs, body)
     except UnsupportedGraphError:
-        return PyTensorFunction(inputs, [cost, *pt.grad(cost, inputs[:count])])
+        gradients = pt.grad(cost, inputs[:count], disconnected_inputs="ignore")
+        return PyTensorFunction(inputs, [cost, *gradients])
 
 
 def native(function: Function, subject: str) -> Kernel:
@@ -95,13 +108,12 @@ def compile_tangent(inputs: Sequence[Variable], outputs: Sequence[Variable]) -> 
     """
     direction = inputs[0].type()
 
-    def body(tape: Tape, given: list[Traced]) -> list[Traced]:
-        results = trace(tape, inputs, outputs, given[1:])
+    def body(space: Workspace, given: list[Traced]) -> list[Traced]:
+        results = trace(space, inputs, outputs, given[1:])
         moving = dict(zip(given[1].values, given[0].values, strict=True))
-        flat = [value for result in results for value in result.values.flat]
-        tangents = iter(derivatives.pushforward(tape, flat, moving))
-        fill = np.frompyfunc(lambda _: next(tangents), 1, 1)
-        return [Traced.of(fill(x.values.copy()), x.over_time) for x in results]
+        flat = [value for result in results for value in result.cells.flat]
+        tangent_of = dict(zip(flat, derivatives.pushforward(space.tape, flat, moving), strict=True))
+        return [x.holding(each(lambda cell: tangent_of.get(cell, 0.0), x.cells)) for x in results]
 
     try:
         return Kernel([direction, *inputs], body)
@@ -114,4 +126,4 @@ def compile_tangent(inputs: Sequence[Variable], outputs: Sequence[Variable]) -> 
 
 def evaluate(outputs: Sequence[Variable]) -> list[np.ndarray]:
     """Return the values of a small graph of constants, without compiling it."""
-    return [result.values.astype(float) for result in trace(Tape(), [], outputs, [])]
+    return [result.astype(float) for result in interpret(outputs, {})]

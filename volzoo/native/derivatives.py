@@ -1,53 +1,123 @@
 """Reverse and forward differentiation of scalar expressions, through their states."""
 
 import math
+import operator
 from collections import defaultdict
-from collections.abc import Mapping, Sequence
-from itertools import groupby
+from collections.abc import Iterable, Mapping, Sequence
+from functools import reduce
+from typing import NamedTuple
 
-from volzoo.native.expression import Node, Tape, Value, add_all, depth, reachable
-from volzoo.native.functions import digamma, exp, select, sign
+from volzoo.native.expression import (
+    COMPARISONS,
+    MOVES,
+    Node,
+    Tape,
+    Value,
+    add_all,
+    apply,
+    depth,
+)
+from volzoo.native.functions import digamma, power, reciprocal, sign, truth
+from volzoo.native.stable import select
 
 _REVERSED = {"forward": "backward", "backward": "forward"}
+_FLAT = {*COMPARISONS, "floor", "rint", "hold"}
 
 
-def _chain(node: Node, position: int, change: Value) -> Value:
-    """Multiply `change` by the derivative of `node` with respect to one of its arguments."""
+def _slope(node: Node, position: int) -> Value:
+    """Return the derivative of `node` with respect to one of its arguments."""
     x, last = node.args[0], node.args[-1]
     match node.op:
-        case "add":
-            return change
+        case "add" | "single" | "repeat":
+            return 1.0
         case "sub":
-            return -change if position else change
+            return -1.0 if position else 1.0
         case "neg":
-            return -change
+            return -1.0
         case "mul":
-            return change * node.args[1 - position]
+            return node.args[1 - position]
         case "div":
-            return change * (-node * (1.0 / last) if position else 1.0 / last)
+            return -node * reciprocal(last) if position else reciprocal(last)
         case "abs":
-            return change * sign(x)
+            return sign(x)
         case "sqrt":
-            return change * (0.5 * (1.0 / node))
+            return 0.5 * reciprocal(node)
         case "exp":
-            return change * node
+            return node
         case "expm1":
-            return change * (node + 1.0)
+            return node + 1.0
         case "log" | "log_total":
-            return change * (1.0 / x)
+            return reciprocal(x)
         case "log1p":
-            return change * (1.0 / (1.0 + x))
-        case "erf":
-            return change * (2 / math.sqrt(math.pi) * exp(-x * x))
-        case "erfc":
-            return change * (-2 / math.sqrt(math.pi) * exp(-x * x))
+            return reciprocal(1.0 + x)
+        case "pow" if position:
+            return select(x, node * apply("log", x), 0.0)
+        case "pow":
+            return last * power(x, last - 1.0)
+        case "fmod":
+            return -apply("rint", apply("div", x - node, last)) if position else 1.0
+        case "erf" | "erfc":
+            return (2 if node.op == "erf" else -2) / math.sqrt(math.pi) * apply("exp", -x * x)
         case "lgamma":
-            return change * digamma(x)
-        case "select":
-            return (0.0, select(x, change, 0.0), select(x, 0.0, change))[position]
-        case "less" | "less_equal" | "equal":
-            return 0.0
+            return digamma(x)
+        case "tgamma":
+            return node * digamma(x)
+        case "sin" | "sinh":
+            return apply(node.op.replace("sin", "cos"), x)
+        case "cos":
+            return -apply("sin", x)
+        case "cosh":
+            return apply("sinh", x)
+        case "tan":
+            return 1.0 + node * node
+        case "tanh":
+            return 1.0 - node * node
+        case "asin" | "acos":
+            return (1.0 if node.op == "asin" else -1.0) * power(1.0 - x * x, -0.5)
+        case "asinh" | "acosh":
+            return power(x * x + (1.0 if node.op == "asinh" else -1.0), -0.5)
+        case "atan" | "atanh":
+            return reciprocal(1.0 + x * x if node.op == "atan" else 1.0 - x * x)
+        case "atan2":
+            return (-x if position else last) * reciprocal(x * x + last * last)
     raise NotImplementedError(f"no derivative of {node.op}")
+
+
+class _Flow(NamedTuple):
+    """A change that flows back to a node. It counts only where all its `conditions` are not zero.
+
+    Elsewhere it comes through the unused branch of a choice, and may be NaN.
+    """
+
+    change: Value
+    conditions: frozenset[Node] = frozenset()
+
+
+def _product(flags: Iterable[Node]) -> Value:
+    return reduce(operator.mul, sorted(flags, key=lambda flag: flag.index), 1.0)
+
+
+def _settled(change: Value, conditions: Iterable[Node]) -> Value:
+    return select(_product(conditions), change, 0.0)
+
+
+def _where(flow: _Flow, flag: Value) -> _Flow:
+    if isinstance(flag, Node):
+        return _Flow(flow.change, flow.conditions | {flag})
+    return flow if flag else _Flow(0.0)
+
+
+def _merged(flows: Sequence[_Flow]) -> _Flow:
+    """Add the flows. The conditions that they share are left for later, which saves work."""
+    if len(flows) < 2:
+        return flows[0] if flows else _Flow(0.0)
+    shared = frozenset.intersection(*(flow.conditions for flow in flows))
+    own = [flow.conditions - shared for flow in flows]
+    total = _Flow(add_all(_settled(x.change, c) for x, c in zip(flows, own, strict=True)), shared)
+    if not all(own):
+        return total
+    flags = list(dict.fromkeys(map(_product, own)))
+    return total if any(1.0 - x in flags for x in flags) else _where(total, add_all(flags))
 
 
 class _Cotangents:
@@ -55,75 +125,147 @@ class _Cotangents:
 
     def __init__(self, tape: Tape) -> None:
         self._tape = tape
-        self._once: dict[Value, list[Value]] = defaultdict(list)
-        self._each_period: dict[Value, list[Value]] = defaultdict(list)
+        self._flows: dict[Value, list[tuple[_Flow, int | None]]] = defaultdict(list)
 
-    def add(self, target: Value, change: Value, each_period: bool) -> None:
-        if isinstance(target, Node) and change != 0:
-            (self._each_period if each_period else self._once)[target].append(change)
+    def add(self, target: Value, flow: _Flow, extent: int | None) -> None:
+        """Add a flow that comes once, or in each period of a series of that extent."""
+        if isinstance(target, Node) and flow.change != 0:
+            self._flows[target].append((flow, extent))
 
-    def of(self, node: Node) -> Value:
-        if node.varies:
-            return add_all(self._each_period[node])
+    def of(self, node: Node) -> _Flow:
         # Terms that wait for the same state are ready in the same loop, and share one sum.
-        groups = groupby(sorted(self._each_period[node], key=depth), key=depth)
-        totals = [self._tape.total(add_all(terms)) for _, terms in groups]
-        return add_all([*self._once[node], *totals])
+        once, groups = [], defaultdict(list)
+        for flow, extent in self._flows[node]:
+            if node.varies or extent is None:
+                once.append(flow)
+            else:
+                groups[depth(flow.change), extent].append(flow)
+        return _merged(once + [self._total(_merged(groups[k]), k[1]) for k in sorted(groups)])
+
+    def _total(self, flow: _Flow, extent: int) -> _Flow:
+        moving = {flag for flag in flow.conditions if flag.varies}
+        total = self._tape.total(_settled(flow.change, moving), extent)
+        ever = self._tape.total(_product(moving), extent) if moving else 1.0
+        return _where(_Flow(total, flow.conditions - moving), ever)
+
+
+def _through_choice(node: Node, position: int, flow: _Flow) -> _Flow:
+    condition, other = node.args[0], node.args[3 - position]
+    if isinstance(other, float) and math.isinf(other) and not isinstance(flow.change, Node):
+        # The other branch makes the whole result infinite, which has no gradient to protect.
+        return flow
+    is_flag = isinstance(condition, Node) and condition.op in COMPARISONS
+    flag = condition if is_flag else truth(condition)
+    return _where(flow, flag if position == 1 else 1.0 - flag)
+
+
+def _through_move(node: Node, flow: _Flow) -> _Flow:
+    tape, source = node.tape, node.operands[0]
+    back = {"shift": "shift", "gather": "scatter", "scatter": "gather"}[node.op]
+
+    def moved(value: Value) -> Node:
+        arguments = (tape.series(value, node.extent), *node.args[1:])
+        return tape.node(back, arguments, source.extent, -node.slot)
+
+    change = _Flow(moved(_settled(*flow)))
+    if flow.conditions or node.op != "shift":
+        return _where(change, moved(_product(flow.conditions)))
+    period = tape.time(source.extent) - float(node.slot)
+    if node.slot > 0:
+        change = _where(change, apply("less_equal", 0.0, period))
+    if node.extent + node.slot < source.extent:
+        change = _where(change, apply("less", period, tape.length + float(node.extent)))
+    return change
+
+
+def _pass_back(node: Node, flow: _Flow, cotangents: _Cotangents) -> None:
+    extent = node.extent if node.varies else None
+    if node.op in ("total", "log_total"):
+        change = flow.change * _slope(node, 0) if node.op == "log_total" else flow.change
+        cotangents.add(node.args[0], flow._replace(change=change), node.operands[0].extent)
+    elif node.op in MOVES:
+        cotangents.add(node.args[0], _through_move(node, flow), extent)
+    elif node.op == "select":
+        for position in (1, 2):
+            cotangents.add(node.args[position], _through_choice(node, position, flow), extent)
+    elif node.op not in _FLAT:
+        for position, arg in enumerate(node.args):
+            if isinstance(arg, Node):
+                change = flow.change * _slope(node, position)
+                cotangents.add(arg, flow._replace(change=change), extent)
 
 
 def pullback(
-    tape: Tape, seeds: Sequence[tuple[Value, Value, bool]], inputs: Sequence[Node]
+    tape: Tape, seeds: Sequence[tuple[Value, Value, int | None]], inputs: Sequence[Node]
 ) -> list[Value]:
     """Return the gradient of a weighted sum of outputs with respect to `inputs`.
 
-    Each seed is an output, its weight, and whether the product counts in every period. The adjoint
-    of a state is a state that runs the other way in time.
+    Each seed is an output, its weight, and the extent over which their product is summed, if it is.
+    The adjoint of a state is a state that runs the other way in time.
     """
-    nodes = reachable(output for output, _, _ in seeds)
+    nodes = _differentiable([output for output, _, _ in seeds], inputs)
     cotangents = _Cotangents(tape)
-    for seed in seeds:
-        cotangents.add(*seed)
-    adjoints = {node: tape.state(_REVERSED[node.op]) for node in nodes if node.is_state}
+    for output, weight, extent in seeds:
+        cotangents.add(output, _Flow(weight), extent)
+    adjoints = {x: tape.state(_REVERSED[x.op], x.extent) for x in nodes if x.is_state}
     for state, adjoint in adjoints.items():
-        cotangents.add(state.args[1], adjoint, each_period=True)
+        cotangents.add(state.args[1], _Flow(adjoint), state.extent)
     starts: dict[Value, Value] = {}
     for node in reversed(nodes):
-        change = cotangents.of(node)
+        flow = cotangents.of(node)
         if node.is_state:
-            adjoints[node].args = (starts.get(node, 0.0), change)
-            cotangents.add(node.args[0], tape.final(adjoints[node]), each_period=False)
+            adjoints[node].args = (starts.get(node, 0.0), _settled(*flow))
+            cotangents.add(node.args[0], _Flow(tape.final(adjoints[node])), None)
         elif node.op == "final":
-            starts[node.args[0]] = change
-        elif node.op == "total":
-            cotangents.add(node.args[0], change, each_period=True)
-        elif node.op == "log_total":
-            cotangents.add(node.args[0], _chain(node, 0, change), each_period=True)
-        elif change != 0:
-            for position, arg in enumerate(node.args):
-                if isinstance(arg, Node):
-                    cotangents.add(arg, _chain(node, position, change), node.varies)
-    return [cotangents.of(node) for node in inputs]
+            starts[node.args[0]] = _settled(*flow)
+        elif flow.change != 0:
+            _pass_back(node, flow, cotangents)
+    return [_settled(*cotangents.of(node)) for node in inputs]
+
+
+def _differentiable(outputs: Sequence[Value], inputs: Iterable[Node]) -> list[Node]:
+    """Return the nodes on the ways from the inputs to the outputs along which a change travels."""
+    users, pending = defaultdict(list), [x for x in outputs if isinstance(x, Node)]
+    seen = set(pending)
+    while pending:
+        if (node := pending.pop()).op in _FLAT:
+            continue
+        for arg in node.args[node.op == "select" :]:
+            if isinstance(arg, Node):
+                users[arg].append(node)
+                pending += [] if arg in seen else [arg]
+                seen.add(arg)
+    moved = set(pending := list(seen.intersection(inputs)))
+    while pending:
+        fresh = set(users[pending.pop()]) - moved
+        moved |= fresh
+        pending += fresh
+    return sorted(moved, key=lambda node: node.index)
 
 
 def pushforward(
     tape: Tape, outputs: Sequence[Value], direction: Mapping[Node, Value]
 ) -> list[Value]:
     """Return the derivative of each output as the inputs move along `direction`."""
-    nodes = reachable(outputs)
+    nodes = _differentiable(outputs, direction)
     tangents: dict[Value, Value] = defaultdict(float, direction.items())
-    states = {node: tape.state(node.op) for node in nodes if node.is_state}
+    states = {node: tape.state(node.op, node.extent) for node in nodes if node.is_state}
     for node in nodes:
+        moving = [(i, tangents[arg]) for i, arg in enumerate(node.args) if tangents[arg] != 0]
         if node.is_state:
             tangents[node] = states[node]
         elif node.op == "final":
             tangents[node] = tape.final(states[node.operands[0]])
-        elif node.op == "total":
-            tangents[node] = tape.total(tangents[node.args[0]])
-        elif node.op == "log_total":
-            tangents[node] = tape.total(_chain(node, 0, tangents[node.args[0]]))
+        elif node.op in ("total", "log_total"):
+            slope = _slope(node, 0) if node.op == "log_total" else 1.0
+            tangents[node] = tape.total(tangents[node.args[0]] * slope, node.operands[0].extent)
+        elif node.op in MOVES:
+            source = tape.series(tangents[node.args[0]], node.operands[0].extent)
+            tangents[node] = tape.node(node.op, (source, *node.args[1:]), node.extent, node.slot)
+        elif node.op == "select":
+            tangents[node] = select(node.args[0], tangents[node.args[1]], tangents[node.args[2]])
         elif node.args:
-            moving = [(i, tangents[arg]) for i, arg in enumerate(node.args) if tangents[arg] != 0]
-            tangents[node] = add_all(_chain(node, i, tangent) for i, tangent in moving)
+            tangents[node] = add_all(tangent * _slope(node, i) for i, tangent in moving)
     for state, tangent in states.items():
         tangent.args = tuple(tangents[arg] for arg in state.args)
     return [tangents[output] for output in outputs]

@@ -4,10 +4,12 @@ The function is ``i64 @kernel(i64 length, scalars, series, scalars_out, series_o
 rows of `padded(length)` doubles. It returns 1 if there is no memory for its work space, else 0.
 """
 
+from collections.abc import Collection, Iterator
 import itertools
 from collections.abc import Iterable, Sequence
 
-from volzoo.native.expression import Node, Value
+from volzoo.native.expression import C_LIBRARY, Node, Value
+from volzoo.native.moves import MOVE_FUNCTIONS
 from volzoo.native.schedule import Pass, schedule
 from volzoo.native.vector_math import (
     EMPTY_PRODUCT,
@@ -24,22 +26,36 @@ from volzoo.native.vector_math import (
 
 _ARITHMETIC = {"add": "fadd", "sub": "fsub", "mul": "fmul", "div": "fdiv"}
 _COMPARISONS = {"less": "olt", "less_equal": "ole", "equal": "oeq"}
-_INTRINSICS = {"abs": "fabs", "sqrt": "sqrt"}
+_INTRINSICS = {"abs": "fabs", "sqrt": "sqrt", "floor": "floor", "rint": "rint"}
 _EMPTY_TOTALS = {"total": (VECTOR, splat(0.0)), "log_total": (PRODUCT, EMPTY_PRODUCT)}
-_C_LIBRARY = ("exp", "log", "log1p", "expm1", "erf", "erfc", "lgamma")
+_LONG_PASS, _BLOCK = 400, 50
+_BINARY = ("pow", "fmod", "atan2")
 
-_PRELUDE = "\n".join(
-    [
-        "declare ptr @malloc(i64)",
-        "declare void @free(ptr)",
-        f"declare double @llvm.vector.reduce.fadd.v{LANES}f64(double, {VECTOR})",
-        *(f"declare double @{name}(double) nounwind memory(none)" for name in _C_LIBRARY),
-        *(f"declare double @llvm.{name}.f64(double)" for name in _INTRINSICS.values()),
-        *(f"declare {VECTOR} @llvm.{name}.v{LANES}f64({VECTOR})" for name in _INTRINSICS.values()),
-        *VECTOR_FUNCTIONS.values(),
-        PRODUCT_FUNCTIONS,
-    ]
-)
+_DEFINITIONS = {
+    "@malloc(": "declare ptr @malloc(i64)\ndeclare void @free(ptr)",
+    "@llvm.vector.reduce": f"declare double @llvm.vector.reduce.fadd.v{LANES}f64(double, {VECTOR})",
+    **{f"@{name}(": text for name, text in MOVE_FUNCTIONS.items()},
+    "@multiply(": PRODUCT_FUNCTIONS,
+    **{f"@vector_{name}(": text for name, text in VECTOR_FUNCTIONS.items()},
+    **{
+        f"@llvm.{name}.{suffix}(": f"declare {kind} @llvm.{name}.{suffix}({kind})"
+        for name in _INTRINSICS.values()
+        for suffix, kind in (("f64", "double"), (f"v{LANES}f64", VECTOR))
+    },
+    **{
+        f"@{name}(": f"declare double @{name}(double{', double' * (name in _BINARY)}) "
+        "nounwind memory(none)"
+        for name in C_LIBRARY
+    },
+}
+
+
+def _with_definitions(source: str) -> str:
+    """Add what the source calls. Each definition calls only those that are listed after it."""
+    for call, definition in _DEFINITIONS.items():
+        if call in source:
+            source += f"\n{definition}"
+    return source + "\n"
 
 
 def padded(length: int) -> int:
@@ -58,7 +74,7 @@ class _Writer:
         self._block = "entry"
         self._scalars: dict[Node, str] = {}
         self._finals: dict[Node, str] = {}
-        stored = _in_order(node for loop in passes for node in loop.stores)
+        stored = _in_order({node for loop in passes for node in loop.stores})
         self._rows = {node: row for row, node in enumerate(stored)}
         # Valid within one pass.
         self._local: dict[Node, str] = {}
@@ -73,6 +89,15 @@ class _Writer:
     def _start_block(self, name: str) -> None:
         self.lines.append(f"{name}:")
         self._block = name
+
+    def _in_blocks(self, nodes: Collection[Node]) -> Iterator[Node]:
+        """Yield the nodes in order. LLVM takes quadratic time over one block, so long ones are cut."""
+        for count, node in enumerate(_in_order(nodes), start=1):
+            if len(nodes) > _LONG_PASS and count % _BLOCK == 0:
+                name = f"part{next(self._registers)}"
+                self.lines.append(f"br i1 %failed, label %no_memory, label %{name}")
+                self._start_block(name)
+            yield node
 
     def allocate(self) -> None:
         self.lines.append(f"""
@@ -109,16 +134,24 @@ no_memory:
             self._local[value] = self._broadcast(scalar) if vectorised else scalar
         return self._local[value]
 
-    def _cell(self, base: str, row: int) -> str:
+    def _row(self, base: str, row: int) -> str:
         start = self.put(f"mul i64 %stride, {row}")
-        line = self.put(f"getelementptr double, ptr {base}, i64 {start}")
-        return self.put(f"getelementptr double, ptr {line}, i64 {self._time}")
+        return self.put(f"getelementptr double, ptr {base}, i64 {start}")
+
+    def _place(self, node: Node) -> tuple[str, int]:
+        return ("%series", node.slot) if node.op == "series" else ("%work", self._rows[node])
+
+    def _cell(self, base: str, row: int) -> str:
+        return self.put(f"getelementptr double, ptr {self._row(base, row)}, i64 {self._time}")
+
+    def _periods(self, extent: int) -> str:
+        return self.put(f"add i64 %length, {extent}") if extent else "%length"
 
     def _store(self, value: Value, base: str, row: int) -> None:
         register, cell = self.operand(value), self._cell(base, row)
         self.lines.append(f"store {self._type} {register}, ptr {cell}, align 8")
 
-    def _call(self, name: str, argument: str) -> str:
+    def _call(self, name: str, arguments: Sequence[str]) -> str:
         if name in _INTRINSICS:
             suffix = f"v{LANES}f64" if self._type == VECTOR else "f64"
             name = f"llvm.{_INTRINSICS[name]}.{suffix}"
@@ -127,11 +160,12 @@ no_memory:
         elif self._type == VECTOR:
             result = "poison"
             for lane in range(LANES):
-                one = self.put(f"extractelement {VECTOR} {argument}, i32 {lane}")
-                one = self.put(f"call double @{name}(double {one})")
+                ones = [self.put(f"extractelement {VECTOR} {x}, i32 {lane}") for x in arguments]
+                one = self.put(f"call double @{name}({', '.join(f'double {x}' for x in ones)})")
                 result = self.put(f"insertelement {VECTOR} {result}, double {one}, i32 {lane}")
             return result
-        return self.put(f"call {self._type} @{name}({self._type} {argument})")
+        typed = ", ".join(f"{self._type} {x}" for x in arguments)
+        return self.put(f"call {self._type} @{name}({typed})")
 
     def _lane_times(self) -> str:
         lanes = ", ".join(f"i64 {lane}" for lane in range(LANES))
@@ -164,12 +198,28 @@ no_memory:
         if node.op == "select":
             test = self.put(f"fcmp une {kind} {first}, {self.operand(0.0)}")
             return self.put(f"select {flags} {test}, {kind} {rest[0]}, {kind} {rest[1]}")
-        return self._call(node.op, first)
+        if node.op in ("repeat", "hold"):
+            return first
+        if node.op == "single":
+            narrow = kind.replace("double", "float")
+            return self.put(
+                f"fpext {narrow} {self.put(f'fptrunc {kind} {first} to {narrow}')} to {kind}"
+            )
+        return self._call(node.op, [first, *rest])
 
-    def write_scalars(self, nodes: Iterable[Node]) -> None:
+    def write_scalars(self, nodes: Collection[Node]) -> None:
         self._type, self._local = "double", {}
-        for node in _in_order(nodes):
+        for node in self._in_blocks(nodes):
             self._scalars[node] = self._compute(node)
+
+    def write_move(self, move: Node) -> None:
+        rows = [
+            f"ptr {self._row(*self._place(x))}, i64 {self._periods(x.extent)}"
+            for x in (move, move.operands[0])
+        ]
+        periods = [f"ptr {self._row(*self._place(x))}" for x in move.operands[1:]]
+        arguments = ", ".join(rows + (periods or [f"i64 {move.slot}"]))
+        self.lines.append(f"call void @{move.op}({arguments})")
 
     def write_loop(self, loop: Pass) -> None:
         self._type, self._local = VECTOR if loop.kind == "vector" else "double", {}
@@ -180,18 +230,21 @@ no_memory:
             for operand in node.operands:
                 if not operand.varies:
                     self.operand(operand)
+        series = [*loop.states, *loop.body, *loop.loads]
+        constant = not all(isinstance(x, Node) and x.varies for _, x in loop.outputs)
+        end = self._periods(0 if constant else max((x.extent for x in series), default=0))
         self.lines.append(f"br label %{name}")
         self._start_block(name)
-        count = self.put(f"phi i64 [0, %{entered_from}], [%{name}_count, %{name}_body]")
+        count = self.put(f"phi i64 [0, %{entered_from}], [%{name}_count, %{name}_again]")
         for node, (kind, first) in carried.items():
             self._local[node] = self.put(
-                f"phi {kind} [{first}, %{entered_from}], [%{name}_{node.index}, %{name}_body]"
+                f"phi {kind} [{first}, %{entered_from}], [%{name}_{node.index}, %{name}_again]"
             )
-        more = self.put(f"icmp slt i64 {count}, %length")
+        more = self.put(f"icmp slt i64 {count}, {end}")
         self.lines.append(f"br i1 {more}, label %{name}_body, label %{name}_end")
         self._start_block(f"{name}_body")
-        self._write_body(loop, name, count)
-        self.lines.append(f"br label %{name}")
+        self._write_body(loop, name, count, end)
+        self.lines += [f"br label %{name}_again", f"{name}_again:", f"br label %{name}"]
         self._start_block(f"{name}_end")
         self._finals |= {state: self._local[state] for state in loop.states}
         for total in loop.totals:
@@ -202,17 +255,17 @@ no_memory:
                 f"call reassoc double @{reduction}(double 0.0, {VECTOR} {lanes})"
             )
 
-    def _write_body(self, loop: Pass, name: str, count: str) -> None:
+    def _write_body(self, loop: Pass, name: str, count: str, end: str) -> None:
         self.lines.append(
             f"%{name}_count = add i64 {count}, {LANES if self._type == VECTOR else 1}"
         )
         self._time = count
         if loop.kind == "backward":
-            self._time = self.put(f"sub i64 %length, %{name}_count")
+            self._time = self.put(f"sub i64 {end}, %{name}_count")
         for node in _in_order(loop.loads):
-            place = ("%series", node.slot) if node.op == "series" else ("%work", self._rows[node])
-            self._local[node] = self.put(f"load {self._type}, ptr {self._cell(*place)}, align 8")
-        for node in _in_order(loop.body):
+            cell = self._cell(*self._place(node))
+            self._local[node] = self.put(f"load {self._type}, ptr {cell}, align 8")
+        for node in self._in_blocks(loop.body):
             self._local[node] = self._compute(node)
         for node in _in_order(loop.stores):
             self._store(node, "%work", self._rows[node])
@@ -221,11 +274,14 @@ no_memory:
         for state in loop.states:
             following = self.operand(state.args[1])
             self.lines.append(f"%{name}_{state.index} = bitcast double {following} to double")
-        if loop.totals:
-            end = self._broadcast("%length", "i64")
-            inside = self.put(f"icmp slt {INTEGERS} {self._lane_times()}, {end}")
+        inside: dict[int, str] = {}
         for total in loop.totals:
-            self.lines.append(f"%{name}_{total.index} = {self._accumulation(total, inside)}")
+            if (extent := total.operands[0].extent) not in inside:
+                last = self._broadcast(self._periods(extent), "i64")
+                inside[extent] = self.put(f"icmp slt {INTEGERS} {self._lane_times()}, {last}")
+            self.lines.append(
+                f"%{name}_{total.index} = {self._accumulation(total, inside[extent])}"
+            )
 
     def _accumulation(self, total: Node, inside: str) -> str:
         """Return the instruction that adds this vector's periods, those `inside` the series."""
@@ -252,6 +308,8 @@ def emit(scalars: Sequence[Value], series: Sequence[Value]) -> str:
     for each in passes:
         if each.kind == "scalar":
             writer.write_scalars(each.body)
+            for move in each.moves:
+                writer.write_move(move)
         else:
             writer.write_loop(each)
     writer.finish(scalars)
@@ -259,6 +317,6 @@ def emit(scalars: Sequence[Value], series: Sequence[Value]) -> str:
         f"ptr noalias %{name}" for name in ("scalars", "series", "scalars_out", "series_out")
     )
     body = "\n".join(writer.lines)
-    return (
-        f"{_PRELUDE}\ndefine i64 @kernel(i64 %length, {pointers}) nounwind {{\nentry:{body}\n}}\n"
+    return _with_definitions(
+        f"define i64 @kernel(i64 %length, {pointers}) nounwind {{\nentry:{body}\n}}"
     )

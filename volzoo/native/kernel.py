@@ -2,8 +2,8 @@
 
 import ctypes
 import math
-from collections.abc import Callable, Sequence
-from functools import cache, cached_property
+from collections.abc import Callable, Iterable, Sequence
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,8 +11,8 @@ from pytensor.graph.basic import Variable
 
 from volzoo.native.emit import emit, padded
 from volzoo.native.expression import Node, Tape
-from volzoo.native.machine import Loaded, load
-from volzoo.native.tracing import Traced, UnsupportedGraphError
+from volzoo.native.machine import Loaded, compiled_once, load, processor
+from volzoo.native.traced import Traced, UnsupportedGraphError, Workspace
 
 # Calls a kernel `count` times; `blocks` holds four pointers and then their four strides in bytes.
 _REPEAT = """
@@ -46,18 +46,26 @@ end:
 _INTEGER, _POINTER = ctypes.c_int64, ctypes.c_void_p
 
 
-@cache
+@compiled_once
 def _repeat() -> Any:
     signature = ctypes.CFUNCTYPE(_INTEGER, _POINTER, _INTEGER, _INTEGER, _POINTER)
     return signature(load(_REPEAT, "repeat").address)
 
 
 class Slot(NamedTuple):
-    """Where one tensor lies among a kernel's scalars or, if `over_time`, among its series."""
+    """Where one tensor lies among a kernel's scalars or, if it has a time `axis`, among its series.
 
-    over_time: bool
-    start: int
+    `shape` leaves that axis out. Its length is the kernel's plus `extent`.
+    """
+
     shape: tuple[int, ...]
+    axis: int | None = None
+    extent: int = 0
+    start: int = 0
+
+    @property
+    def over_time(self) -> bool:
+        return self.axis is not None
 
     @property
     def span(self) -> slice:
@@ -71,73 +79,95 @@ class Slot(NamedTuple):
 class Layout:
     """The slots of a kernel's inputs, or of its outputs."""
 
-    def __init__(self, tensors: Sequence[tuple[bool, tuple[int, ...]]]) -> None:
+    def __init__(self, slots: Iterable[Slot]) -> None:
         self.slots: list[Slot] = []
         used = {False: 0, True: 0}
-        for over_time, shape in tensors:
-            self.slots.append(Slot(over_time, used[over_time], shape))
-            used[over_time] += math.prod(shape)
+        for slot in slots:
+            self.slots.append(slot._replace(start=used[slot.over_time]))
+            used[slot.over_time] += math.prod(slot.shape)
         self.scalars, self.series = used[False], used[True]
 
-    def pack(self, arrays: Sequence[Any]) -> tuple[int, np.ndarray, np.ndarray]:
+    def pack(self, arrays: Sequence[Any], length: int | None) -> tuple[int, np.ndarray, np.ndarray]:
         """Return the series' length, the scalars and the series, with one row per batch entry."""
         pairs = [(slot, np.asarray(x)) for slot, x in zip(self.slots, arrays, strict=True)]
         rows = {slot.over_time: len(x) for slot, x in pairs if x.ndim > slot.ndim}
-        length = next((x.shape[-slot.ndim] for slot, x in pairs if slot.over_time), 0)
+        if length is None:
+            length = next((x.shape[-slot.ndim] for slot, x in pairs if slot.over_time), 0)
         scalars = np.empty((rows.get(False, 1), self.scalars))
         series = np.empty((rows.get(True, 1), self.series, padded(length)))
-        series[..., length:] = 0.0
         for slot, x in pairs:
             batch, size = len(x) if x.ndim > slot.ndim else 1, math.prod(slot.shape)
-            if slot.over_time:
-                series[:, slot.span, :length] = x.reshape(batch, length, size).swapaxes(1, 2)
-            else:
+            if slot.axis is None:
                 scalars[:, slot.span] = x.reshape(batch, size)
+                continue
+            end, x = length + slot.extent, np.moveaxis(x, slot.axis - slot.ndim, -1)
+            series[:, slot.span, :end] = x.reshape(batch, size, end)
+            series[:, slot.span, end:] = 0.0
         return length, scalars, series
 
     def unpack(self, length: int, scalars: np.ndarray, series: np.ndarray) -> list[np.ndarray]:
-        return [
-            series[:, slot.span, :length].swapaxes(1, 2).reshape(len(series), length, *slot.shape)
-            if slot.over_time
-            else scalars[:, slot.span].reshape(len(scalars), *slot.shape)
-            for slot in self.slots
-        ]
+        def tensor(slot: Slot) -> np.ndarray:
+            if slot.axis is None:
+                return scalars[:, slot.span].reshape(len(scalars), *slot.shape)
+            rows = series[:, slot.span].reshape(len(series), *slot.shape, series.shape[-1])
+            return np.moveaxis(rows[..., : length + slot.extent], -1, 1 + slot.axis)
+
+        return [tensor(slot) for slot in self.slots]
 
 
-def _structure(variable: Variable) -> tuple[bool, tuple[int, ...]]:
+def _slot_of(variable: Variable) -> Slot:
     shape = variable.type.shape
     over_time = shape[:1] == (None,)
     if None in shape[over_time:]:
         raise UnsupportedGraphError(f"only the first axis of {variable} may have an unknown length")
-    return over_time, tuple(shape[over_time:])
+    return Slot(tuple(shape[over_time:]), 0 if over_time else None)
 
 
 class Kernel:
     """A traced function. An input whose first axis has no static length is a series.
 
-    Any argument may have one more, leading axis; the results then have it too.
+    With a fixed number of `periods`, the graph may hold data, which the kernel keeps as further
+    inputs. Any argument may have one more, leading axis; the results then have it too.
     """
 
     def __init__(
-        self, inputs: Sequence[Variable], body: Callable[[Tape, list[Traced]], list[Traced]]
+        self,
+        inputs: Sequence[Variable | Slot],
+        body: Callable[[Workspace, list[Traced]], list[Traced]],
+        periods: int | None = None,
     ) -> None:
-        tape = Tape()
-        self.inputs = Layout([_structure(variable) for variable in inputs])
-        self._results = body(tape, [self._leaves(tape, slot) for slot in self.inputs.slots])
-        self.outputs = Layout([(x.over_time, x.values.shape) for x in self._results])
+        if processor() is None:
+            raise UnsupportedGraphError("machine code failed its check on this computer")
+        given = Layout(x if isinstance(x, Slot) else _slot_of(x) for x in inputs)
+        self.periods, space = periods, Workspace(periods, (given.scalars, given.series))
+        self._results = body(space, [self._leaves(space.tape, slot) for slot in given.slots])
+        self._data = [np.array(list(space.scalars)), *map(np.frombuffer, space.series)]
+        series = [Slot((), 0, node.extent) for node in space.series.values()]
+        self.inputs = Layout([*given.slots, Slot((len(space.scalars),)), *series])
+        self.outputs = Layout(Slot(x.values.shape, x.axis, x.extent) for x in self._results)
+        self.arguments = given.slots
 
     @staticmethod
     def _leaves(tape: Tape, slot: Slot) -> Traced:
-        op = "series" if slot.over_time else "scalar"
-        positions = range(slot.start, slot.span.stop)
-        nodes = [Node(tape, op, (), slot.over_time, position) for position in positions]
-        return Traced(np.array(nodes, dtype=object).reshape(slot.shape), slot.over_time)
+        op, extent = ("series", slot.extent) if slot.over_time else ("scalar", None)
+        nodes = [Node(tape, op, (), extent, i) for i in range(slot.start, slot.span.stop)]
+        cells = np.array(nodes, dtype=object).reshape(slot.shape)
+        return Traced(
+            cells if slot.axis is None else np.expand_dims(cells, slot.axis), slot.axis, slot.extent
+        )
+
+    def pack(self, arrays: Sequence[Any]) -> tuple[int, np.ndarray, np.ndarray]:
+        return self.inputs.pack([*arrays, *self._data], self.periods)
+
+    @property
+    def source(self) -> str:
+        scalars = [value for x in self._results if not x.over_time for value in x.values.flat]
+        series = [value for x in self._results if x.over_time for value in x.values.flat]
+        return emit(scalars, series)
 
     @cached_property
     def code(self) -> Loaded:
-        scalars = [value for x in self._results if not x.over_time for value in x.values.flat]
-        series = [value for x in self._results if x.over_time for value in x.values.flat]
-        return load(emit(scalars, series))
+        return load(self.source)
 
     def load(self) -> None:
         """Compile now, rather than at the first call."""
@@ -155,14 +185,14 @@ class Kernel:
         return self.outputs.unpack(length, scalars_out, series_out)
 
     def __call__(self, *arrays: Any) -> list[np.ndarray]:
-        results = self._run(*self.inputs.pack(arrays))
-        batched = any(np.ndim(x) > s.ndim for x, s in zip(arrays, self.inputs.slots, strict=True))
+        results = self._run(*self.pack(arrays))
+        batched = any(np.ndim(x) > s.ndim for x, s in zip(arrays, self.arguments, strict=True))
         return results if batched else [result[0] for result in results]
 
     def bind(self, *rest: Any) -> Callable[[np.ndarray], list[np.ndarray]]:
         """Fix all arguments but the first, a vector, for many quick calls from one thread."""
         first = self.inputs.slots[0]
-        length, scalars, series = self.inputs.pack([np.zeros(first.shape), *rest])
+        length, scalars, series = self.pack([np.zeros(first.shape), *rest])
         scalars_out = np.empty((1, self.outputs.scalars))
         series_out = np.empty((1, self.outputs.series, padded(length)))
         blocks = (scalars, series, scalars_out, series_out)

@@ -1,17 +1,24 @@
 """Compile LLVM IR for this processor and keep it loaded."""
 
+import ctypes
+import ctypes.util
 import hashlib
 import inspect
 import sys
-from functools import cache
+from collections.abc import Callable
+from functools import cache, lru_cache, wraps
 from typing import Any, NamedTuple
 
 import llvmlite.binding as llvm
-
-# LLVM's global context serves Numba too, and is not thread-safe.
 from numba.core.compiler_lock import global_compiler_lock
 
+from volzoo.base.errors import warn
+from volzoo.native import self_check
 from volzoo.native.cache import keep, recall
+from volzoo.native.expression import C_LIBRARY
+
+# LLVM's global context serves Numba too, and neither it nor PyTensor is safe across threads.
+COMPILING = global_compiler_lock
 
 
 class Loaded(NamedTuple):
@@ -22,18 +29,32 @@ class Loaded(NamedTuple):
     engine: Any
 
 
-def _target() -> Any:
-    llvm.initialize_native_target()
-    llvm.initialize_native_asmprinter()
-    return llvm.Target.from_default_triple().create_target_machine(
-        cpu=llvm.get_host_cpu_name(),
-        features=llvm.get_host_cpu_features().flatten(),
-        opt=2,
-        jit=True,
+class Processor(NamedTuple):
+    triple: str
+    name: str = ""
+    features: str = ""
+
+
+def compiled_once[**P, R](function: Callable[P, R], size: int | None = 256) -> Callable[P, R]:
+    """Keep a function's results, and let one thread at a time make them."""
+    remembered: Any = lru_cache(size)(function)
+
+    @wraps(function)
+    def locked(*arguments: P.args, **keywords: P.kwargs) -> R:
+        with COMPILING:
+            return remembered(*arguments, **keywords)
+
+    vars(locked).update(cache_clear=remembered.cache_clear, cache_info=remembered.cache_info)
+    return locked
+
+
+def _target(chosen: Processor, jit: bool = True) -> Any:
+    return llvm.Target.from_triple(chosen.triple).create_target_machine(
+        cpu=chosen.name, features=chosen.features, opt=2, jit=jit
     )
 
 
-def _compiled(source: str, target: Any) -> bytes:
+def object_code(source: str, target: Any) -> bytes:
     module = llvm.parse_assembly(source)
     module.triple, module.data_layout = target.triple, str(target.target_data)
     module.verify()
@@ -47,26 +68,65 @@ def _compiled(source: str, target: Any) -> bytes:
 
 @cache
 def _toolchain() -> str:
-    """Describe everything besides a module's source that its machine code depends on."""
-    processor = (
-        llvm.get_default_triple(),
-        llvm.get_host_cpu_name(),
-        llvm.get_host_cpu_features().flatten(),
-    )
-    return repr((llvm.llvm_version_info, processor, inspect.getsource(sys.modules[__name__])))
+    return repr((llvm.llvm_version_info, inspect.getsource(sys.modules[__name__])))
 
 
-@cache
-def load(source: str, function: str = "kernel") -> Loaded:
-    """Compile a module, unless the disk has it, and return one of its functions."""
-    with global_compiler_lock:
-        target, key = _target(), hashlib.sha256((_toolchain() + source).encode()).hexdigest()
-        if (code := recall(key)) is None:
-            keep(key, code := _compiled(source, target))
-        engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), target)
-        engine.add_object_file(llvm.ObjectFileRef.from_data(code))
-        engine.finalize_object()
-        address = engine.get_function_address(function)
-        symbol = f"volzoo_{hashlib.sha256(source.encode()).hexdigest()}"
-        llvm.add_symbol(symbol, address)
+def _load(source: str, function: str, chosen: Processor) -> Loaded:
+    target = _target(chosen)
+    key = hashlib.sha256((_toolchain() + repr(chosen) + source).encode()).hexdigest()
+    if (code := recall(key)) is None:
+        keep(key, code := object_code(source, target))
+    engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), target)
+    engine.add_object_file(llvm.ObjectFileRef.from_data(code))
+    engine.finalize_object()
+    address = engine.get_function_address(function)
+    symbol = f"volzoo_{hashlib.sha256(source.encode()).hexdigest()}"
+    llvm.add_symbol(symbol, address)
     return Loaded(address, symbol, (engine, code))
+
+
+def _link_the_c_library() -> None:
+    """Find each function now: LLVM ends the process when it misses one."""
+    llvm.create_mcjit_compiler(
+        llvm.parse_assembly(""), _target(Processor(llvm.get_process_triple()))
+    )
+    for name in (*C_LIBRARY, "floor", "rint", "malloc", "free", "memcpy", "memset"):
+        if not llvm.address_of_symbol(name):
+            library = ctypes.CDLL(ctypes.util.find_library("m") or "ucrtbase")
+            llvm.add_symbol(name, ctypes.cast(getattr(library, name), ctypes.c_void_p).value)
+
+
+def _processor() -> Processor | None:
+    """Return the processor to compile for: this one, a plain one of its kind, or none.
+
+    It is the first for which one small kernel agrees with NumPy.
+    """
+    llvm.initialize_native_target()
+    llvm.initialize_native_asmprinter()
+    triple, failure = llvm.get_process_triple(), "it disagrees with NumPy"
+    for exact in (True, False):
+        try:
+            _link_the_c_library()
+            chosen = Processor(triple)
+            if exact:
+                features = llvm.get_host_cpu_features().flatten()
+                chosen = Processor(triple, llvm.get_host_cpu_name(), features)
+            loaded = _load(self_check.source(), "kernel", chosen)
+            if self_check.passes(loaded.address):
+                return chosen
+        except (RuntimeError, OSError, AttributeError) as error:
+            failure = str(error)
+    warn(f"Machine code fails on this computer ({failure}), so PyTensor runs everything, slowly.")
+    return None
+
+
+def _load_here(source: str, function: str = "kernel") -> Loaded:
+    """Compile a module, unless the disk has it, and return one of its functions."""
+    chosen = processor()
+    assert chosen is not None
+    return _load(source, function, chosen)
+
+
+processor = compiled_once(_processor)
+# Nothing that is loaded is ever let go: another thread may be running it.
+load = compiled_once(_load_here, size=None)

@@ -12,11 +12,11 @@ from graphlib import TopologicalSorter
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
-from volzoo.native.expression import Node, Value, reachable
+from volzoo.native.expression import COMPARISONS, MOVES, Node, Value, reachable
 
 _KINDS = ("scalar", "vector", "forward", "backward")
 _ROUND = len(_KINDS)
-_CHEAP_OPS = {"add", "sub", "mul", "neg", "abs", "select", "less", "less_equal", "equal"}
+_CHEAP_OPS = {"add", "sub", "mul", "neg", "abs", "select", "repeat", "hold", *COMPARISONS}
 # Up to this many cheap operations are repeated, rather than stored and loaded.
 _REPEAT_IN_VECTOR_LOOP, _REPEAT_IN_SERIAL_LOOP = 3, 1
 # More independent states than this in one loop no longer fit the registers.
@@ -34,6 +34,9 @@ class Pass:
     stores: set[Node] = field(default_factory=set)
     totals: list[Node] = field(default_factory=list)
     outputs: list[tuple[int, Value]] = field(default_factory=list)
+    # Series that a later move reads whole, and the moves that follow a block of straight code.
+    whole: list[Node] = field(default_factory=list)
+    moves: list[Node] = field(default_factory=list)
 
 
 def _recurrences(nodes: list[Node]) -> list[list[Node]]:
@@ -48,6 +51,10 @@ def _recurrences(nodes: list[Node]) -> list[list[Node]]:
         groups[label].append(node)
         needs[label] |= {labels[number[operand]] for operand in node.operands} - {label}
     return [groups[label] for label in TopologicalSorter(needs).static_order()]
+
+
+def _has_a_row(node: Node) -> bool:
+    return node.op == "series" or node.op in MOVES
 
 
 def _first_slot(kind: str, earliest: int) -> int:
@@ -76,10 +83,24 @@ class _Planner:
         if states:
             slot = _first_slot(states[0].op, ready)
             loops = self.passes[slot]
-            if not loops or len(loops[-1].states) + len(states) > _STATES_PER_LOOP:
+            if (
+                not loops
+                or len(loops[-1].states) + len(states) > _STATES_PER_LOOP
+                or loops[-1].states[0].extent != states[0].extent
+            ):
                 loops.append(Pass(states[0].op))
             loops[-1].states += states
             self._home |= dict.fromkeys(states, loops[-1])
+        elif node.op in MOVES:
+            for series in node.operands:
+                if series.is_state:
+                    self._home[series].stores.add(series)
+                elif not _has_a_row(series):
+                    ready = max(ready, stored_at := _first_slot("vector", self.slot[series]))
+                    self.single(stored_at).whole.append(series)
+            slot = _first_slot("scalar", ready)
+            self.single(slot).moves.append(node)
+            self.single(slot).stores.add(node)
         elif node.varies:
             slot = _first_slot("vector", ready)
         elif node.op in ("total", "log_total"):
@@ -96,7 +117,7 @@ class _Planner:
         while pending:
             node = pending.pop()
             stored = node in self._home and node in self._home[node].stores
-            if stored or node.is_state or not (node.varies and node.args):
+            if stored or node.is_state or _has_a_row(node) or not (node.varies and node.args):
                 continue
             budget -= 1
             if budget < 0 or node.op not in _CHEAP_OPS:
@@ -128,7 +149,7 @@ class _Planner:
             node = pending.pop()
             if not node.varies or node in loop.body or node in loop.loads:
                 continue
-            if node.op == "series":
+            if _has_a_row(node):
                 loop.loads.add(node)
             elif node.op == "time":
                 loop.body.add(node)
@@ -150,5 +171,7 @@ def schedule(scalars: Sequence[Value], series: Sequence[Value]) -> list[Pass]:
         for loop in planner.passes[slot]:
             following = [state.args[1] for state in loop.states]
             summed = [total.args[0] for total in loop.totals]
-            planner.gather(loop, slot, [*following, *summed, *(x for _, x in loop.outputs)])
+            outputs = [value for _, value in loop.outputs]
+            planner.gather(loop, slot, [*following, *summed, *outputs, *loop.whole])
+            loop.stores |= loop.body.intersection(loop.whole)
     return [loop for slot in sorted(planner.passes) for loop in planner.passes[slot]]

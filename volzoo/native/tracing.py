@@ -1,284 +1,396 @@
-"""Evaluate a PyTensor graph on arrays of scalar expressions."""
+"""Evaluate a PyTensor graph on tensors of scalar expressions.
+
+Whatever depends on known numbers alone is left to PyTensor. Every other operation has a rule here
+that gives PyTensor's answer, or it is declined.
+"""
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from functools import singledispatch
+from functools import partial, singledispatch
 from typing import Any
 
 import numpy as np
 from pymc.logprob.utils import CheckParameterValue
+from pytensor import gradient
 from pytensor.compile.builders import OpFromGraph
 from pytensor.compile.ops import TypeCastingOp
+from pytensor.compile.sharedvalue import SharedVariable
+from pytensor.conditional.op import IfElse
 from pytensor.graph.basic import Apply, Constant, Variable
 from pytensor.graph.op import Op
 from pytensor.graph.traversal import toposort
 from pytensor.raise_op import CheckAndRaise
-from pytensor.scalar.basic import Cast, ScalarOp
-from pytensor.tensor import basic, subtensor
+from pytensor.scalar.basic import Cast, ScalarOp, add
+from pytensor.tensor import basic, extra_ops, subtensor
 from pytensor.tensor.blockwise import Blockwise
 from pytensor.tensor.elemwise import CAReduce, DimShuffle, Elemwise
-from pytensor.tensor.linalg import Cholesky, SolveTriangular
-from pytensor.tensor.math import Dot, Sum
+from pytensor.tensor.math import Dot
+from pytensor.tensor.reshape import JoinDims, SplitDims
 from pytensor.tensor.shape import Reshape, Shape, Shape_i, SpecifyShape
 
-from volzoo.native.expression import Node, Tape, Value, add_all, apply
-from volzoo.native.functions import SCALAR_OPS, equal, select
+from volzoo.native import functions
+from volzoo.native.expression import Node, Value, add_all, apply
+from volzoo.native.functions import SCALAR_OPS
+from volzoo.native.interpreter import perform
+from volzoo.native.linear_algebra import MATRIX_OPS
+from volzoo.native.rearranging import by_cases, mover, rearrange
+from volzoo.native.stable import equal, less, select
+from volzoo.native.traced import LONG, Traced, UnsupportedGraphError, Workspace, each
 
-_LARGEST_UNROLLED_TENSOR = 10_000
+type Result = Traced | list[Traced]
 
-
-class UnsupportedGraphError(NotImplementedError):
-    """The graph holds an operation that has no native form."""
-
-
-@dataclass(frozen=True)
-class Traced:
-    """A tensor of expressions. With `over_time`, it has a further, leading axis of periods."""
-
-    values: np.ndarray
-    over_time: bool = False
-
-    @classmethod
-    def of(cls, values: Any, over_time: bool = False) -> "Traced":
-        return cls(np.asarray(values, dtype=object), over_time)
-
-    @property
-    def is_constant(self) -> bool:
-        return not self.over_time and not any(isinstance(x, Node) for x in self.values.flat)
-
-    @property
-    def full(self) -> np.ndarray:
-        """The values with the time axis, if any, at length one."""
-        return self.values[np.newaxis] if self.over_time else self.values
-
-
-def _from_full(values: Any, over_time: bool) -> Traced:
-    values = np.asarray(values, dtype=object)
-    if over_time and values.shape[:1] != (1,):
-        raise UnsupportedGraphError("time must stay the first axis")
-    return Traced(values[0, ...] if over_time else values, over_time)
-
-
-def _constant(data: Any) -> Traced:
-    if np.size(data) > _LARGEST_UNROLLED_TENSOR:
-        raise UnsupportedGraphError("a constant is too large to unroll")
-    return Traced.of(np.asarray(data, dtype=float).astype(object))
-
-
-def _whole_numbers(traced: Traced) -> Any:
-    if not traced.is_constant:
-        raise UnsupportedGraphError("an index or a shape is not constant")
-    return traced.values.astype(np.int64)[()]
-
-
-def _small(*tensors: Traced) -> list[np.ndarray]:
-    if any(tensor.over_time for tensor in tensors):
-        raise UnsupportedGraphError("the operation does not apply over time")
-    return [tensor.values for tensor in tensors]
-
-
-def _perform(node: Apply, inputs: Sequence[Traced]) -> list[Traced]:
-    storage: dict[Any, list[Any]] = {output: [None] for output in node.outputs}
-    for variable, traced in zip(node.inputs, inputs, strict=True):
-        storage[variable] = [traced.values.astype(getattr(variable.type, "dtype", float))]
-    computed = {variable: [False] for variable in storage}
-    with np.errstate(all="ignore"):
-        node.op.make_thunk(node, storage, computed, [], impl="py")()
-    return [_constant(storage[output][0]) for output in node.outputs]
+_DTYPES = {"bool", "int8", "int16", "int32", "int64", "uint8", "uint16", "float32", "float64"}
 
 
 def trace(
-    tape: Tape, inputs: Sequence[Variable], outputs: Sequence[Variable], given: Sequence[Traced]
+    space: Workspace,
+    inputs: Sequence[Variable],
+    outputs: Sequence[Variable],
+    given: Sequence[Traced],
 ) -> list[Traced]:
     """Return the outputs' expressions, when the inputs have the `given` ones."""
-    known = dict(zip(inputs, given, strict=True))
+    results = _trace(space, dict(zip(inputs, given, strict=True)), outputs)
+    return [space.elementwise(lambda cell: cell, x) if x.is_known else x for x in results]
 
+
+def _trace(
+    space: Workspace, known: dict[Variable, Traced], outputs: Sequence[Variable]
+) -> list[Traced]:
     def look_up(variable: Variable) -> Traced:
         if variable not in known:
-            if not isinstance(variable, Constant):
+            if isinstance(variable, SharedVariable) and space.periods is not None:
+                known[variable] = Traced(np.asarray(variable.get_value()))
+            elif isinstance(variable, Constant):
+                known[variable] = Traced(np.asarray(variable.data))
+            else:
                 raise UnsupportedGraphError(f"{variable} is not an input")
-            known[variable] = _constant(variable.data)
         return known[variable]
 
-    for node in toposort(outputs, blockers=inputs):
+    for node in toposort(outputs, blockers=list(known)):
         arguments = [look_up(variable) for variable in node.inputs]
-        try:
-            results = trace_op(node.op, tape, *arguments)
-        except UnsupportedGraphError:
-            if not all(argument.is_constant for argument in arguments):
-                raise
-            results = _perform(node, arguments)
-        results = [results] if isinstance(results, Traced) else results
-        known.update(zip(node.outputs, results, strict=True))
+        if all(x.is_known for x in arguments):
+            results = [Traced(x) for x in perform(node, [x.cells for x in arguments])]
+        elif odd := {getattr(x.type, "dtype", str(x.type)) for x in node.outputs} - _DTYPES:
+            raise UnsupportedGraphError(f"the type {odd.pop()} has no native form")
+        else:
+            traced = trace_op(node.op, node, space, *arguments)
+            results = [traced] if isinstance(traced, Traced) else traced
+        known.update(
+            (variable, _folded(x, variable))
+            for variable, x in zip(node.outputs, results, strict=True)
+        )
     return [look_up(output) for output in outputs]
 
 
+def _folded(x: Traced, variable: Variable) -> Traced:
+    if x.is_known or x.over_time or any(isinstance(cell, Node) for cell in x.cells.flat):
+        return x
+    with np.errstate(invalid="ignore"):
+        return Traced(x.cells.astype(float).astype(variable.type.dtype))
+
+
 @singledispatch
-def trace_op(op: Op, tape: Tape, *inputs: Traced) -> Traced | list[Traced]:
-    """Apply one Op to traced inputs."""
-    raise UnsupportedGraphError(f"{op} has no native form")
-
-
-def _scalar_function(op: ScalarOp) -> Callable[..., Value]:
-    if isinstance(op, Cast) and op.o_type.dtype.startswith("float"):
-        return SCALAR_OPS["Identity"]
-    if isinstance(op, Cast) and op.o_type.dtype == "bool":
-        return lambda x: select(x, 1.0, 0.0)
-    if type(op).__name__ not in SCALAR_OPS:
+def trace_op(op: Op, node: Apply, space: Workspace, *inputs: Traced) -> Result:
+    """Apply one Op to traced inputs, of which some are not known."""
+    if type(op).__name__ not in MATRIX_OPS:
         raise UnsupportedGraphError(f"{op} has no native form")
-    return SCALAR_OPS[type(op).__name__]
+    results = MATRIX_OPS[type(op).__name__](op, *map(space.small, inputs))
+    return [_stored(Traced.of(x), node) for x in results]
+
+
+def _stored(x: Traced, node: Apply) -> Traced:
+    """Round the cells to the type of the node's output."""
+    if node.outputs[0].type.dtype == "float64":
+        return x
+    return x.holding(each(partial(functions.rounded_to, node.outputs[0].type.dtype), x.cells))
+
+
+def _scalar_function(op: ScalarOp, node: Apply) -> Callable[..., Value]:
+    name, dtype = type(op).__name__, node.outputs[0].type.dtype
+    whole = dtype.startswith(("int", "uint"))
+    if isinstance(op, Cast):
+        function = functions.truncate if whole else SCALAR_OPS["Identity"]
+    elif name not in SCALAR_OPS or (whole and name in ("AND", "OR", "XOR", "Invert")):
+        raise UnsupportedGraphError(f"{op} of type {dtype} has no native form")
+    elif whole and name == "Pow":
+        function = _whole_power
+    else:
+        function = SCALAR_OPS[name]
+    if dtype == "float64" or name in functions.EXACT:
+        return function
+    return lambda *arguments: functions.rounded_to(dtype, function(*arguments))
+
+
+def _whole_power(base: Value, exponent: Value) -> Value:
+    if isinstance(exponent, Node) or not 0 <= exponent <= 3:
+        raise UnsupportedGraphError("a power of integers has no native form")
+    return functions.power(base, exponent)
 
 
 @trace_op.register
-def _elemwise(op: Elemwise, tape: Tape, *inputs: Traced) -> Traced:
-    function = np.frompyfunc(_scalar_function(op.scalar_op), len(inputs), 1)
-    with np.errstate(all="ignore"):
-        values = function(*(x.full for x in inputs))
-    return _from_full(values, any(x.over_time for x in inputs))
+def _elemwise(op: Elemwise, node: Apply, space: Workspace, *inputs: Traced) -> Traced:
+    return space.elementwise(_scalar_function(op.scalar_op, node), *inputs)
 
 
 @trace_op.register
-def _reduce(op: CAReduce, tape: Tape, x: Traced) -> Traced:
-    values = x.full
-    axes = tuple(range(values.ndim)) if op.axis is None else tuple(op.axis)
-    over_periods = x.over_time and 0 in axes
-    if over_periods and not isinstance(op, Sum):
-        raise UnsupportedGraphError("only sums run over time")
-    function = _scalar_function(op.scalar_op)
-    values = np.moveaxis(values, axes, range(-len(axes), 0))
-    result = np.empty(values.shape[: values.ndim - len(axes)], dtype=object)
+def _scalar(op: ScalarOp, node: Apply, space: Workspace, *inputs: Traced) -> Traced:
+    return space.elementwise(_scalar_function(op, node), *inputs)
+
+
+def _running(space: Workspace, function: Any, first: float, series: Value, extent: int) -> Node:
+    """Return the state of a fold over time."""
+    state = space.tape.state("forward", extent)
+    state.args = (first, function(state, series))
+    return state
+
+
+def _fold(space: Workspace, op: Any, function: Any, x: Traced, axes: Sequence[int]) -> Traced:
+    """Reduce the axes by a scalar Op's function."""
+    name, tape = type(op).__name__, space.tape
+    cells = np.moveaxis(x.cells, axes, range(-len(axes), 0))
+    result = np.empty(cells.shape[: cells.ndim - len(axes)], dtype=object)
+    first = 1.0 if name == "AND" else float(op.identity)
     for index in np.ndindex(result.shape):
-        terms = list(np.ravel(values[index])) or [float(op.scalar_op.identity)]
-        result[index] = tape.total(function(*terms)) if over_periods else function(*terms)
-    return _from_full(result, x.over_time and not over_periods)
+        value = function(*(list(np.ravel(cells[index])) or [first]))
+        if x.axis not in axes:
+            result[index] = value
+        elif name == "Add":
+            result[index] = tape.total(value, x.extent)
+        elif name == "AND":
+            result[index] = equal(tape.total(1.0 - value, x.extent), 0.0)
+        else:
+            result[index] = tape.final(_running(space, function, first, value, x.extent))
+    if x.axis is None or x.axis in axes:
+        return Traced(result)
+    return Traced(result, x.axis - sum(axis < x.axis for axis in axes), x.extent)
 
 
 @trace_op.register
-def _dimshuffle(op: DimShuffle, tape: Tape, x: Traced) -> Traced:
-    if x.over_time and tuple(op.new_order[:1]) != (0,):
-        raise UnsupportedGraphError("time must stay the first axis")
-    values = x.full.transpose([*op.shuffle, *op.drop])
-    values = np.expand_dims(values.reshape(values.shape[: len(op.shuffle)]), tuple(op.augment))
-    return _from_full(values, x.over_time)
+def _reduce(op: CAReduce, node: Apply, space: Workspace, x: Traced) -> Traced:
+    axes = range(x.cells.ndim) if op.axis is None else op.axis
+    if node.outputs[0].type.dtype.startswith(("int", "uint")) and "float" in node.inputs[0].dtype:
+        raise UnsupportedGraphError(f"{op} of real numbers into integers has no native form")
+    function = _scalar_function(op.scalar_op, node)
+    return _stored(_fold(space, op.scalar_op, function, x, list(axes)), node)
+
+
+@trace_op.register
+def _cumulate(op: extra_ops.CumOp, node: Apply, space: Workspace, x: Traced) -> Traced:
+    function = partial(apply, op.mode)
+    if x.axis == op.axis:
+        first = float(op.mode == "mul")
+        cells = each(lambda cell: _running(space, function, first, cell, x.extent).args[1], x.cells)
+    else:
+        cells = np.frompyfunc(function, 2, 1).accumulate(x.cells, axis=op.axis)
+    return _stored(x.holding(cells), node)
+
+
+def _with_axes(x: Traced, order: Sequence[Any]) -> Traced:
+    """Put the axes in the order, in which "x" is a new one, and drop the others."""
+    kept = [axis for axis in order if axis != "x"]
+    cells = x.cells.transpose([*kept, *(i for i in range(x.cells.ndim) if i not in kept)])
+    cells = cells.reshape([1 if axis == "x" else x.cells.shape[axis] for axis in order])
+    return Traced(cells, None if x.axis is None else list(order).index(x.axis), x.extent)
+
+
+@trace_op.register
+def _dimshuffle(op: DimShuffle, node: Apply, space: Workspace, x: Traced) -> Traced:
+    return _with_axes(Traced(space.small(x)) if x.axis in op.drop else x, op.new_order)
 
 
 @trace_op.register(TypeCastingOp)
-@trace_op.register(SpecifyShape)
-@trace_op.register(CheckAndRaise)
 @trace_op.register(basic.ScalarFromTensor)
 @trace_op.register(basic.TensorFromScalar)
-def _unchanged(op: Op, tape: Tape, x: Traced, *_: Traced) -> Traced:
+@trace_op.register(extra_ops.CpuContiguous)
+def _unchanged(op: Op, node: Apply, space: Workspace, x: Traced, *_: Traced) -> Traced:
+    if isinstance(op, gradient.GradClip | gradient.GradScale | gradient.UndefinedGrad):
+        raise UnsupportedGraphError(f"{op} has no native form")
+    if isinstance(op, gradient.ZeroGrad | gradient.DisconnectedGrad):
+        return x.holding(each(partial(apply, "hold"), x.cells))
     return x
 
 
 @trace_op.register
-def _checked_density(op: CheckParameterValue, tape: Tape, x: Traced, *valid: Traced) -> Traced:
-    holds = SCALAR_OPS["AND"](*(flag.item() for flag in _small(*valid)))
-    guard = np.frompyfunc(lambda value: select(holds, value, -math.inf), 1, 1)
-    return Traced.of(guard(x.values), x.over_time)
+def _specified(op: SpecifyShape, node: Apply, space: Workspace, x: Traced, *_: Traced) -> Traced:
+    lengths = _lengths(space, x)
+    for wanted, length in zip(node.outputs[0].type.shape, lengths, strict=True):
+        if wanted is not None and wanted != length:
+            raise UnsupportedGraphError(
+                f"an axis may not have the length {wanted} that is asserted"
+            )
+    return x
 
 
 @trace_op.register
-def _inline(op: OpFromGraph, tape: Tape, *inputs: Traced) -> list[Traced]:
-    return trace(tape, op.inner_inputs, op.inner_outputs, inputs)
+def _checked(op: CheckAndRaise, node: Apply, space: Workspace, x: Traced, *valid: Traced) -> Traced:
+    holds = SCALAR_OPS["AND"](*(functions.truth(space.small(flag).item()) for flag in valid))
+    if holds == 1:
+        return x
+    if not (isinstance(op, CheckParameterValue) and op.can_be_replaced_by_ninf):
+        raise UnsupportedGraphError(f"the assertion {op} may fail")
+    return space.elementwise(lambda value: select(holds, value, -math.inf), x)
+
+
+@trace_op.register
+def _if_else(
+    op: IfElse, node: Apply, space: Workspace, condition: Traced, *sides: Traced
+) -> Result:
+    pairs = list(zip(sides[: op.n_outs], sides[op.n_outs :], strict=True))
+    if condition.is_known:
+        return [first if condition.cells else second for first, second in pairs]
+    if any(_lengths(space, first) != _lengths(space, second) for first, second in pairs):
+        raise UnsupportedGraphError("the branches of ifelse differ in shape")
+    return [space.elementwise(partial(select, condition.cells.item()), *pair) for pair in pairs]
+
+
+@trace_op.register
+def _inline(op: OpFromGraph, node: Apply, space: Workspace, *inputs: Traced) -> list[Traced]:
+    if op.pullback_overrides is not None:
+        raise UnsupportedGraphError(f"{op} has a gradient of its own")
+    return _trace(space, dict(zip(op.inner_inputs, inputs, strict=True)), op.inner_outputs)
+
+
+def _lengths(space: Workspace, x: Traced) -> list[Value]:
+    if space.periods is not None:
+        return [float(length) for length in space.shape(x)]
+    return [space.tape.length if i == x.axis else float(n) for i, n in enumerate(x.cells.shape)]
 
 
 @trace_op.register(Shape)
 @trace_op.register(Shape_i)
-def _shape(op: Shape | Shape_i, tape: Tape, x: Traced) -> Traced:
-    lengths = [tape.length] * x.over_time + [float(length) for length in x.values.shape]
-    return Traced.of(lengths[op.i] if isinstance(op, Shape_i) else lengths)
+def _shape(op: Any, node: Apply, space: Workspace, x: Traced) -> Traced:
+    return Traced.of(_lengths(space, x)[getattr(op, "i", slice(None))])
 
 
-def _index(op: subtensor.BaseSubtensor, indices: Sequence[Traced]) -> tuple[Any, ...]:
-    return subtensor.indices_from_subtensor([_whole_numbers(i) for i in indices], op.idx_list)
+@trace_op.register(basic.Alloc)
+@trace_op.register(basic.ExtractDiag)
+@trace_op.register(basic.Split)
+@trace_op.register(extra_ops.Repeat)
+@trace_op.register(JoinDims)
+@trace_op.register(SplitDims)
+@trace_op.register(Reshape)
+def _rearranged(op: Op, node: Apply, space: Workspace, x: Traced, *rest: Traced) -> Result:
+    return rearrange(space, mover(node, 1, rest), [x])
+
+
+@trace_op.register(basic.Join)
+@trace_op.register(extra_ops.FillDiagonal)
+def _joined(op: Op, node: Apply, space: Workspace, *inputs: Traced) -> Result:
+    return rearrange(space, mover(node, len(inputs), []), inputs)
+
+
+@trace_op.register
+def _make_vector(op: basic.MakeVector, node: Apply, space: Workspace, *inputs: Traced) -> Traced:
+    return Traced.of([space.small(x).item() for x in inputs])
+
+
+def _for_each_index(node: Apply, space: Workspace, *inputs: Traced) -> Traced | None:
+    """Index by the first scalar that is not known, if there is one."""
+    op, first = node.op, 2 if hasattr(node.op, "set_instead_of_inc") else 1
+    if all(x.is_known for x in inputs[first:]):
+        return None
+    for axis, entry in enumerate(op.idx_list):
+        if isinstance(entry, slice) or inputs[at := first + entry].is_known:
+            continue
+        size = _lengths(space, inputs[0])[axis]
+        if not isinstance(size, Node) and all(x.type.dtype != "bool" for x in node.inputs[first:]):
+
+            def case(index: Traced) -> Traced:
+                result = trace_op(op, node, space, *inputs[:at], index, *inputs[at + 1 :])
+                return result if isinstance(result, Traced) else result[0]
+
+            return by_cases(space, inputs[at], int(size), case)
+    raise UnsupportedGraphError("an index or a slice depends on the parameters")
 
 
 @trace_op.register(subtensor.Subtensor)
 @trace_op.register(subtensor.AdvancedSubtensor)
-def _subtensor(op: subtensor.BaseSubtensor, tape: Tape, x: Traced, *indices: Traced) -> Traced:
-    index = _index(op, indices)
-    if not x.over_time:
-        return Traced.of(x.values[index])
-    periods, values = index[0], x.values[index[1:]]
+def _subtensor(op: Any, node: Apply, space: Workspace, x: Traced, *indices: Traced) -> Result:
+    if (chosen := _for_each_index(node, space, x, *indices)) is not None:
+        return chosen
+    if space.periods is not None or x.axis is None:
+        return rearrange(space, mover(node, 1, indices), [x])
+    # The length is not known, so time can only be kept whole, or read in one period.
+    periods, *index = subtensor.indices_from_subtensor([i.cells[()] for i in indices], op.idx_list)
+    if x.axis != 0 or sum(np.ndim(i) > 0 for i in index) > (len(index) == 1):
+        raise UnsupportedGraphError("a series cannot be indexed in this way")
+    values = np.asarray(x.values[tuple(index)], dtype=object)
     if isinstance(periods, slice) and periods == slice(None):
         return Traced.of(values, over_time=True)
     if not isinstance(periods, np.integer):
         raise UnsupportedGraphError("a series cannot be sliced")
-    wanted = equal(tape.time, float(periods) + (tape.length if periods < 0 else 0.0))
-    return Traced.of(np.frompyfunc(lambda v: tape.total(select(wanted, v, 0.0)), 1, 1)(values))
+    length = space.tape.length
+    period = float(periods) + (length if periods < 0 else 0.0)
+    exists = less(float(~periods if periods < 0 else periods), length)
+    return Traced(
+        each(lambda cell: select(exists, space.element(cell, period, 0), math.nan), values)
+    )
 
 
 @trace_op.register(subtensor.IncSubtensor)
 @trace_op.register(subtensor.AdvancedIncSubtensor)
-def _set_subtensor(op: Any, tape: Tape, x: Traced, change: Traced, *indices: Traced) -> Traced:
-    values, update = (array.copy() for array in _small(x, change))
+def _update(
+    op: Any, node: Apply, space: Workspace, x: Traced, y: Traced, *indices: Traced
+) -> Result:
+    if (chosen := _for_each_index(node, space, x, y, *indices)) is not None:
+        return chosen
+    index = subtensor.indices_from_subtensor([i.cells[()] for i in indices], op.idx_list)
+
+    def assign(target: np.ndarray, update: np.ndarray) -> list[np.ndarray]:
+        (result := target.copy())[index] = update
+        return [result]
+
+    visits = np.zeros(space.shape(x))
+    np.add.at(visits, index, 1)
+    if visits.max(initial=0) > 1:
+        if op.set_instead_of_inc or op.ignore_duplicates:
+            raise UnsupportedGraphError("an element is written twice")
+        cells = space.small(x).copy()
+        np.add.at(cells, index, space.small(y))
+        return _cast(Traced(cells), node)
     if op.set_instead_of_inc:
-        values[_index(op, indices)] = update[()]
-    else:
-        np.add.at(values, _index(op, indices), update[()])
-    return Traced(values)
+        (result,) = rearrange(space, assign, [x, y])
+        return result if node.inputs[0].dtype == node.inputs[1].dtype else _cast(result, node)
+    (added,) = rearrange(space, assign, [Traced(np.zeros_like(visits)), y])
+    return _cast(space.elementwise(SCALAR_OPS["Add"], x, added), node)
+
+
+def _cast(x: Traced, node: Apply) -> Traced:
+    if "int" in node.outputs[0].dtype and "float" in node.inputs[1].dtype:
+        raise UnsupportedGraphError("real numbers are written into integers")
+    return _stored(x, node)
 
 
 @trace_op.register
-def _make_vector(op: basic.MakeVector, tape: Tape, *inputs: Traced) -> Traced:
-    return Traced.of([x.item() for x in _small(*inputs)])
+def _dot(op: Dot, node: Apply, space: Workspace, left: Traced, right: Traced) -> Traced:
+    *batch, row, column = range(left.cells.ndim)
+    products = space.elementwise(
+        partial(apply, "mul"),
+        _with_axes(left, [*batch, row, column, "x"]),
+        _with_axes(right, [*batch, "x", row, column]),
+    )
+    return _stored(_fold(space, add, lambda *terms: add_all(terms), products, [column]), node)
 
 
 @trace_op.register
-def _join(op: basic.Join, tape: Tape, *inputs: Traced) -> Traced:
-    return Traced(np.concatenate(_small(*inputs), axis=op.axis))
-
-
-@trace_op.register
-def _reshape(op: Reshape, tape: Tape, x: Traced, shape: Traced) -> Traced:
-    return Traced(_small(x)[0].reshape(_whole_numbers(shape)))
-
-
-@trace_op.register
-def _alloc(op: basic.Alloc, tape: Tape, x: Traced, *shape: Traced) -> Traced:
-    return Traced(np.broadcast_to(_small(x)[0], [_whole_numbers(length) for length in shape]))
-
-
-@trace_op.register
-def _diagonal(op: basic.ExtractDiag, tape: Tape, x: Traced) -> Traced:
-    return Traced(_small(x)[0].diagonal(op.offset, op.axis1, op.axis2))
-
-
-@trace_op.register
-def _unbatched(op: Blockwise, tape: Tape, *inputs: Traced) -> Traced | list[Traced]:
-    if any(x.ndim != len(core) for x, core in zip(_small(*inputs), op.inputs_sig, strict=True)):
-        raise UnsupportedGraphError(f"{op} has no batched native form")
-    return trace_op(op.core_op, tape, *inputs)
-
-
-@trace_op.register
-def _dot(op: Dot, tape: Tape, left: Traced, right: Traced) -> Traced:
-    rows, columns = left.full, _small(right)[0].T
-    product = np.empty((len(rows), len(columns)), dtype=object)
-    for i, j in np.ndindex(product.shape):
-        product[i, j] = add_all(rows[i] * columns[j])
-    return _from_full(product, left.over_time)
-
-
-@trace_op.register
-def _cholesky(op: Cholesky, tape: Tape, x: Traced) -> Traced:
-    matrix = _small(x)[0] if op.lower else _small(x)[0].T
-    factor = np.full(matrix.shape, 0.0, dtype=object)
-    for i, j in zip(*np.tril_indices(len(matrix)), strict=True):
-        rest = matrix[i, j] - add_all(factor[i, :j] * factor[j, :j])
-        factor[i, j] = apply("sqrt", rest) if i == j else rest * apply("div", 1.0, factor[j, j])
-    return Traced(factor if op.lower else factor.T)
-
-
-@trace_op.register
-def _solve_triangular(op: SolveTriangular, tape: Tape, a: Traced, b: Traced) -> Traced:
-    matrix, solution = (array.copy() for array in _small(a, b))
-    order = range(len(matrix)) if op.lower else range(len(matrix) - 1, -1, -1)
-    for solved, i in enumerate(order):
-        for j in order[:solved]:
-            solution[i] = solution[i] - solution[j] * matrix[i, j]
-        if not op.unit_diagonal:
-            solution[i] = solution[i] * apply("div", 1.0, matrix[i, i])
-    return Traced(solution)
+def _batched(op: Blockwise, node: Apply, space: Workspace, *inputs: Traced) -> Result:
+    if isinstance(op.core_op, Dot):
+        return _dot(op.core_op, node, space, *inputs)
+    if type(op.core_op).__name__ not in MATRIX_OPS:
+        raise UnsupportedGraphError(f"{op} has no native form")
+    depth = op.batch_ndim(node)
+    lengths = [_lengths(space, x)[:depth] for x in inputs]
+    axis = next((x.axis for x in inputs if x.axis is not None and x.axis < depth), None)
+    if axis is None and depth and not space.unrolling and np.max(lengths) > LONG:
+        axis = int(np.max(lengths, axis=0).argmax())
+    tensors = [
+        Traced(space.small(x)) if axis is None or own[axis] == 1 else space.along(x, axis)
+        for x, own in zip(inputs, lengths, strict=True)
+    ]
+    batch = np.broadcast_shapes(*(x.cells.shape[:depth] for x in tensors))
+    arrays = [np.broadcast_to(x.cells, batch + x.cells.shape[depth:]) for x in tensors]
+    rule = MATRIX_OPS[type(op.core_op).__name__]
+    rows = [rule(op.core_op, *(x[index] for x in arrays)) for index in np.ndindex(batch)]
+    like = max(tensors, key=lambda x: x.over_time)
+    stacks = [np.array(column, dtype=object) for column in zip(*rows, strict=True)]
+    return [_stored(like.holding(x.reshape(batch + x.shape[1:])), node) for x in stacks]

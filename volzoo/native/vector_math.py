@@ -1,4 +1,4 @@
-"""LLVM IR for `exp`, `log`, `log1p` and long products on vectors, which the C library does not offer."""
+"""LLVM IR for `exp`, `log`, `log1p`, `pow` and long products on vectors, which C does not offer."""
 
 import math
 import struct
@@ -116,6 +116,33 @@ define internal {VECTOR} @vector_log1p({VECTOR} %x) alwaysinline {{
   ret {VECTOR} %result
 }}"""
 
+# Positive numbers take the vector route, and anything else the C library's.
+_POW = f"""
+define internal {VECTOR} @vector_pow({VECTOR} %x, {VECTOR} %y) alwaysinline {{
+entry:
+  %log = call {VECTOR} @vector_log({VECTOR} %x)
+  %exponent = fmul {VECTOR} %y, %log
+  %zero = fsub {VECTOR} %exponent, %exponent
+  %finite = fcmp oeq {VECTOR} %zero, zeroinitializer
+  %mask = bitcast {FLAGS} %finite to i{LANES}
+  %usual = icmp eq i{LANES} %mask, -1
+  %rough = call {VECTOR} @vector_exp({VECTOR} %exponent)
+  br i1 %usual, label %done, label %lanes
+lanes:
+  %lane = phi i32 [0, %entry], [%next, %lanes]
+  %so_far = phi {VECTOR} [%rough, %entry], [%exact, %lanes]
+  %base = extractelement {VECTOR} %x, i32 %lane
+  %power = extractelement {VECTOR} %y, i32 %lane
+  %one = call double @pow(double %base, double %power)
+  %exact = insertelement {VECTOR} %so_far, double %one, i32 %lane
+  %next = add i32 %lane, 1
+  %more = icmp slt i32 %next, {LANES}
+  br i1 %more, label %lanes, label %done
+done:
+  %result = phi {VECTOR} [%rough, %entry], [%exact, %lanes]
+  ret {VECTOR} %result
+}}"""
+
 EMPTY_PRODUCT = f"{{{VECTOR} {splat(1.0)}, {VECTOR} {splat(0.0)}}}"
 # A factor that leaves the normal numbers goes into k, as its own logarithm.
 PRODUCT_FUNCTIONS = f"""
@@ -159,4 +186,4 @@ define internal {VECTOR} @product_log({PRODUCT} %product) {{
   ret {VECTOR} %result
 }}"""
 
-VECTOR_FUNCTIONS = {"exp": _EXP, "log": _LOG, "log1p": _LOG1P}
+VECTOR_FUNCTIONS = {"pow": _POW, "log1p": _LOG1P, "exp": _EXP, "log": _LOG}

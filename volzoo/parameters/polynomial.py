@@ -1,13 +1,12 @@
 """Coefficients of a lag polynomial whose roots lie outside the unit circle."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 
-from volzoo.parameters.declaration import Known, Parameter, Support, lags
+from volzoo.parameters.declaration import Known, Parameter, Support
 from volzoo.parameters.interval import between
 
 
@@ -31,22 +30,25 @@ class StablePolynomial(Support):
     def place(
         self, parameter: Parameter, known: Known, coordinates: TensorVariable
     ) -> tuple[TensorVariable, TensorVariable]:
-        coefficients: list[Any] = []
-        log_jacobian = pt.constant(np.log(2.0) * np.prod(parameter.shape))
-        for k, partial in enumerate(lags(2 * coordinates - 1, self.order), start=1):
-            mirrored = zip(coefficients, reversed(coefficients), strict=True)
-            coefficients = [*(c - partial * mirror for c, mirror in mirrored), partial]
-            log_jacobian += (k // 2 * pt.log1p(-partial) + (k - 1) // 2 * pt.log1p(partial)).sum()
-        return self.sign * pt.stack(coefficients, axis=-1), log_jacobian
+        partials, orders = 2 * coordinates - 1, np.arange(1, self.order + 1)
+        coefficients = partials[..., :1]
+        for k in range(1, self.order):
+            partial = partials[..., k : k + 1]
+            coefficients = pt.concatenate(
+                [coefficients - partial * coefficients[..., ::-1], partial], -1
+            )
+        logs = (
+            orders // 2 * pt.log1p(-partials) + (orders - 1) // 2 * pt.log1p(partials) + np.log(2.0)
+        )
+        return self.sign * coefficients, logs.sum()
 
     def locate(self, parameter: Parameter, known: Known, value: TensorVariable) -> TensorVariable:
-        coefficients, partials = lags(self.sign * value, self.order), []
-        while coefficients:
-            partial = coefficients.pop()
-            mirrored = zip(coefficients, reversed(coefficients), strict=True)
-            coefficients = [(c + partial * mirror) / (1 - partial**2) for c, mirror in mirrored]
+        coefficients, partials = self.sign * value, []
+        for k in reversed(range(self.order)):
+            coefficients, partial = coefficients[..., :k], coefficients[..., k : k + 1]
+            coefficients = (coefficients + partial * coefficients[..., ::-1]) / (1 - partial**2)
             partials.append(partial)
-        return (pt.stack(partials[::-1], axis=-1) + 1) / 2
+        return (pt.concatenate(partials[::-1], axis=-1) + 1) / 2
 
     def contains(self, parameter: Parameter, known: Known, value: TensorVariable) -> TensorVariable:
         return pt.all(pt.abs(2 * self.locate(parameter, known, value) - 1) < 1)

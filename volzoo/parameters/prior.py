@@ -4,7 +4,6 @@ import json
 import uuid
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
-from functools import cache
 from typing import Any, cast
 
 import numpy as np
@@ -23,12 +22,13 @@ from pytensor.tensor import TensorVariable
 from volzoo.base.components import Component
 from volzoo.base.errors import InputError
 from volzoo.native.compiler import evaluate
+from volzoo.native.machine import compiled_once
 
 # Distributions that cannot be written down, by the token that stands for them.
 _IN_MEMORY: dict[str, TensorVariable] = {}
 
 
-@cache
+@compiled_once
 def _distributions() -> dict[str, Any]:
     classes = {name: getattr(pm.distributions, name) for name in pm.distributions.__all__}
     return {name: cls for name, cls in classes.items() if getattr(cls, "rv_type", None)}
@@ -76,7 +76,7 @@ def _rebuild(description: Mapping[str, Any]) -> TensorVariable:
     return Distribution.dist.__func__(cls, [pm.math.as_tensor(x) for x in parameters])
 
 
-@cache
+@compiled_once
 def _distribution(description: str) -> TensorVariable:
     return _rebuild(json.loads(description))
 

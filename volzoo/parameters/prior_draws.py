@@ -1,7 +1,6 @@
 """Exact draws from the joint prior, by rejecting those that leave the allowed region."""
 
 from collections.abc import Mapping
-from functools import cache
 from typing import Any
 
 import numpy as np
@@ -12,13 +11,14 @@ from pymc.pytensorf import find_rng_nodes
 
 from volzoo.base.errors import InputError
 from volzoo.native.compiler import Function, compile_function
+from volzoo.native.machine import compiled_once
 from volzoo.parameters.space import ParameterSpace
 from volzoo.recursions import Tensors
 
 _BATCH, _MOST_BATCHES = 256, 4000
 
 
-@cache
+@compiled_once
 def _proposal(space: ParameterSpace, name: str) -> tuple[Any, list[Any]]:
     parameter = space.declared[name]
     dist = space.priors[name].dist if name in space.priors else parameter.prior
@@ -34,7 +34,7 @@ def _propose(space: ParameterSpace, name: str, rng: np.random.Generator) -> np.n
     return function()
 
 
-@cache
+@compiled_once
 def _screen(space: ParameterSpace, given: int) -> Function:
     """Map the first `given` values and raw draws of the rest to a verdict and the values."""
     values: Tensors = {}

@@ -52,7 +52,7 @@ def _take(rows: np.ndarray, start: int, count: int, shape: tuple[int, ...]) -> n
 
 def _caller_source(kernel: Kernel) -> str:
     """Return a function that packs its tensors, calls the kernel and unpacks the results."""
-    names = [f"x{i}" for i in range(len(kernel.inputs.slots))]
+    names = [f"x{i}" for i in range(len(kernel.arguments))]
     lines = [
         "length = x0.shape[0]",
         f"scalars = np.empty(({kernel.inputs.scalars}, 1))",
@@ -60,7 +60,7 @@ def _caller_source(kernel: Kernel) -> str:
         f"scalars_out = np.empty(({kernel.outputs.scalars}, 1))",
         f"series_out = np.empty(({kernel.outputs.series}, padded(length)))",
     ]
-    for name, slot in zip(names, kernel.inputs.slots, strict=True):
+    for name, slot in zip(names, kernel.arguments, strict=True):
         if slot.over_time:
             lines.append(
                 f"if len({name}) != length: raise ValueError('sequences differ in length')"

@@ -11,7 +11,7 @@ from pytensor.graph.fg import FrozenFunctionGraph
 from pytensor.graph.traversal import graph_inputs
 from pytensor.tensor import TensorVariable
 
-from volzoo.native.tracing import UnsupportedGraphError
+from volzoo.native.traced import UnsupportedGraphError
 from volzoo.recursions.ops import Recursion
 
 type Tensors = dict[str, TensorVariable]
@@ -95,6 +95,20 @@ def recur(
     >>> paths["x"].eval(mode="FAST_COMPILE")
     array([1.  , 1.5 , 1.75])
     """
+    op, inputs, names = recursion(step, sequences, initial, parameters, backward)
+    results = op.as_scan(*inputs) if scan_selected() else _compiled(op, inputs)
+    final = dict(zip(initial, results, strict=False))
+    return final, dict(zip(names, results[len(initial) :], strict=True))
+
+
+def recursion(
+    step: Step,
+    sequences: Mapping[str, pt.TensorLike],
+    initial: Mapping[str, pt.TensorLike],
+    parameters: Mapping[str, pt.TensorLike],
+    backward: bool = False,
+) -> tuple[Recursion, list[TensorVariable], list[str]]:
+    """Return the Op that `recur` applies, its inputs, and the names of its paths."""
     series, first, constants = _floats(sequences), _floats(initial), _floats(parameters)
     row = {name: pt.tensor(shape=x.type.shape[1:], dtype="float64") for name, x in series.items()}
     state = {name: x.type() for name, x in first.items()}
@@ -114,11 +128,8 @@ def recur(
             *outputs.values(),
         ],
     )
-    op = Recursion(graph, len(series), len(first), backward)
     inputs = [*series.values(), *first.values(), *constants.values()]
-    results = op.as_scan(*inputs) if scan_selected() else _compiled(op, inputs)
-    final = dict(zip(first, results, strict=False))
-    return final, dict(zip(outputs, results[len(first) :], strict=True))
+    return Recursion(graph, len(series), len(first), backward), inputs, list(outputs)
 
 
 def _compiled(op: Recursion, inputs: list[TensorVariable]) -> list[TensorVariable]:

@@ -2,7 +2,6 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -16,9 +15,10 @@ from pytensor.graph.replace import graph_replace
 from pytensor.tensor import TensorType, TensorVariable
 
 from volzoo.native import derivatives
-from volzoo.native.expression import Tape
 from volzoo.native.kernel import Kernel
-from volzoo.native.tracing import Traced, trace, trace_op
+from volzoo.native.machine import compiled_once
+from volzoo.native.traced import Traced, Workspace, each
+from volzoo.native.tracing import trace, trace_op
 
 
 class LoopOp(Op, ABC):
@@ -33,7 +33,7 @@ class LoopOp(Op, ABC):
         """Return the same outputs, built on plain `scan`."""
 
     @abstractmethod
-    def traced(self, tape: Tape, inputs: Sequence[Traced]) -> list[Traced]:
+    def traced(self, space: Workspace, inputs: Sequence[Traced]) -> list[Traced]:
         """Return the outputs as scalar expressions."""
 
     @property
@@ -55,7 +55,7 @@ class LoopOp(Op, ABC):
         return type(self).__name__
 
 
-@lru_cache(maxsize=256)
+@compiled_once
 def _kernel(op: LoopOp) -> Kernel:
     return Kernel([kind() for kind in op.input_types], op.traced)
 
@@ -109,19 +109,24 @@ class Recursion(LoopOp):
         outputs = [path[::-1] if self.backward else path for path in paths[self.n_states :]]
         return [path[-1] for path in paths[: self.n_states]] + outputs
 
-    def traced(self, tape: Tape, inputs: Sequence[Traced]) -> list[Traced]:
+    def traced(self, space: Workspace, inputs: Sequence[Traced]) -> list[Traced]:
         sequences, initial, parameters = self._split(inputs)
-        new_state = np.frompyfunc(
-            lambda _: tape.state("backward" if self.backward else "forward"), 1, 1
-        )
-        states = [Traced.of(new_state(x.values)) for x in initial]
+        sequences = [space.along(x, 0) for x in sequences]
+        tape, extent = space.tape, sequences[0].extent
+        direction = "backward" if self.backward else "forward"
+        starts = [space.small(x) for x in initial]
+        states = [Traced(each(lambda _: tape.state(direction, extent), x)) for x in starts]
         rows = [Traced(x.values) for x in sequences]
-        results = trace(tape, self.step.inputs, self.step.outputs, [*rows, *states, *parameters])
-        for state, first, following in zip(states, initial, results, strict=False):
-            for index, node in np.ndenumerate(state.values):
-                node.args = (first.values[index], following.values[index])
-        finals = [Traced.of(np.frompyfunc(tape.final, 1, 1)(state.values)) for state in states]
-        return finals + [Traced(x.values, over_time=True) for x in results[self.n_states :]]
+        constants = [x if x.is_known else Traced(space.small(x)) for x in parameters]
+        with space.within_a_step():
+            results = trace(
+                space, self.step.inputs, self.step.outputs, [*rows, *states, *constants]
+            )
+        for state, first, following in zip(states, starts, results, strict=False):
+            for index, node in np.ndenumerate(state.cells):
+                node.args = (first[index], following.cells[index])
+        paths = [Traced(x.cells[np.newaxis], 0, extent) for x in results[self.n_states :]]
+        return [Traced(each(tape.final, state.cells)) for state in states] + paths
 
     def pullback(
         self, inputs: Sequence[Any], outputs: Sequence[Any], cotangents: Sequence[Any]
@@ -131,8 +136,8 @@ class Recursion(LoopOp):
 
 
 @trace_op.register
-def _trace_recursion(op: Recursion, tape: Tape, *inputs: Traced) -> list[Traced]:
-    return op.traced(tape, inputs)
+def _trace_recursion(op: Recursion, node: Apply, space: Workspace, *inputs: Traced) -> list[Traced]:
+    return op.traced(space, inputs)
 
 
 class Adjoint(LoopOp):
@@ -156,17 +161,17 @@ class Adjoint(LoopOp):
     def as_scan(self, *inputs: TensorVariable) -> list[TensorVariable]:
         return _scan_pullback(self.recursion, *self._split(inputs))
 
-    def traced(self, tape: Tape, inputs: Sequence[Traced]) -> list[Traced]:
+    def traced(self, space: Workspace, inputs: Sequence[Traced]) -> list[Traced]:
         primal, cotangents = self._split(inputs)
-        outputs = self.recursion.traced(tape, primal)
+        outputs = self.recursion.traced(space, primal)
         seeds: list[Any] = [
-            (outputs[i].values[index], weight, cotangent.over_time)
+            (outputs[i].values[index], weight, 0 if cotangent.over_time else None)
             for i, cotangent in cotangents.items()
             for index, weight in np.ndenumerate(cotangent.values)
         ]
         leaves = [leaf for x in primal for leaf in x.values.flat]
-        gradient = dict(zip(leaves, derivatives.pullback(tape, seeds, leaves), strict=True))
-        return [Traced.of(np.frompyfunc(gradient.get, 1, 1)(x.values), x.over_time) for x in primal]
+        gradient = dict(zip(leaves, derivatives.pullback(space.tape, seeds, leaves), strict=True))
+        return [x.holding(each(gradient.get, x.cells)) for x in primal]
 
     def pullback(
         self, inputs: Sequence[Any], outputs: Sequence[Any], cotangents: Sequence[Any]

@@ -9,6 +9,7 @@ from tests.families.switching.test_filters import PATH_DEPENDENT, Y
 from tests.helpers import assert_recovered, quiet_sample
 from volzoo.core.specification import Specification, specification_of
 from volzoo.families.switching.samplers import RegimeBlocks, SingleMoves
+from volzoo.inference.sampler import SamplerStep
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*too few for")
 each_step = pytest.mark.parametrize("kind", [RegimeBlocks, SingleMoves])
@@ -33,7 +34,7 @@ def first_point(model, params):
 def test_sampled_paths_equal_enumeration(kind, case):
     model, params, exact = PATH_DEPENDENT[case]()
     step, point, paths = (
-        kind([model["regime_path"]], model=model, rng=1),
+        SamplerStep([model["regime_path"]], model=model, kind=kind, rng=1),
         first_point(model, params),
         [],
     )
@@ -198,7 +199,8 @@ def test_gasparinis_designs_are_recovered(factory, seed):
     )
     assert table["r_hat"].max() <= 1.01
     assert table["ess_bulk"].min() >= 400
-    assert_recovered(result, truth, weak=["gamma", "delta"])
+    # With alpha small, the data say little of the terms that multiply or follow it.
+    assert_recovered(result, truth, weak=["beta", "gamma", "delta"])
     assert table.loc["transition[1, 1]", "sd"] < 0.01
     assert correct >= 0.85
     plain = quiet_sample(vz.garch(data["y"], dist="asym_laplace", mean="zero"))

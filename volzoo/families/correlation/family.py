@@ -55,7 +55,7 @@ class CorrelationFamily(ConditionalVariance, SeveralAssets):
             name for name in _LOADS if self.dynamic and (self.asymmetric or name != "dcc_gamma")
         ]
 
-    def _bounds(self, name: str, known: Known, earlier: list[Any]) -> Bounds:
+    def _bounds(self, name: str, known: Known) -> Bounds:
         taken = sum(
             _LOADS[other] * known.get(other, np.maximum(known.limits[other][0], 0.0))
             for other in self._coefficients

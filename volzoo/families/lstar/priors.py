@@ -77,7 +77,7 @@ def objective_parameters(order: int) -> list[Parameter]:
     }
     declared["threshold"] = replace(
         declared["threshold"],
-        support=Interval(lambda known, _: (known["driver_low"], known["driver_high"]), closed=True),
+        support=Interval(lambda known: (known["driver_low"], known["driver_high"]), closed=True),
         rule="between the 15% and 85% quantiles of the transition variable",
     )
     return list(declared.values())

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from functools import cached_property, lru_cache
+from functools import cached_property
 from itertools import product
 from typing import TYPE_CHECKING, Any, ClassVar, cast
 
@@ -18,6 +18,7 @@ from volzoo.inference.points import point_at
 from volzoo.inference.sampler import Sampler, State, Statistics
 from volzoo.native.compiler import Function, compile_function, native
 from volzoo.native.kernel import Kernel
+from volzoo.native.machine import compiled_once
 
 if TYPE_CHECKING:
     from volzoo.families.lstar.family import Lstar
@@ -28,7 +29,7 @@ _SLOPES, _THRESHOLDS, _FLATTEST, _STEEPEST = 14, 40, 0.05, 500.0
 _TEMPERING, _UNIFORM_SHARE = 0.7, 0.2
 
 
-@lru_cache(maxsize=256)
+@compiled_once
 def _prior_kernel(family: Lstar) -> Kernel:
     """Map (γ, c, σ) and the statistics to their log prior, without a σ that is integrated out."""
     space, state = family.space, pt.vector(shape=(3,))
@@ -45,7 +46,7 @@ def _prior_kernel(family: Lstar) -> Kernel:
     return native(kernel, "A prior on gamma, threshold or sigma")
 
 
-@lru_cache(maxsize=256)
+@compiled_once
 def _default_widths(family: Lstar) -> Function:
     space = family.space
     unit = space.declared["theta1"].unit(space.known(space.statistics))

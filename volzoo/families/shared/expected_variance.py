@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from functools import lru_cache
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -12,13 +11,14 @@ from volzoo.core.family import Arrays
 from volzoo.core.graphs import kernel_arguments, run_recursion, symbolic_inputs
 from volzoo.equations.logarithmic import NODES, node_weights
 from volzoo.native.compiler import Function, compile_function
+from volzoo.native.machine import compiled_once
 from volzoo.recursions import Tensors
 
 if TYPE_CHECKING:
     from volzoo.families.shared.conditional_variance import ConditionalVariance
 
 
-@lru_cache(maxsize=256)
+@compiled_once
 def _unseen(family: ConditionalVariance) -> Function:
     """Map the coming periods and a state to the variances at the expected levels."""
     inputs, values, series = symbolic_inputs(family)
@@ -34,7 +34,7 @@ def _unseen(family: ConditionalVariance) -> Function:
     )
 
 
-@lru_cache(maxsize=256)
+@compiled_once
 def _surprises(family: ConditionalVariance) -> Function:
     """Map the parameters to the slopes, and to the nodes' weights and their news less its mean."""
     space, equation, distribution = family.space, family.variance, family.innovations
@@ -52,7 +52,7 @@ def _surprises(family: ConditionalVariance) -> Function:
     return compile_function(list(space.values.values()), outputs)
 
 
-@lru_cache(maxsize=256)
+@compiled_once
 def _infinite(family: Any) -> Function:
     values = family.space.known(family.space.values)
     flags = family.variance.infinite_variance(values, family.innovations)

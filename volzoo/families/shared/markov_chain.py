@@ -20,24 +20,18 @@ _STAYING_WEIGHT, _OBSERVATIONS_PER_TRANSITION = 5.0, 20
 _LEAK = 1e-30
 
 
-def _stationary(rows: list[list[Any]]) -> list[Any]:
+def _stationary(matrix: Any, size: int, library: Any) -> Any:
     """Solve π P = π by the elimination of Grassmann, Taksar and Heyman, which never subtracts."""
-    size = len(rows)
-    rows = [[probability + _LEAK for probability in row] for row in rows]
+    matrix, arrivals = matrix + _LEAK, []
     for last in range(size - 1, 0, -1):
-        leaving = sum(rows[last][:last])
-        for i in range(last):
-            rows[i][last] = rows[i][last] / leaving
-            for j in range(last):
-                rows[i][j] = rows[i][j] + rows[i][last] * rows[last][j]
-    weights: list[Any] = [rows[0][0] * 0 + 1]
-    for j in range(1, size):
-        weights.append(sum(weight * rows[i][j] for i, weight in enumerate(weights)))
-    return [weight / sum(weights) for weight in weights]
-
-
-def _elements(matrix: Any, size: int) -> list[list[Any]]:
-    return [[matrix[..., i, j] for j in range(size)] for i in range(size)]
+        leaving = matrix[..., last : last + 1, :last]
+        arrivals.append(matrix[..., :last, last] / leaving.sum(axis=-1))
+        matrix = matrix[..., :last, :last] + arrivals[-1][..., None] * leaving
+    weights = matrix[..., 0] * 0 + 1
+    for arriving in reversed(arrivals):
+        following = (weights * arriving).sum(axis=-1, keepdims=True)
+        weights = library.concatenate([weights, following], axis=-1)
+    return weights / weights.sum(axis=-1, keepdims=True)
 
 
 @dataclass(frozen=True)
@@ -76,11 +70,11 @@ class Chain:
         return values[self.name] if self.size > 1 else np.ones((1, 1))
 
     def stationary(self, values: Any) -> TensorVariable:
-        return pt.stack(_stationary(_elements(pt.as_tensor(self.matrix(values)), self.size)))
+        return _stationary(pt.as_tensor(self.matrix(values)), self.size, pt)
 
     def properties(self, matrices: np.ndarray) -> Arrays:
         """Return durations, the stationary distribution and mean first-passage times, by draw."""
-        stationary = np.stack(_stationary(_elements(matrices, self.size)), axis=-1)
+        stationary = _stationary(matrices, self.size, np)
         fundamental = np.linalg.pinv(np.eye(self.size) - matrices + stationary[:, None, :])
         diagonal = np.diagonal(fundamental, axis1=1, axis2=2)[:, None, :]
         passage = (np.eye(self.size) + diagonal - fundamental) / stationary[:, None, :]

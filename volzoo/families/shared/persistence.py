@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from functools import lru_cache
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -10,6 +9,7 @@ import pytensor.tensor as pt
 
 from volzoo.core.family import Arrays
 from volzoo.native.compiler import Function, compile_function
+from volzoo.native.machine import compiled_once
 
 if TYPE_CHECKING:
     from volzoo.families.shared.conditional_variance import ConditionalVariance
@@ -21,7 +21,7 @@ def half_life(persistence: np.ndarray) -> np.ndarray:
         return np.where(np.abs(persistence) < 1, np.log(0.5) / np.log(np.abs(persistence)), np.inf)
 
 
-@lru_cache(maxsize=256)
+@compiled_once
 def _ingredients(family: ConditionalVariance) -> Function:
     space, equation, innovations = family.space, family.variance, family.innovations
     values = space.known(space.values)

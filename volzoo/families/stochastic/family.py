@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from functools import lru_cache
 from typing import Any, ClassVar
 
 import numpy as np
@@ -19,6 +18,7 @@ from volzoo.families.shared.latent_variances import marginalise
 from volzoo.families.shared.latent_variances.family import LatentVariances, rough_log_variance
 from volzoo.families.shared.latent_variances.processes import Process
 from volzoo.native.compiler import Function, compile_function
+from volzoo.native.machine import compiled_once
 from volzoo.parameters import Parameter, between
 from volzoo.recursions import Tensors
 
@@ -152,14 +152,14 @@ class AutoregressiveVolatility(StochasticVolatility):
         return run_recursion(self, step, series, first, values)[1]["loglik"]
 
 
-@lru_cache(maxsize=256)
+@compiled_once
 def _location(family: StochasticVolatility) -> Function:
     inputs, values, series = symbolic_inputs(family)
     everywhere = pt.switch(pt.isnan(series["y"]), 0.0, 0.0)
     return compile_function(inputs, [family.mean.regression(values, series, None) + everywhere])
 
 
-@lru_cache(maxsize=256)
+@compiled_once
 def _shocks_of_path(family: StochasticVolatility) -> Function:
     """Map the parameters, the series with the path, and the statistics to η."""
     inputs, values, series = symbolic_inputs(family.given_latents())
@@ -168,7 +168,7 @@ def _shocks_of_path(family: StochasticVolatility) -> Function:
     return compile_function([*inputs, *statistics.values()], [walk["shock"]])
 
 
-@lru_cache(maxsize=256)
+@compiled_once
 def _outgrown(family: StochasticVolatility) -> Function:
     """Map the parameters to whether E exp(ρ σ z) is infinite."""
     values = family.space.known(family.space.values)

@@ -3,7 +3,6 @@
 from abc import abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -14,6 +13,7 @@ from volzoo.families.shared.expected_variance import infinite_variance
 from volzoo.families.shared.persistence import half_life
 from volzoo.families.switching.hamilton import HamiltonFamily
 from volzoo.native.compiler import Function, compile_function
+from volzoo.native.machine import compiled_once
 from volzoo.parameters import Parameter
 from volzoo.recursions import Tensors
 
@@ -93,7 +93,7 @@ class GarchWithRegimes(HamiltonFamily):
         return own | super().properties(draws, statistics)
 
 
-@lru_cache(maxsize=256)
+@compiled_once
 def _persistence(family: GarchWithRegimes) -> Function:
     values = family.space.known(family.space.values)
     persistence = family.variance.persistence(values, family.innovations) + np.zeros(family.regimes)

@@ -6,7 +6,6 @@ known drive, into which the news and all pre-sample terms go.
 
 from __future__ import annotations
 
-from functools import lru_cache
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numba
@@ -16,6 +15,7 @@ import pytensor.tensor as pt
 from volzoo.native.compiler import compile_function, native
 from volzoo.native.from_numba import call_kernel, padded
 from volzoo.native.kernel import Kernel
+from volzoo.native.machine import compiled_once
 from volzoo.recursions import Tensors, plain_scan, recur
 
 if TYPE_CHECKING:
@@ -65,7 +65,7 @@ def level_graphs(family: PathDependentGarch, values: Tensors, series: Tensors) -
     return [residuals, drive, values["omega"], first_omega, beta, *chain, shape]
 
 
-@lru_cache(maxsize=256)
+@compiled_once
 def density_kernel(family: PathDependentGarch) -> Kernel:
     """Map the shape parameters, levels and residuals to log densities and scales."""
     names, level, residual = _shape_parameters(family), pt.vector(), pt.vector()

@@ -7,7 +7,6 @@ So the filter is exact while the paths are fewer than the particles, and unbiase
 from __future__ import annotations
 
 from collections.abc import Iterator
-from functools import lru_cache
 from typing import TYPE_CHECKING
 
 import numba
@@ -19,6 +18,7 @@ from volzoo.core.graphs import kernel_arguments, symbolic_inputs
 from volzoo.families.switching.levels import Levels, evaluate_densities, level_graphs, levels_of
 from volzoo.native.compiler import Function, compile_function
 from volzoo.native.from_numba import padded
+from volzoo.native.machine import compiled_once
 from volzoo.recursions import plain_scan
 
 if TYPE_CHECKING:
@@ -123,7 +123,7 @@ def _trace_back(ancestry: np.ndarray, ends: np.ndarray, paths: np.ndarray) -> No
             paths[copy, t], particle = ancestry[t, particle, 0], ancestry[t, particle, 1]
 
 
-@lru_cache(maxsize=256)
+@compiled_once
 def _ingredients(family: PathDependentGarch) -> Function:
     """Map draws and series to the fields of `Levels`, the mean's widening and the moments of z."""
     inputs, values, series = symbolic_inputs(family)

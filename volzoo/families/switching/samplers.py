@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Callable
-from functools import cached_property, lru_cache
+from functools import cached_property
 from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
@@ -20,6 +20,7 @@ from volzoo.families.switching.updates import update_blocks, update_singly
 from volzoo.inference.hmc_and_metropolis import Metropolis, StepMethodSampler
 from volzoo.inference.sampler import Sampler, SamplerStep, State, Statistics
 from volzoo.native.compiler import Function, compile_function
+from volzoo.native.machine import compiled_once
 from volzoo.parameters.space import unconstrain_from
 from volzoo.recursions import Tensors
 
@@ -39,7 +40,7 @@ def concentration(family: PathDependentGarch) -> np.ndarray | None:
     return None if arguments is None else np.array(arguments[0])
 
 
-@lru_cache(maxsize=256)
+@compiled_once
 def _ingredients(family: PathDependentGarch) -> Function:
     """Map an unconstrained point to the collapsed filter's densities and the fields of `Levels`."""
     space, series = family.space, symbolic_series(family)
@@ -56,7 +57,7 @@ def _ingredients(family: PathDependentGarch) -> Function:
     return compile_function(inputs, [heights, *level_graphs(family, values, series)])
 
 
-@lru_cache(maxsize=256)
+@compiled_once
 def _locator(family: PathDependentGarch) -> Function:
     """Map a flattened transition matrix to its coordinates and its stationary distribution."""
     chain, space = family.chain, family.space

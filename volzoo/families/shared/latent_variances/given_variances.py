@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import lru_cache
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -19,6 +18,7 @@ from volzoo.core.variables import PathDistribution
 from volzoo.families.shared.latent_variances import simulation
 from volzoo.families.shared.latent_variances.processes import Process
 from volzoo.native.compiler import Function, compile_function
+from volzoo.native.machine import compiled_once
 from volzoo.parameters import Parameter, ParameterSpace
 from volzoo.recursions import Tensors
 
@@ -69,7 +69,7 @@ class GivenVariances(GivenPaths):
         return np.pad(onward[:, 1:], [(0, 0), (0, 1)]) - observed
 
 
-@lru_cache(maxsize=256)
+@compiled_once
 def _deletion(given: GivenVariances) -> Function:
     (inputs, values, series), family = symbolic_inputs(given), given.whole
     unseen, statistics = series | {"y": series["y"] + np.nan}, given.space.statistics

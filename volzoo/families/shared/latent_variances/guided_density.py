@@ -12,7 +12,6 @@ parameters.
 from __future__ import annotations
 
 import itertools
-from functools import lru_cache
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -22,6 +21,7 @@ from pytensor.gradient import disconnected_grad
 from volzoo.core.graphs import run_recursion, symbolic_series
 from volzoo.families.shared.latent_variances.processes import Process
 from volzoo.native.compiler import Function, compile_function, compile_gradient
+from volzoo.native.machine import compiled_once
 from volzoo.recursions import Tensors
 
 if TYPE_CHECKING:
@@ -91,7 +91,7 @@ def _walk(family: LatentVariances, process: Process, values: Tensors, series: Te
     return walk | {"log_density": -0.5 * terms.sum(axis=0)}
 
 
-@lru_cache(maxsize=256)
+@compiled_once
 def observation_slopes(family: LatentVariances) -> Function:
     """Map the paths, the point and the inputs to log p(y | paths) and its slopes along the paths."""
     space, series = family.space, symbolic_series(family.given_latents())
@@ -101,7 +101,7 @@ def observation_slopes(family: LatentVariances) -> Function:
     return compile_gradient([*paths, *inputs], density, len(paths))
 
 
-@lru_cache(maxsize=256)
+@compiled_once
 def guided_density(family: LatentVariances) -> GuidedDensity:
     space, series, (main, *others) = family.space, symbolic_series(family), family.processes()
     free, log_jacobian = space.place(unconstrained=True)

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from functools import lru_cache
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
@@ -17,6 +16,7 @@ from volzoo.families.shared.latent_variances.grid_filter import grid_filter
 from volzoo.families.shared.latent_variances.particle_filter import particle_filter
 from volzoo.native.compiler import compile_function, native
 from volzoo.native.kernel import Kernel
+from volzoo.native.machine import compiled_once
 from volzoo.recursions import Tensors, plain_scan, recur
 
 if TYPE_CHECKING:
@@ -49,7 +49,7 @@ def _extent(family: LatentVariances) -> tuple[int, int]:
     return max(x.memory for x in processes), sum(math.prod(x.shape) for x in processes)
 
 
-@lru_cache(maxsize=256)
+@compiled_once
 def _kernel(family: LatentVariances) -> Kernel:
     space, row, reference = family.space, symbolic_row(family), pt.scalar()
     points = pt.tensor(shape=(None, *_extent(family)))

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from functools import lru_cache
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -11,6 +10,7 @@ import pytensor.tensor as pt
 from volzoo.core.family import Arrays
 from volzoo.core.graphs import kernel_arguments, run_recursion, symbolic_inputs, symbolic_row
 from volzoo.native.compiler import Function, compile_named
+from volzoo.native.machine import compiled_once
 from volzoo.recursions import Tensors
 
 if TYPE_CHECKING:
@@ -21,7 +21,7 @@ def _joined(states: dict[str, Tensors]) -> Tensors:
     return {f"{path} {name}": x for path, state in states.items() for name, x in state.items()}
 
 
-@lru_cache(maxsize=256)
+@compiled_once
 def _opening(family: LatentVariances, like_data: bool) -> tuple[list[str], Function]:
     space = family.space
     values = space.known(space.values | space.statistics)
@@ -38,7 +38,7 @@ def opening(
     return dict(zip(names, function(*family.space.ordered(draws), *statistics), strict=True))
 
 
-@lru_cache(maxsize=256)
+@compiled_once
 def _resumption(family: LatentVariances) -> tuple[list[str], Function]:
     space = family.space
     values, row = space.known(space.values), symbolic_row(family)
@@ -47,7 +47,7 @@ def _resumption(family: LatentVariances) -> tuple[list[str], Function]:
     return compile_named([*space.values.values(), *row.values(), *lags.values()], _joined(states))
 
 
-@lru_cache(maxsize=256)
+@compiled_once
 def _generator(family: LatentVariances, shock_shape: tuple[int, ...]) -> tuple[list[str], Function]:
     inputs, values, series = symbolic_inputs(family)
     processes = family.processes()
@@ -88,7 +88,7 @@ def after(family: LatentVariances, draws: Arrays, series: Arrays, ends: Arrays) 
     return dict(zip(names, state, strict=True))
 
 
-@lru_cache(maxsize=256)
+@compiled_once
 def _emitter(family: LatentVariances, shock_shape: tuple[int, ...]) -> tuple[list[str], Function]:
     inputs, values, series = symbolic_inputs(family.given_latents())
     shock = pt.tensor(shape=(None, *shock_shape))

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from functools import cached_property, lru_cache
+from functools import cached_property
 from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
@@ -17,6 +17,7 @@ from volzoo.inference.density import posterior_gradient, posterior_graph
 from volzoo.inference.points import first_point
 from volzoo.inference.sampler import Sampler, State, Statistics
 from volzoo.native.compiler import Function, compile_function
+from volzoo.native.machine import compiled_once
 
 if TYPE_CHECKING:
     from volzoo.families.shared.latent_variances.family import LatentVariances
@@ -27,7 +28,7 @@ type Density = Callable[[np.ndarray], list[np.ndarray]]
 _PROPOSAL, _SLICE_WIDTH, _PATH_SWEEPS = 1.7, 4.0, 10
 
 
-@lru_cache(maxsize=256)
+@compiled_once
 def _terms(family: LatentVariances, process: Process) -> Function:
     """Map a process's path, the point, the inputs and the other paths to each period's densities."""
     space, series = family.space, symbolic_series(family.given_latents())
@@ -39,7 +40,7 @@ def _terms(family: LatentVariances, process: Process) -> Function:
     )
 
 
-@lru_cache(maxsize=256)
+@compiled_once
 def _density(family: LatentVariances) -> Function:
     inputs, density = posterior_graph(family.given_latents())
     return compile_function(inputs, [density])
