@@ -9,6 +9,7 @@ from threadpoolctl import threadpool_limits
 
 BENCHMARKS = (
     "garch",
+    "plain_scan",
     "maximum_likelihood",
     "switching",
     "correlation",

@@ -7,6 +7,8 @@ from typing import Any
 
 import numpy as np
 import pymc as pm
+import pytensor
+import pytensor.tensor as pt
 
 import volzoo as vz
 
@@ -41,3 +43,111 @@ def switching(y: Any, equation: str = "garch", *, informed: bool = True) -> pm.M
     )
     factory = vz.sw_aparch if equation == "aparch" else vz.sw_garch
     return factory(y, dist="unstandardised_laplace", mean="zero", priors=priors)
+
+
+def _aparch_scale(e: Any, omega: Any, alpha: Any, gamma: Any, beta: Any, delta: Any) -> Any:
+    """Return σ by period, from the sample's means. `omega` has a value for each period."""
+
+    def step(omega: Any, e: Any, level: Any, alpha: Any, gamma: Any, beta: Any, delta: Any) -> Any:
+        return omega + alpha * (abs(e) - gamma * e) ** delta + beta * level  # (3.3) and (4.2)
+
+    news = alpha * ((abs(e) - gamma * e) ** delta).mean()
+    first = omega[0] + news + beta * (e**2).mean() ** (delta / 2)
+    later = pytensor.scan(
+        step,
+        sequences=[omega[1:], e[:-1]],
+        outputs_info=[first],
+        non_sequences=[pt.as_tensor(x) for x in (alpha, gamma, beta, delta)],
+        return_updates=False,
+    )
+    return pt.concatenate([[first], later]) ** (1 / delta)
+
+
+def _symmetric(name: str, nu: Any) -> tuple[Any, Any]:
+    """Return the log density of a symmetric z with variance one, and E|z|."""
+    if name == "t":
+        gammas = pt.exp(pt.gammaln((nu - 1) / 2) - pt.gammaln(nu / 2))
+        unit = pm.StudentT.dist(nu, sigma=pt.sqrt(1 - 2 / nu))
+        return lambda z: pm.logp(unit, z), pt.sqrt((nu - 2) / np.pi) * gammas
+    # The GED is the normal at ν = 2, and the Laplace at ν = 1.
+    width = pt.sqrt(pt.gamma(1 / nu) / pt.gamma(3 / nu))
+    constant = pt.log(nu / (2 * width)) - pt.gammaln(1 / nu)
+    return lambda z: constant - abs(z / width) ** nu, width * pt.gamma(2 / nu) / pt.gamma(1 / nu)
+
+
+def single_regime_scan(y: Any, equation: str = "aparch", dist: str = "normal") -> pm.Model:
+    """`single_regime`, written out as APARCH(1,1) and its special cases, with weak priors."""
+    y, name = np.asarray(y, dtype=float), dist.removeprefix("skew_")
+    if equation not in ("arch", "garch", "gjr_garch", "aparch") or dist not in DISTRIBUTIONS:
+        raise ValueError(f"Choose arch, garch, gjr_garch or aparch, and one of {DISTRIBUTIONS}.")
+
+    def log_density(y: Any, mu: Any, sigma: Any, nu: Any, skew: Any) -> Any:
+        symmetric, size = _symmetric(name, nu)
+        mean = size * (skew - 1 / skew)
+        sd = pt.sqrt(skew**2 + skew**-2 - 1 - mean**2)
+        x = mean + sd * (y - mu) / sigma
+        stretched = symmetric(pt.switch(x < 0, x * skew, x / skew))  # (3.5)
+        return stretched + pt.log(2 * sd / (skew + 1 / skew) / sigma)  # (3.4)
+
+    with pm.Model() as model:
+        mu = pm.Normal("mu", y.mean(), y.std())
+        delta = pm.LogNormal("delta", np.log(1.5), 0.5) if equation == "aparch" else 2.0
+        omega = pm.HalfNormal("omega", y.std() ** delta)
+        alpha = pm.HalfNormal("alpha", 1, initval=0.1)
+        beta = 0.0 if equation == "arch" else pm.Uniform("beta", 0, 1)
+        gamma = pm.Uniform("gamma", -1, 1) if equation == "aparch" else 0.0
+        if equation == "gjr_garch":
+            # α + γ [e < 0] is an APARCH weight at δ = 2.
+            fall, rise = (
+                pt.sqrt(alpha + pm.TruncatedNormal("gamma", 0, 1, lower=-alpha)),
+                pt.sqrt(alpha),
+            )
+            alpha, gamma = ((fall + rise) / 2) ** 2, (fall - rise) / (fall + rise)
+        nu = 2.0
+        if name != "normal":
+            nu = pm.TruncatedNormal("nu", 0, 20, lower=2) if name == "t" else pm.Gamma("nu", 4, 2)
+        skew = 1.0 if name == dist else pm.LogNormal("skew", 0, 0.5)
+
+        sigma = _aparch_scale(y - mu, omega * np.ones(len(y)), alpha, gamma, beta, delta)
+        pm.CustomDist("y", mu, sigma, nu, skew, logp=log_density, observed=y)
+    return model
+
+
+def switching_scan(y: Any, equation: str = "garch", *, informed: bool = True) -> pm.Model:
+    """`switching`, written out with the regimes as a discrete variable. See `gibbs_and_metropolis`.
+
+    Each regime's update runs the whole recursion again, so time grows as the length squared.
+    """
+    y = np.asarray(y, dtype=float)
+    if equation not in ("garch", "aparch"):
+        raise ValueError(f'equation must be "garch" or "aparch", not {equation!r}.')
+
+    with pm.Model() as model:
+        ordered, start = pm.distributions.transforms.ordered, y.var() * np.array([0.3, 0.9])
+        omega = pm.HalfNormal("omega", 10, shape=2, transform=ordered, initval=start)
+        alpha = pm.TruncatedNormal("alpha", 0, 10, lower=0, upper=1, initval=0.1)
+        beta = pm.TruncatedNormal("beta", 0, 10, lower=0, upper=1 - alpha, initval=0.2)
+        gamma, delta = 0.0, 2.0
+        if equation == "aparch":
+            gamma = pm.TruncatedNormal("gamma", 0, 10, lower=-1, upper=1)
+            delta = pm.HalfNormal("delta", 10, initval=2.0)
+        skew = pm.LogNormal("skew", 0, 0.5)
+        counts = [[95, 5], [10, 90]] if informed else [[5, 1], [1, 5]]
+        transition = pm.Dirichlet("transition", np.array(counts, dtype=float))
+
+        # A fair coin for each period is a constant, which the Potential turns into a Markov chain.
+        regime = pm.Bernoulli("regime_path", 0.5, shape=len(y), initval=(abs(y) > y.std()) * 1)
+        leaving = pt.stack([transition[1, 0], transition[0, 1]])
+        moves = pt.log(transition[regime[:-1], regime[1:]]).sum()
+        pm.Potential("markov_chain", pt.log(leaving[regime[0]] / leaving.sum()) + moves)
+
+        sigma = _aparch_scale(pt.as_tensor(y), omega[regime], alpha, gamma, beta, delta)
+        pm.AsymmetricLaplace("y", kappa=1 / skew, mu=0, b=np.sqrt(2) / sigma, observed=y)  # (3.12)
+    return model
+
+
+def gibbs_and_metropolis(model: pm.Model) -> list[Any]:
+    """Chapter 5's scheme for `switching_scan`, to pass as ``step=``."""
+    with model:
+        regimes = pm.BinaryGibbsMetropolis([model["regime_path"]])
+        return [regimes, pm.Metropolis(model.continuous_value_vars)]

@@ -5,6 +5,8 @@ from typing import Any
 
 import numpy as np
 import pymc as pm
+import pytensor
+import pytensor.tensor as pt
 
 import volzoo as vz
 
@@ -38,3 +40,107 @@ def to_s_plus(estimates: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     jacobian = np.eye(4)
     jacobian[0, 1], jacobian[2, 1:3] = -_MEAN_SIZE, [-gamma / alpha**2, 1 / alpha]
     return np.array([omega - alpha * _MEAN_SIZE, alpha, gamma / alpha, beta]), jacobian
+
+
+def _garch_variance(a: Any, p: int, q: int, unit: float) -> Any:
+    """Add GARCH(p, q), which is ARCH(p) if q is 0, to the model at hand. Return h by period."""
+
+    def step(*arguments: Any) -> Any:
+        *lags, omega, alpha, beta = arguments
+        squares, variances = lags[:p][::-1], lags[p:][::-1]
+        news = sum(alpha[i] * squares[i] for i in range(p))  # (1.2)
+        return omega + news + sum(beta[j] * variances[j] for j in range(q))  # (1.19)
+
+    omega = pm.HalfNormal("omega", unit)
+    # The coefficients, and what they leave of one.
+    shares = pm.Dirichlet("shares", np.ones(p + q + 1))
+    alpha, beta = shares[:p], shares[p:-1]
+    pm.Deterministic("alpha", alpha.squeeze())
+    if q:
+        pm.Deterministic("beta", beta.squeeze())
+
+    before = (a**2).mean()
+    squares = pt.concatenate([pt.full(p, before), a[:-1] ** 2])
+    past = {"initial": pt.full(q, before), "taps": list(range(-q, 0))} if q > 1 else before
+    return pytensor.scan(
+        step,
+        sequences=[{"input": squares, "taps": list(range(1 - p, 1))}],
+        outputs_info=[past if q else None],
+        non_sequences=[omega, alpha, beta],
+        return_updates=False,
+    )
+
+
+def _egarch_variance(a: Any, unit: float) -> Any:
+    """Add EGARCH(1, 1) to the model at hand. Return h by period."""
+
+    def step(a: Any, log_h: Any, omega: Any, alpha: Any, gamma: Any, beta: Any) -> Any:
+        e = a * pt.exp(-log_h / 2)  # (1.33)
+        news = gamma * e + alpha * (abs(e) - _MEAN_SIZE)  # (1.32)
+        return omega + news + beta * log_h  # (1.35)
+
+    alpha = pm.TruncatedNormal("alpha", 0.2, 0.2, lower=0, initval=0.1)
+    gamma, beta = pm.Uniform("gamma", -0.5, 0.5), pm.Uniform("beta", -1, 1, initval=0.8)
+    omega = pm.Deterministic("omega", (1 - beta) * pm.Normal("mean_log_variance", np.log(unit), 2))
+
+    parameters = [omega, alpha, gamma, beta]
+    first = step(a, pt.log((a**2).mean()), *parameters).mean()
+    later = pytensor.scan(step, [a[:-1]], [first], parameters, return_updates=False)
+    return pt.exp(pt.concatenate([[first], later]))
+
+
+def simulated_scan(y: Any, equation: str) -> pm.Model:
+    """`simulated`, written out with weak priors that keep it stationary."""
+    y = np.asarray(y, dtype=float)
+    with pm.Model() as model:
+        if equation == "egarch":
+            h = _egarch_variance(pt.as_tensor(y), y.var())
+        else:
+            h = _garch_variance(pt.as_tensor(y), 1, {"arch": 0, "garch": 1}[equation], y.var())
+        pm.Normal("y", 0, pt.sqrt(h), observed=y)  # (1.1)
+    return model
+
+
+def arma_garch_scan(y: Any, p: int, q: int, equation: str = "garch") -> pm.Model:
+    """`arma_garch`, written out. A q of 0 gives ARCH, and the equation "egarch" EGARCH(1, 1).
+
+    A Kalman filter starts the mean from its stationary distribution. Its forecast errors are
+    shocks a, widened by a factor that soon falls to one.
+    """
+    y, size = np.asarray(y, dtype=float), 8
+    if equation != "garch" and (equation, p, q) != ("egarch", 1, 1):
+        raise ValueError('equation must be "garch", or "egarch" with p = q = 1.')
+
+    def step(d: Any, state: Any, covariance: Any, evolution: Any, weights: Any) -> Any:
+        error, spread = d - state[0], covariance[0, 0]
+        gain = covariance[0] / spread
+        state = evolution @ (state + gain * error)
+        covariance = evolution @ (covariance - pt.outer(gain, covariance[0])) @ evolution.T
+        return state, covariance + pt.outer(weights, weights), error, spread
+
+    with pm.Model() as model:
+        mu = pm.Normal("mu", y.mean(), y.std())
+        ar, ma = pm.Uniform("ar", -1, 1), pm.Uniform("ma", -0.5, 0.5, shape=size - 1)
+        evolution, weights = pt.eye(size, k=1)[0, 0].set(ar), pt.concatenate([[1.0], ma])
+
+        # The first covariance sums the effects of all earlier shocks.
+        effect, first = weights, pt.zeros((size, size))
+        for _ in range(size - 1):
+            effect, first = evolution @ effect, first + pt.outer(effect, effect)
+        first += pt.outer(effect, effect) / (1 - ar**2)
+        *_, error, spread = pytensor.scan(
+            step,
+            sequences=[y - mu],
+            outputs_info=[pt.zeros(size), first, None, None],
+            non_sequences=[evolution, weights],
+            return_updates=False,
+        )
+
+        a = error / pt.sqrt(spread)
+        h = (
+            _garch_variance(a, p, q, y.var())
+            if equation == "garch"
+            else _egarch_variance(a, y.var())
+        )
+        pm.Normal("y", y - error, pt.sqrt(h * spread), observed=y)  # (1.18)
+    return model

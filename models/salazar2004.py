@@ -9,6 +9,8 @@ from typing import Any
 
 import numpy as np
 import pymc as pm
+import pytensor
+import pytensor.tensor as pt
 
 import volzoo as vz
 
@@ -65,3 +67,119 @@ def factor(y: Any, factors: int) -> pm.Model:
 def fsv_lstar(y: Any) -> pm.Model:
     """Equations (6.1) to (6.4) with two factors, for standardised returns."""
     return vz.factor_sv(y, 2, "lstar", order=2, mean="zero")
+
+
+def _regime_parameters(centre: Mapping[str, Any], v: float, s2: float, threshold_sd: float) -> Any:
+    """Add the priors of section 2.4.1 to the model at hand."""
+    theta1 = pm.Normal("theta1", np.array(centre["theta1"], float), 1)
+    theta2 = pm.Normal("theta2", np.array(centre["theta2"], float), 1)
+    gamma = pm.Gamma("gamma", 0.16, 0.008)
+    threshold = pm.Normal("threshold", centre["threshold"], threshold_sd)
+    sigma = pm.Deterministic("sigma", pt.sqrt(pm.InverseGamma("sigma2", v / 2, v * s2 / 2)))
+    return [theta1, theta2, gamma, threshold], sigma
+
+
+def _weak_regime_parameters(level: Any) -> Any:
+    """Add weak priors for a persistent log-variance near each `level`, with a gradual transition."""
+    shape, persistent = (
+        np.shape(level),
+        np.stack(np.broadcast_arrays(0.1 * level, 0.9, 0.0), axis=-1),
+    )
+    theta1 = pm.Normal("theta1", persistent, 0.25)
+    theta2 = pm.Normal("theta2", 0, 0.25, shape=(*shape, 3))
+    gamma = pm.LogNormal("gamma", np.log(3), 0.6, shape=shape)
+    threshold = pm.Normal("threshold", level, 1)
+    return [theta1, theta2, gamma, threshold], pm.HalfNormal("sigma", 0.5, shape=shape)
+
+
+def _lstar_means(series: Any, delay: int, parameters: list[Any]) -> Any:
+    """Return the mean of an LSTAR(2) in each period after the first three."""
+    if delay not in (1, 2, 3):
+        raise ValueError(f"delay must be 1, 2 or 3, not {delay!r}.")
+
+    def step(
+        third: Any, second: Any, last: Any, theta1: Any, theta2: Any, gamma: Any, c: Any
+    ) -> Any:
+        x = pt.stack([pt.ones_like(last), last, second], axis=-1)
+        weight = pt.sigmoid(gamma * ((last, second, third)[delay - 1] - c))  # (2.4)
+        return (x * theta1).sum(axis=-1) + weight * (x * theta2).sum(axis=-1)  # (2.3), (4.7), (6.4)
+
+    return pytensor.scan(
+        step,
+        sequences=[{"input": series[:-1], "taps": [-2, -1, 0]}],
+        non_sequences=parameters,
+        return_updates=False,
+    )
+
+
+def lstar_scan(y: Any, centre: Mapping[str, Any], delay: int = 2) -> pm.Model:
+    """`lstar`, written out for one delay. Like it, it conditions on the first three values."""
+    y = np.asarray(y, dtype=float)
+    with pm.Model() as model:
+        parameters, sigma = _regime_parameters(centre, 12.5, 0.0004, 0.05**0.5)
+        pm.Normal("y", _lstar_means(pt.as_tensor(y), delay, parameters), sigma, observed=y[3:])
+    return model
+
+
+def _log_variance(periods: int, level: Any, delay: int, parameters: list[Any], sigma: Any) -> Any:
+    """Add λ to the model at hand. It starts around `level`, at which its earlier values stand."""
+    start = np.broadcast_to(level, (periods, *np.shape(level)))
+    path = pm.Flat("log_variance", shape=start.shape, initval=start)
+    means = _lstar_means(pt.concatenate([start[:2], path]), delay, parameters)
+    first = pm.logp(pm.Normal.dist(level, 1.5), path[0])
+    later = pm.logp(pm.Normal.dist(means, sigma), path[1:])  # (4.6) and (6.3)
+    pm.Potential("system_equation", first.sum() + later.sum())
+    return path
+
+
+def sv_lstar_scan(
+    y: Any, centre: Mapping[str, Any] | None = None, delay: int = 2, level: float | None = None
+) -> pm.Model:
+    """`sv_lstar`, written out for one delay. λ starts around `level`, by default log Var(y).
+
+    NUTS moves slowly on a path written this way. The factory's sampler is made for it.
+    """
+    y = np.asarray(y, dtype=float)
+    level = np.log(y.var()) if level is None else level
+    with pm.Model() as model:
+        if centre is None:
+            parameters, sigma = _weak_regime_parameters(level)
+        else:
+            parameters, sigma = _regime_parameters(centre, 0.5, 0.04, 0.05)
+        log_variance = _log_variance(len(y), level, delay, parameters, sigma)
+        pm.Normal("y", 0, pt.exp(log_variance / 2), observed=y)  # (4.3)
+    return model
+
+
+def _loadings(assets: int, factors: int) -> Any:
+    """Add β to the model at hand, with ones on its diagonal and zeros above."""
+    rows, columns = np.tril_indices(assets, -1, factors)
+    free = pm.Normal("free_loadings", 0, 1, shape=len(rows))
+    return pm.Deterministic("loadings", pt.eye(assets, factors)[rows, columns].set(free))
+
+
+def factor_scan(y: Any, factors: int) -> pm.Model:
+    """`factor`, written out. Its factors integrate out, so nothing is left to loop over."""
+    y = np.asarray(y, dtype=float)
+    with pm.Model() as model:
+        loadings = _loadings(y.shape[1], factors)
+        noise = pm.InverseGamma("noise_variance", 1.1, 1.1 * 0.045, shape=y.shape[1])
+        variance = pm.InverseGamma("factor_variance", 1.1, 1.1 * 0.045, shape=factors)
+        covariance = (loadings * variance) @ loadings.T + pt.diag(noise)  # (5.2)
+        pm.MvNormal("y", np.zeros(y.shape[1]), cov=covariance, observed=y)
+    return model
+
+
+def fsv_lstar_scan(y: Any, delay: int = 1, level: Any = None) -> pm.Model:
+    """`fsv_lstar`, written out for one delay, with the two factors integrated out."""
+    y = np.asarray(y, dtype=float)
+    level = np.log(y.var(axis=0)[:2] / 2) if level is None else np.asarray(level)
+    with pm.Model() as model:
+        loadings = _loadings(y.shape[1], 2)
+        noise = pm.HalfNormal("noise_variance", y.var(axis=0))
+        variance = pt.exp(
+            _log_variance(len(y), level, delay, *_weak_regime_parameters(level))
+        )  # (6.2)
+        covariance = (loadings * variance[:, None, :]) @ loadings.T + pt.diag(noise)  # (6.1)
+        pm.MvNormal("y", np.zeros(y.shape[1]), cov=covariance, observed=y)
+    return model

@@ -9,7 +9,11 @@ import gc
 import importlib.util
 from typing import TYPE_CHECKING, Any
 
+from volzoo.base.caches import redirect_if_read_only as _redirect_if_read_only
+
 __version__ = "0.2.0"
+
+_redirect_if_read_only()
 
 if TYPE_CHECKING:
     # ruff: noqa: F403

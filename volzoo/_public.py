@@ -24,6 +24,7 @@ from volzoo.forecasting.risk import expected_shortfall, value_at_risk
 from volzoo.forecasting.scores import Backtest
 from volzoo.forecasting.stacking import combine_forecasts
 from volzoo.inference.estimate import MLResult
+from volzoo.inference.explanation import Explanation, explain
 from volzoo.inference.geweke import geweke
 from volzoo.inference.many import Fits, fit_many
 from volzoo.inference.maximum_likelihood import fit_ml
@@ -39,6 +40,7 @@ __all__ = [
     "Backtest",
     "ConvergenceWarning",
     "DataWarning",
+    "Explanation",
     "Fits",
     "InputError",
     "MLResult",
@@ -56,6 +58,7 @@ __all__ = [
     "equations",
     "evalue",
     "expected_shortfall",
+    "explain",
     "extending",
     "factor_scores",
     "fit_many",

@@ -187,6 +187,7 @@ OF_A_FIT = [
 # These read a result through the same code as those above, or take nothing that has labels.
 OTHERS = {
     "compare",
+    "explain",
     "factor_scores",
     "lfo_cv",
     "load",

@@ -144,6 +144,8 @@ class Generator:
         if kind < 8:
             return self.pick(BINARY)(*self.pick([(x, y := other()), (y, x)]))
         if kind == 8:
+            # C leaves open what NaN or a huge number becomes as an integer.
+            x = pt.switch(abs(x) < 100, x, 0)
             return self.pick(
                 [x.astype(self.pick(DTYPES)), x ** self.pick(EXPONENTS), 60 * x.astype("int8")]
             )
@@ -252,7 +254,9 @@ def _native(generator, cost):
         value, slopes = program.native(["cost"], gradient=True)(program.coordinates.join(point))
     except DisagreementError:
         return [np.nan] * 3
-    except UnsupportedGraphError:
+    except UnsupportedGraphError as error:
+        if error.__cause__:
+            raise
         return None
     return [value, *program.coordinates.split(slopes).values()]
 

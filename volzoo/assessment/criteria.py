@@ -1,6 +1,7 @@
 """Information criteria, and the comparison of fits by them."""
 
 from collections.abc import Mapping
+from itertools import pairwise
 
 import arviz as az
 import numpy as np
@@ -10,64 +11,43 @@ import xarray as xr
 from arviz_stats.base import array_stats
 from arviz_stats.utils import ELPDDataLOO
 
+from volzoo.assessment.deviance import ModelFit, ZooFit, comparable_fit
 from volzoo.assessment.leave_one_out import Pointwise, leave_one_out
-from volzoo.base.errors import ConvergenceWarning, InputError, check_choice, warn
+from volzoo.base.errors import (
+    ConvergenceWarning,
+    DataWarning,
+    InputError,
+    check_choice,
+    listed,
+    warn,
+)
 from volzoo.base.time_labels import row_label
-from volzoo.core.fit import Fit, fit_of, posterior_of
-from volzoo.core.protocols import CostlyLikelihood, DiscreteOrders, ask
-from volzoo.inference.sampling import pointwise_log_likelihood
 
 _LARGEST_PARETO_K = 0.7
 _CRITERIA = ("dic", "waic", "looic", "eaic", "ebic")
 
 
-def _parameter_count(fit: Fit) -> float:
-    """Return the mean number of continuous parameters in use."""
-    flags = ask(fit.family, DiscreteOrders).in_use(fit.draws)
-    unused = sum((~x).sum(axis=1).mean() for name, x in flags.items() if name in fit.draws)
-    return float(fit.family.space.continuous.sum() - unused)
-
-
-def _stored_terms(idata: xr.DataTree, fit: Fit) -> xr.DataArray | None:
-    """Return the stored log-likelihood, if it is still that of these draws and periods."""
-    if "log_likelihood" not in idata or "y" not in idata["log_likelihood"]:
-        return None
-    terms, specification = idata["log_likelihood"].dataset["y"], fit.specification
-    labels = fit.affordable().sample_coords | {
-        "time": specification.coords["time"][specification.observed]
-    }
-    return terms if all(terms.get_index(k).equals(x) for k, x in labels.items()) else None
-
-
-def _criteria(idata: xr.DataTree, model: pm.Model | None) -> tuple[pd.Series, Pointwise]:
-    posterior_of(idata)
-    fit = fit_of(idata, model)
-    terms = _stored_terms(idata, fit) if model is None else None
-    terms = pointwise_log_likelihood(idata, model) if terms is None else terms
-    flat = terms.transpose("chain", "draw", "time").values.reshape(-1, terms.sizes["time"])
+def _criteria(fit: ZooFit | ModelFit) -> tuple[pd.Series, Pointwise]:
+    deviance = fit.deviance()
+    flat, deviance_at_mean, error = deviance.terms, deviance.at_the_mean, deviance.error
     if not np.isfinite(flat).all():
         raise InputError(
             "Some draws have no finite likelihood: the posterior is degenerate, as when many returns "
             "are exactly zero. Heed the fit's warnings."
         )
     mean_deviance = -2 * flat.sum(axis=1).mean()
-    deviance_at_mean = -2 * fit.mean().path("loglik").sum()
-    error = 2 * ask(fit.family, CostlyLikelihood).loglik_error(fit.draws, fit.specification.series)
-    if deviance_at_mean > mean_deviance + error:
+    if not deviance_at_mean <= mean_deviance + error:
         warn(
             "DIC is meaningless here: the posterior mean fits worse than a typical draw, as happens "
             "when the posterior is curved or has several modes. Use looic or waic.",
             ConvergenceWarning,
         )
-    units = fit.family.space.data_units(fit.draws, fit.specification.statistics)
-    draws = np.dstack([(fit.draws[k] / x).reshape(*fit.sample_shape, -1) for k, x in units.items()])
+    draws, size = deviance.parameters, deviance.size
+    count = draws[..., 0].size
     efficiency = (
-        array_stats.ess(draws, 0, 1, method="mean").mean() / len(fit) if len(draws) > 1 else 1.0
+        array_stats.ess(draws, 0, 1, method="mean").mean() / count if len(draws) > 1 else 1.0
     )
-    loo, size = (
-        leave_one_out(flat, np.nan_to_num(efficiency, nan=1.0)),
-        _parameter_count(fit),
-    )
+    loo = leave_one_out(flat, np.nan_to_num(efficiency, nan=1.0))
     if (doubtful := loo.pareto_k > _LARGEST_PARETO_K).any():
         warn(
             f"looic is unreliable at {doubtful.sum()} observation(s), whose Pareto k is above "
@@ -97,7 +77,8 @@ def criteria(idata: xr.DataTree, *, model: pm.Model | None = None) -> pd.Series:
     ----------
     idata : DataTree
     model : pymc.Model, optional
-        For a result of plain `pymc.sample`.
+        For a result of plain `pymc.sample`, or of a model of your own. Its likelihood is that of its
+        observed variables or, with none, of the one Potential that has a term for each period.
 
     Returns
     -------
@@ -110,25 +91,33 @@ def criteria(idata: xr.DataTree, *, model: pm.Model | None = None) -> pd.Series:
     >>> list(vz.criteria(idata).index)
     ['dic', 'waic', 'looic', 'eaic', 'ebic']
     """
-    return _criteria(idata, model)[0]
+    return _criteria(comparable_fit(idata, model))[0]
 
 
-def _check_same_observations(fits: Mapping[str, Fit]) -> None:
-    (first_name, first), *others = fits.items()
-    reference = first.specification.series["y"]
-    for name, fit in others:
-        y = fit.specification.series["y"]
-        if y.shape != reference.shape:
-            reason = f"their shapes are {reference.shape} and {y.shape}"
-        elif (differs := ~np.isclose(y, reference, rtol=1e-9, atol=0, equal_nan=True)).any():
-            where = row_label(first.specification.coords["time"], int(np.argwhere(differs)[0, 0]))
-            reason = f"they first differ at {where}"
-        else:
-            continue
-        raise InputError(
-            f"{first_name!r} and {name!r} were fitted to different observations: {reason}. "
-            "Criteria compare only on the same data, in the same unit, after the same presample."
+def _refuse_unlike(first: str, second: str, reason: str) -> InputError:
+    return InputError(
+        f"{first!r} and {second!r} were fitted to different observations: {reason}. "
+        "Criteria compare only on the same data, in the same unit, after the same presample."
+    )
+
+
+def _check_same_observations(fits: Mapping[str, ZooFit | ModelFit]) -> None:
+    known = [
+        (k, fit.observations, fit.time) for k, fit in fits.items() if fit.observations is not None
+    ]
+    if len(fits) > 1 and (unseen := fits.keys() - {name for name, *_ in known}):
+        warn(
+            f"{listed(sorted(unseen))} has a Potential for its likelihood, so compare cannot check "
+            "that it was fitted to the same observations.",
+            DataWarning,
         )
+    for (first, reference, time), (name, y, _) in pairwise(known):
+        if y.shape != reference.shape:
+            raise _refuse_unlike(first, name, f"their shapes are {reference.shape} and {y.shape}")
+        if (differs := ~np.isclose(y, reference, rtol=1e-9, atol=0, equal_nan=True)).any():
+            labels = pd.RangeIndex(len(y)) if time is None else time
+            where = row_label(labels, int(np.argwhere(differs)[0, 0]))
+            raise _refuse_unlike(first, name, f"they first differ at {where}")
 
 
 def _stacking_weights(loos: Mapping[str, Pointwise]) -> pd.Series:
@@ -164,7 +153,7 @@ def compare(
     criterion : {"looic", "dic", "waic", "eaic", "ebic"}
         What to sort by.
     model : dict, optional
-        By name, the models of any results of plain `pymc.sample`.
+        By name, the models of any results of plain `pymc.sample`, and those of your own.
 
     Returns
     -------
@@ -183,9 +172,16 @@ def compare(
     check_choice("criterion", criterion, _CRITERIA)
     if not isinstance(fits, Mapping) or not fits:
         raise InputError('compare takes named fits, such as {"garch": idata, "gjr": other}.')
-    models = model or {}
-    _check_same_observations({name: fit_of(x, models.get(name)) for name, x in fits.items()})
-    results = {name: _criteria(idata, models.get(name)) for name, idata in fits.items()}
+    if not isinstance(models := model or {}, Mapping):
+        raise InputError('model must give each model by its fit\'s name, as in {"mine": model}.')
+    read = {name: comparable_fit(idata, models.get(name)) for name, idata in fits.items()}
+    _check_same_observations(read)
+    results = {name: _criteria(fit) for name, fit in read.items()}
+    for (first, ours), (name, theirs) in pairwise(
+        (k, len(x.elpd)) for k, (_, x) in results.items()
+    ):
+        if ours != theirs:
+            raise _refuse_unlike(first, name, f"their likelihoods have {ours} and {theirs} terms")
     table = pd.DataFrame({name: values for name, (values, _) in results.items()}).T
     loos = {name: loo for name, (_, loo) in results.items()}
     best = loos[table["looic"].idxmin()].elpd

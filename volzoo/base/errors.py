@@ -2,11 +2,10 @@
 
 import numbers
 import warnings
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterator, Mapping
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
-
-import psutil
 
 
 class InputError(ValueError):
@@ -32,6 +31,17 @@ class ApproximationWarning(UserWarning):
 def warn(message: str, category: type[Warning]) -> None:
     """Warn at the first caller outside the library."""
     warnings.warn(message, category, skip_file_prefixes=(str(Path(__file__).parents[1]),))
+
+
+@contextmanager
+def keeping_the_draws(work: str) -> Iterator[None]:
+    """Turn the failure of work that follows sampling into a warning."""
+    try:
+        yield
+    except Warning:
+        raise
+    except Exception as error:
+        warn(f"The draws are returned without {work}, which failed: {error!r}", UserWarning)
 
 
 def listed(names: Collection[Any]) -> str:
@@ -78,13 +88,3 @@ def flag(argument: str, value: Any) -> bool:
     if value not in (True, False):
         raise InputError(f"{argument} must be True or False, not {value!r}.")
     return bool(value)
-
-
-def check_memory(numbers: float, subject: str, remedy: str) -> None:
-    """Refuse to store more doubles than the free memory holds."""
-    needed, free = 8 * numbers, psutil.virtual_memory().available
-    if needed > free:
-        raise InputError(
-            f"{subject} would take {needed / 1e9:,.1f} GB of memory, and {free / 1e9:,.1f} GB is "
-            f"free. {remedy}."
-        )

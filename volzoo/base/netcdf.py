@@ -1,6 +1,9 @@
 """Write and read trees of labelled arrays, atomically and with their time labels intact."""
 
+import io
 import json
+import warnings
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -8,7 +11,10 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from volzoo.base.files import write_atomically
+from volzoo.base.checksums import CHECKSUMS, checksums, damaged_parts
+from volzoo.base.errors import InputError, listed
+from volzoo.base.files import replacing
+from volzoo.base.time_zones import in_zone, zone_name
 
 _ZONE, _PERIOD, _DATES = "volzoo_time_zone", "volzoo_period", "volzoo_dates"
 
@@ -25,7 +31,7 @@ def _plain_index(index: pd.Index) -> tuple[np.ndarray, dict[str, Any]]:
     if isinstance(index, pd.PeriodIndex):
         return index.to_timestamp().to_numpy(), {_PERIOD: index.freqstr}
     if isinstance(index, pd.DatetimeIndex) and index.tz is not None:
-        return index.tz_convert(None).to_numpy(), {_ZONE: str(index.tz)}
+        return index.tz_convert(None).to_numpy(), {_ZONE: zone_name(index.tz)}
     if index.inferred_type == "date":
         return pd.DatetimeIndex(index).to_numpy(), {_DATES: 1}
     labels = index.to_numpy()
@@ -47,18 +53,99 @@ def _decoded(group: xr.Dataset) -> xr.Dataset:
         if _PERIOD in attrs:
             index = index.to_period(attrs[_PERIOD])
         elif _ZONE in attrs:
-            index = index.tz_localize("UTC").tz_convert(attrs[_ZONE])
+            index = in_zone(index, attrs[_ZONE])
         elif _DATES in attrs:
             index = pd.Index(index.date)
         group = group.assign_coords({name: index.rename(name)})
     return group.drop_encoding()
 
 
-def write_tree(tree: xr.DataTree, path: Path) -> None:
-    # Encoding in memory leaves only a plain write to fail, which HDF5 would not survive.
-    write_atomically(path, tree.map_over_datasets(_encoded).to_netcdf(engine="h5netcdf"))
+class _QuietFile(io.FileIO):
+    """Keeps a failure to write for later, since HDF5 does not survive one."""
+
+    failure: OSError | None = None
+
+    def write(self, content: Any) -> int:
+        rest = memoryview(content).cast("B")
+        size = len(rest)
+        try:
+            while rest and self.failure is None:
+                rest = rest[super().write(rest) :]
+        except OSError as error:
+            self.failure = error
+        return size
+
+    def truncate(self, size: int | None = None) -> int:
+        try:
+            return super().truncate(size)
+        except OSError as error:
+            self.failure = self.failure or error
+            return size or 0
 
 
-def read_tree(path: Path) -> xr.DataTree:
-    with xr.open_datatree(path, engine="h5netcdf") as tree:
-        return tree.load().map_over_datasets(_decoded)
+def _opened(path: Path) -> xr.DataTree:
+    """Open a file lazily. Dates are in nanoseconds where their span allows."""
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("error", xr.SerializationWarning)
+            return xr.open_datatree(path, engine="h5netcdf", cache=False)
+    except (ValueError, OverflowError, xr.SerializationWarning):
+        coder = xr.coders.CFDatetimeCoder(time_unit="us")
+        return xr.open_datatree(path, engine="h5netcdf", cache=False, decode_times=coder)
+
+
+def _same_labels(ours: pd.Index, theirs: pd.Index) -> bool:
+    if getattr(ours, "tz", None) is not None:
+        return ours.tz_localize(None).equals(theirs.tz_localize(None))
+    return ours.equals(theirs) or list(map(str, ours)) == list(map(str, theirs))
+
+
+def _read_back(tree: xr.DataTree, path: Path, check: Callable[[xr.DataTree], Any]) -> None:
+    with _opened(path) as written, warnings.catch_warnings():
+        warnings.simplefilter("ignore", UserWarning)
+        lost, decoded = damaged_parts(written), written.map_over_datasets(_decoded)
+        for node in tree.subtree:
+            theirs = decoded[node.path].indexes
+            lost += [
+                f"the labels of {k}"
+                for k, x in node.indexes.items()
+                if not _same_labels(x, theirs[k])
+            ]
+        if lost:
+            raise ValueError(f"{lost[0]} would change")
+        check(decoded)
+
+
+def write_tree(tree: xr.DataTree, path: Path, check: Callable[[xr.DataTree], Any] = id) -> None:
+    """Write a tree, unless it cannot be read back as it is, or `check` fails on what is read."""
+    with replacing(path) as partial:
+        try:
+            with _QuietFile(partial, "w+") as file:
+                try:
+                    encoded = tree.map_over_datasets(_encoded)
+                    encoded.attrs[CHECKSUMS] = json.dumps(checksums(encoded))
+                    encoded.to_netcdf(file, engine="h5netcdf")
+                finally:
+                    if file.failure:
+                        raise file.failure
+            _read_back(tree, partial, check)
+        except (ValueError, TypeError, LookupError, OverflowError) as error:
+            raise InputError(
+                f"This result cannot be saved so that it reads back ({error}). Label it by plain "
+                'numbers, text or dates, in a zone such as "UTC" or "Europe/London", and drop any '
+                "variable of another type that was added to it."
+            ) from error
+
+
+def read_tree(path: Path, check: Callable[[xr.DataTree], Any] = id) -> xr.DataTree:
+    """Read a tree. `check` sees it before its checksums are compared."""
+    with _opened(path) as file:
+        tree = file.load()
+    check(decoded := tree.map_over_datasets(_decoded))
+    if damaged := damaged_parts(tree):
+        raise InputError(
+            f"{path} is damaged: {listed(damaged[:3])} changed after it was saved. Use another copy, "
+            "or fit and save again. If you changed it on purpose, open it with arviz.from_netcdf."
+        )
+    decoded.attrs.pop(CHECKSUMS, None)
+    return decoded

@@ -2,6 +2,7 @@
 
 import functools
 import inspect
+import io
 import os
 import sys
 import warnings
@@ -39,6 +40,10 @@ app = typer.Typer(
 _MISUSE, _INTERRUPTED = 2, 130
 
 
+class _UnfinishedError(Exception):
+    """Carries the tables that a command had made before its cause stopped it."""
+
+
 def _prints_tables(function: Callable[..., dict[str, Any]]) -> Callable[..., None]:
     """Register a command with --json and --csv, and with `Source`'s fields in place of `source`."""
     own = dict(inspect.signature(function).parameters)
@@ -50,7 +55,11 @@ def _prints_tables(function: Callable[..., dict[str, Any]]) -> Callable[..., Non
             raise InputError("Give --json or --csv, not both.")
         if reading:
             given["source"] = Source(**{name: given.pop(name) for name in reading})
-        show(function(**given), as_json, as_csv)
+        try:
+            show(function(**given), as_json, as_csv)
+        except _UnfinishedError as unfinished:
+            show(unfinished.args[0], as_json, as_csv)
+            raise unfinished.__cause__ or unfinished from None
 
     formats = [
         inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=False, annotation=kind)
@@ -140,10 +149,20 @@ def fit(
     from volzoo.cli import tables
 
     result = vz.fit_ml(built) if ml else _sample(built, draws, chains, seed)
-    if out:
-        vz.save(result, out)
-        note(f"Saved {out}.")
-    return {"estimates": tables.estimates(result), "criteria": tables.criteria(result)}
+    found, failure = {"estimates": tables.estimates(result)}, None
+    try:
+        if out:
+            vz.save(result, out)
+            note(f"Saved {out}.")
+    except (InputError, OSError, MemoryError) as error:
+        failure = error
+    try:
+        found["criteria"] = tables.criteria(result)
+    except (InputError, MemoryError) as error:
+        failure = failure or error
+    if failure:
+        raise _UnfinishedError(found) from failure
+    return found
 
 
 @_prints_tables
@@ -236,6 +255,9 @@ def report(
 
 
 def main() -> None:
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        # A console in cp1252 has no Greek letters, and may lack those of the user's own names.
+        sys.stdout.reconfigure(errors="backslashreplace")
     try:
         sys.exit(app(sys.argv[1:] or ["--help"], prog_name="volzoo", standalone_mode=False) or 0)
     except typer.TyperException as error:

@@ -13,8 +13,8 @@ from volzoo.core.specification import Specification
 
 _FEWEST_REPEATS, _NEIGHBOURS = 5, 41
 # How far a density may stand above the highest of its neighbours in time: at the typical repeated
-# value, and at any one observation.
-_SPIKE, _NEEDLE = np.log(3.0), np.log(1000.0)
+# value, at any one of them, and at any other observation.
+_SPIKE, _TALLEST_SPIKE, _NEEDLE = np.log([3.0, 20.0, 1000.0])
 
 
 def repeated_periods(y: np.ndarray) -> np.ndarray:
@@ -44,9 +44,9 @@ def collapsed(specification: Specification, terms: np.ndarray) -> np.ndarray:
         excess = _excess(terms, repeated, observed)
         spiked = np.median(excess[:, repeated], axis=1) > _SPIKE if repeated.any() else False
         # The joint density of several series varies with each of their variances.
-        needle = _NEEDLE * specification.series["y"][0].size
+        needle = np.where(repeated, _TALLEST_SPIKE, _NEEDLE) * specification.series["y"][0].size
         broken = repeated.any() & ~np.isfinite(terms).all(axis=1)
-        return spiked | broken | (excess.max(axis=1) > needle)
+        return spiked | broken | (excess > needle).any(axis=1)
 
 
 def collapsed_at(specification: Specification, draws: Arrays) -> np.ndarray:

@@ -127,15 +127,13 @@ class Fit:
             filled += len(batch)
         return whole
 
-    def check_not_collapsed(self) -> None:
-        """Refuse draws that have collapsed; or warn of them, if the user's own priors led there."""
+    def collapse(self) -> str | None:
+        """Say so if the draws have collapsed onto repeated values."""
         if not repeated_periods(self.specification.series["y"]).any():
-            return
-        if collapsed_at(self.specification, self.thinned(_DRAWS_CHECKED).draws).mean() > 0.1:
-            message = f"The posterior has collapsed onto {cause_and_remedy(self.specification)}"
-            if not self.family.priors:
-                raise InputError(message)
-            warn(message, DataWarning)
+            return None
+        if collapsed_at(self.specification, self.thinned(_DRAWS_CHECKED).draws).mean() <= 0.1:
+            return None
+        return f"The posterior has collapsed onto {cause_and_remedy(self.specification)}"
 
     def warn_of_cautions(self) -> None:
         draws, series = self.thinned(200).draws, self.specification.series

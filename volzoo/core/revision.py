@@ -54,7 +54,6 @@ def with_revision(family: Family) -> Family:
     return replace(family, _revision=_digest_of(family)) if foreign_classes(family) else family
 
 
-@lru_cache(maxsize=256)
 def _is_current(family: Family) -> bool:
     return not family._revision or family._revision == _digest_of(family)
 

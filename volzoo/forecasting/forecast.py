@@ -9,7 +9,8 @@ import pandas as pd
 import pymc as pm
 import xarray as xr
 
-from volzoo.base.errors import DataWarning, check_memory, warn, whole_number
+from volzoo.base.errors import DataWarning, warn, whole_number
+from volzoo.base.memory import check_memory
 from volzoo.core.family import Arrays, joined
 from volzoo.core.fit import Fit, fit_of
 from volzoo.core.graphs import without_priors

@@ -15,10 +15,10 @@ import xarray as xr
 from pymc.util import get_random_generator
 from threadpoolctl import threadpool_limits
 
+from volzoo.base.workers import local_pool
 from volzoo.core.family import Arrays
-from volzoo.core.protocols import LatentPaths, ask
 from volzoo.inference.sampler import Sampler, State
-from volzoo.inference.tasks import local_pool, progress_bar
+from volzoo.inference.tasks import progress_bar
 
 # In seconds: the length of a stretch, and the work left that is worth starting other processes for.
 _STRETCH, _WORTH_WORKERS = 0.25, 3.0
@@ -36,13 +36,12 @@ class _Chain:
 
 def _advance(sampler: Sampler, chain: _Chain, draws: int) -> tuple[_Chain, list[State]]:
     """Return the chain after one stretch, and the draws made in it with their statistics."""
-    names, end = ["point", *ask(sampler.family, LatentPaths).latents()], time.monotonic() + _STRETCH
+    names, end = ["point", *sampler.latents], time.monotonic() + _STRETCH
     state, position, made = chain.state, chain.position, []
-    with threadpool_limits(1):
-        while position < draws and (position == chain.position or time.monotonic() < end):
-            state, statistics = sampler.step(state, chain.rng)
-            if (position := position + 1) > 0:
-                made.append(statistics | {name: np.array(state[name]) for name in names})
+    while position < draws and (position == chain.position or time.monotonic() < end):
+        state, statistics = sampler.step(state, chain.rng)
+        if (position := position + 1) > 0:
+            made.append(statistics | {name: np.array(state[name]) for name in names})
     return replace(chain, state=state, position=position), made
 
 
@@ -86,6 +85,7 @@ class _Run:
 
 
 def _warm_up(sampler: Sampler) -> None:
+    threadpool_limits(1)
     rng = np.random.default_rng(0)
     sampler.step(sampler.begin(sampler.init(rng), rng, 0), rng)
 
@@ -110,7 +110,7 @@ def run_chains(
         for _ in range(min(cores, chains) - 1)
     ]
     try:
-        with progress_bar("Sampling", total, progressbar) as show:
+        with progress_bar("Sampling", total, progressbar) as show, threadpool_limits(1):
             while left := run.steps_left:
                 with suppress(queue.Empty):
                     run.record(*_advance(sampler, run.waiting.get(timeout=0.02), draws))
@@ -124,8 +124,6 @@ def run_chains(
                 show(total - run.steps_left)
     finally:
         run.stopped.set()
-    sampled = {
-        k: run.columns.pop(k) for k in ("point", *ask(sampler.family, LatentPaths).latents())
-    }
+    sampled = {k: run.columns.pop(k) for k in ("point", *sampler.latents)}
     coords = {"chain": np.arange(chains), "draw": np.arange(draws)}
     return sampled, xr.Dataset({k: (("chain", "draw"), x) for k, x in run.columns.items()}, coords)

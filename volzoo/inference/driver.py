@@ -1,16 +1,14 @@
 """Run any sampler: its seeds, its chains, their progress and interruption, and the result's layout."""
 
 import inspect
-import signal
-import threading
 import time
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Iterable, Mapping
 from typing import Any, cast
 
 import numpy as np
 import pymc as pm
 import xarray as xr
+from loky.backend import get_context
 
 from volzoo.base.errors import check_keywords
 from volzoo.core.family import Arrays
@@ -19,9 +17,11 @@ from volzoo.core.specification import (
     Specification,
     find_specification,
     is_as_built,
-    specification_of,
 )
 from volzoo.inference.chains import run_chains
+from volzoo.inference.interrupts import interruptible
+from volzoo.inference.model_posterior import ModelPosterior
+from volzoo.inference.model_report import ModelReport
 from volzoo.inference.nuts import run_nutpie
 from volzoo.inference.points import posterior_from_points
 from volzoo.inference.sampler import DensitySampler, Method, Sampler
@@ -38,38 +38,43 @@ _NEED_THE_MODEL = {
 }
 
 
-@contextmanager
-def _interruptible() -> Iterator[None]:
-    """Raise KeyboardInterrupt after Ctrl-C, which PyMC and nutpie take for a wish for fewer draws."""
-    if threading.current_thread() is not threading.main_thread() or (
-        signal.getsignal(signal.SIGINT) is not signal.default_int_handler
-    ):
-        yield
-        return
-    presses = []
-
-    def interrupt(*_: Any) -> None:
-        presses.append(True)
-        raise KeyboardInterrupt
-
-    signal.signal(signal.SIGINT, interrupt)
-    try:
-        yield
-    finally:
-        signal.signal(signal.SIGINT, signal.default_int_handler)
-        if presses:
-            raise KeyboardInterrupt
+def _through_pymc(
+    kind: type[Method], model: pm.Model, draws: int, keywords: dict[str, Any]
+) -> xr.DataTree:
+    # Fresh processes, since a fork of this one would copy its threads' locks.
+    settings = {"mp_ctx": get_context("loky")} | kind.pymc_keywords(model, keywords)
+    with interruptible():
+        return pm.sample(draws, model=model, compute_convergence_checks=False, **settings)
 
 
-def _runs_directly(kind: type[Method], model: pm.Model, keywords: dict[str, Any]) -> bool:
-    if (specification := find_specification(model)) is None or not is_as_built(model):
-        return False
-    others = keywords.keys() - _OWN_KEYWORDS - set(kind.option_names())
+def _takes(kind: type[Method], keywords: Iterable[str]) -> bool:
+    """Tell whether a method run here does all that these keywords ask."""
+    others = set(keywords) - _OWN_KEYWORDS - set(kind.option_names())
     if issubclass(kind, DensitySampler):
-        return not others and kind.applies(specification)
+        return not others
     of_pymc = inspect.getfullargspec(inspect.unwrap(pm.sample)).kwonlyargs
     check_keywords("this sampler", others, {*of_pymc, *kind.option_names()} - {"step"})
     return not others & _NEED_THE_MODEL
+
+
+def _run(
+    kind: Any, target: Any, draws: int, keywords: dict[str, Any]
+) -> tuple[Arrays, xr.Dataset, dict[str, Any]]:
+    """Return the draws, the sampler's statistics, and the posterior's attributes."""
+    method = kind(target, **{k: keywords[k] for k in kind.option_names() if k in keywords})
+    rng, tune = np.random.default_rng(keywords.get("random_seed")), keywords.get("tune", kind.tune)
+    shown = bool(keywords.get("progressbar", True)) and not keywords.get("quiet")
+    plan = rng, draws, tune, keywords["chains"], keywords["cores"], shown
+    method.compile()
+    started = time.perf_counter()
+    if isinstance(method, DensitySampler):
+        density, settings = method.density(rng)
+        rows, statistics = run_nutpie(density, settings, *plan)
+        sampled = method.finish(rows, rng)
+    else:
+        sampled, statistics = run_chains(method, *plan)
+    attrs = {"sampling_time": time.perf_counter() - started, "tuning_steps": tune}
+    return sampled, statistics, statistics.attrs | attrs
 
 
 def _result(
@@ -80,38 +85,44 @@ def _result(
         dims = ("chain", "draw", "time", *ask(specification.family, Layout).path_dims(name))
         posterior[name] = specification.label(paths, dims)
     groups = {
-        "posterior": posterior.assign_attrs(statistics.attrs | attrs),
+        "posterior": posterior.assign_attrs(attrs),
         "sample_stats": statistics,
     }
     return xr.DataTree.from_dict(groups)
 
 
+def _compiled_model(
+    kind: type[Method], model: pm.Model, keywords: dict[str, Any]
+) -> ModelPosterior | None:
+    general, given = kind.for_any_model(), dict(keywords)
+    initial = given.pop("initvals", None)
+    for name in (
+        "var_names",
+        "keep_paths",
+        *["nuts_sampler"] * (given.get("nuts_sampler") == "nutpie"),
+    ):
+        given.pop(name, None)
+    if general is None or not isinstance(initial, Mapping | None) or not _takes(general, given):
+        return None
+    if issubclass(general, Sampler) and not general.applies(cast(Any, None)):
+        return None
+    posterior = ModelPosterior(model, initial)
+    return posterior if posterior.route.is_ours else None
+
+
 def run_method(
-    kind: type[Method], model: pm.Model, draws: int, keywords: dict[str, Any]
+    kind: type[Method], model: pm.Model, draws: int, keywords: dict[str, Any], log_likelihood: bool
 ) -> xr.DataTree:
-    """Sample a zoo model's specification directly if possible, and else the model through PyMC."""
-    if not _runs_directly(kind, model, keywords):
-        with _interruptible():
-            return pm.sample(
-                draws,
-                model=model,
-                compute_convergence_checks=False,
-                **kind.pymc_keywords(model, keywords),
-            )
-    rng, specification = np.random.default_rng(keywords.get("random_seed")), specification_of(model)
-    method = kind(specification, **{k: keywords[k] for k in kind.option_names() if k in keywords})
-    tune, shown = (
-        keywords.get("tune", kind.tune),
-        bool(keywords.get("progressbar", True)) and not keywords.get("quiet"),
-    )
-    plan = rng, draws, tune, keywords["chains"], keywords["cores"], shown
-    method.compile()
-    started = time.perf_counter()
-    if isinstance(method, DensitySampler):
-        density, settings = method.density(rng)
-        rows, statistics = run_nutpie(density, settings, *plan)
-        sampled = method.finish(rows, rng)
-    else:
-        sampled, statistics = run_chains(cast(Sampler, method), *plan)
-    attrs = {"sampling_time": time.perf_counter() - started, "tuning_steps": tune}
-    return _result(specification, sampled, statistics, attrs)
+    """Sample a zoo model's specification, or else the compiled model, or else through PyMC."""
+    specification = find_specification(model)
+    if specification is not None and is_as_built(model):
+        if _takes(kind, keywords) and kind.applies(specification):
+            return _result(specification, *_run(kind, specification, draws, keywords))
+        if specification.family.use_scan:
+            return _through_pymc(kind, model, draws, keywords)
+    if (posterior := _compiled_model(kind, model, keywords)) is None:
+        return _through_pymc(kind, model, draws, keywords)
+    report = ModelReport(posterior, keywords.get("var_names"), log_likelihood and not specification)
+    report.check_room(draws * keywords["chains"])
+    sampled, statistics, attrs = _run(kind.for_any_model(), posterior, draws, keywords)
+    return report.result(sampled["point"], statistics, attrs)

@@ -2,18 +2,21 @@
 
 import inspect
 from abc import abstractmethod
+from collections.abc import Callable
+from types import SimpleNamespace
 from typing import Any, ClassVar
 
 import numpy as np
 import pymc as pm
 from pymc.step_methods.hmc.quadpotential import QuadPotentialDiag
 
-from volzoo.base.errors import check_choice, whole_number
+from volzoo.base.errors import check_choice, warn, whole_number
 from volzoo.core.protocols import LatentPaths, ask
 from volzoo.core.specification import Specification
 from volzoo.inference.density import posterior_gradient
-from volzoo.inference.sampler import Sampler, State, Statistics
+from volzoo.inference.sampler import Method, Sampler, State, Statistics
 from volzoo.inference.step_methods import FixedLengthHMC, PilotedRandomWalk
+from volzoo.native.machine import compiled_once
 
 # PyMC's names for some statistics, and ArviZ's.
 _RENAMED = {
@@ -38,13 +41,9 @@ class _NativeDensity:
 
     dtype, _raveled_inputs = "float64", True
 
-    def __init__(self, specification: Specification, size: int) -> None:
-        self.specification, self._latents = (
-            specification,
-            ask(specification.family, LatentPaths).latents(),
-        )
-        held = ["held"] * (size < specification.family.space.size)
-        self._extra_vars_shared = {name: _Given() for name in (*held, *self._latents)}
+    def __init__(self, sampler: "StepMethodSampler", held: bool) -> None:
+        self._sampler, self._latents = sampler, sampler.latents
+        self._extra_vars_shared = {name: _Given() for name in (*["held"] * held, *self._latents)}
         self._bound: Any = None
         self._paths: list[np.ndarray] = []
 
@@ -52,12 +51,14 @@ class _NativeDensity:
         given = {name: x.value for name, x in self._extra_vars_shared.items()}
         paths = [given.pop(name) for name in self._latents]
         if self._bound is None or any(x is not y for x, y in zip(paths, self._paths, strict=True)):
-            function = posterior_gradient(
-                ask(self.specification.family, LatentPaths).given_latents()
-            )
-            self._bound, self._paths = function.bind(*self.specification.inputs, *paths), paths
+            self._bound, self._paths = self._sampler.density_given(paths), paths
         value, gradient = self._bound(np.concatenate([point, *given.values()]))
         return [value, gradient[: len(point)]]
+
+    __call__ = _pytensor_function
+
+    def set_extra_values(self, values: Any) -> None:
+        pass
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_bound": None}
@@ -79,13 +80,19 @@ class StepMethodSampler(Sampler):
     def option_names(cls) -> list[str]:
         return inspect.getfullargspec(cls.method).kwonlyargs
 
+    @classmethod
+    def applies(cls, specification: Any) -> bool:
+        return _step_methods_take_our_density()
+
+    def density_given(self, paths: list[np.ndarray]) -> Callable[[np.ndarray], list[np.ndarray]]:
+        function = posterior_gradient(ask(self.family, LatentPaths).given_latents())
+        return function.bind(*self.specification.inputs, *paths)
+
     def begin(self, state: State, rng: np.random.Generator, tune: int) -> State:
         with pm.Model(model=None) as flat:
             pm.Flat("point", shape=self.size)
-        density, first = (
-            _NativeDensity(self.specification, self.size),
-            {"point": state["point"][: self.size]},
-        )
+        density = _NativeDensity(self, self.size < len(state["point"]))
+        first = {"point": state["point"][: self.size]}
         settings = {"model": flat, "logp_dlogp_func": density, "initial_point": first}
         method = self.method(self.size, flat.value_vars, settings, **self.options)
         method.setup_chain(rng, tune, 0)
@@ -124,6 +131,10 @@ class StepMethodSampler(Sampler):
 
 
 class Hmc(StepMethodSampler):
+    @classmethod
+    def for_any_model(cls) -> type[Method]:
+        return _ModelHmc
+
     @staticmethod
     def method(
         size: int,
@@ -149,8 +160,54 @@ class Hmc(StepMethodSampler):
 class Metropolis(StepMethodSampler):
     tune: ClassVar[int] = 4000
 
+    @classmethod
+    def for_any_model(cls) -> type[Method]:
+        return _ModelMetropolis
+
     @staticmethod
     def method(
         size: int, variables: Any, settings: dict[str, Any], *, target_accept: float = 0.25
     ) -> Any:
         return PilotedRandomWalk(variables, target_accept=target_accept, **settings)
+
+
+class _OnModel(StepMethodSampler):
+    """Runs on any model's posterior, of which it keeps only what another process needs."""
+
+    def __init__(self, posterior: Any, **options: Any) -> None:
+        self.options, self.size = options, posterior.coordinates.size
+        self._gradient, self._starts = posterior.gradient, posterior.start
+
+    @property
+    def latents(self) -> list[str]:
+        return []
+
+    def density_given(self, paths: list[np.ndarray]) -> Callable[[np.ndarray], list[np.ndarray]]:
+        return self._gradient.bind()
+
+
+class _ModelHmc(_OnModel, Hmc):
+    pass
+
+
+class _ModelMetropolis(_OnModel, Metropolis):
+    pass
+
+
+@compiled_once
+def _step_methods_take_our_density() -> bool:
+    """Take one step on a parabola: `_NativeDensity` stands in for a class that PyMC may change."""
+    parabola = SimpleNamespace(bind=lambda: lambda x: [-(x @ x), -2 * x])
+    posterior = SimpleNamespace(coordinates=SimpleNamespace(size=1), gradient=parabola, start=None)
+    sampler, rng = _ModelHmc(posterior), np.random.default_rng(0)
+    try:
+        state, statistics = sampler.step(sampler.begin({"point": np.ones(1)}, rng, 1), rng)
+        np.testing.assert_allclose(statistics["lp"], -(state["point"][0] ** 2), atol=1e-12)
+    except Exception as error:
+        warn(
+            f"The step methods of PyMC {pm.__version__} do not take volzoo's density ({error!r}), so "
+            "pymc.sample runs them, which is slower. Upgrading volzoo may mend that.",
+            UserWarning,
+        )
+        return False
+    return True

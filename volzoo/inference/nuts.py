@@ -10,10 +10,12 @@ import xarray as xr
 
 from volzoo.core.specification import Specification
 from volzoo.inference.density import posterior_gradient
+from volzoo.inference.model_posterior import ModelPosterior
 from volzoo.inference.nutpie_bridge import nutpie_model
 from volzoo.inference.points import start_sampler
-from volzoo.inference.sampler import DensitySampler
+from volzoo.inference.sampler import DensitySampler, Method
 from volzoo.native.kernel import Kernel
+from volzoo.recursions.program import VectorKernel
 
 _TARGET_ACCEPT = 0.9
 # These posteriors are small and strongly correlated: keep nearly every direction in the mass matrix.
@@ -86,23 +88,50 @@ class Nuts(DensitySampler):
     def applies(cls, specification: Specification) -> bool:
         return isinstance(posterior_gradient(specification.family), Kernel)
 
+    @classmethod
+    def for_any_model(cls) -> type[Method]:
+        return ModelNuts
+
     def compile(self) -> None:
         cast(Kernel, posterior_gradient(self.family)).load()
 
     def density(self, rng: np.random.Generator) -> tuple[Any, dict[str, Any]]:
-        kernel, inputs = cast(Kernel, posterior_gradient(self.family)), self.specification.inputs
-        bridged = nutpie_model(kernel, inputs, start_sampler(self.specification))
+        arguments = [np.zeros(self.family.space.size), *self.specification.inputs]
+        start = start_sampler(self.specification)
+        bridged = nutpie_model(posterior_gradient(self.family), arguments, start)
         return bridged, self.settings | {"store_gradient": True}
 
     @classmethod
     def pymc_keywords(cls, model: pm.Model, keywords: dict[str, Any]) -> dict[str, Any]:
         by_nutpie = keywords.get("nuts_sampler") in (None, "nutpie") and not (
-            {"step", "trace", "callback", "init"} & set(keywords)
+            {"step", "trace", "callback", "init"} & set(keywords) or model.discrete_value_vars
         )
         nuts = _settings(
             keywords.pop("target_accept", _TARGET_ACCEPT), keywords.get("nuts", {}), by_nutpie
         )
         return {"tune": cls.tune if by_nutpie else None} | keywords | {"nuts": nuts}
+
+
+class ModelNuts(Nuts):
+    def __init__(
+        self, posterior: ModelPosterior, *, target_accept: float = _TARGET_ACCEPT, nuts: Any = None
+    ) -> None:
+        self.posterior = posterior
+        # Latent series are too many numbers for a low-rank mass matrix, or to keep gradients of.
+        small = not posterior.coordinates.time_axes
+        self.settings = {"store_gradient": small} | _settings(target_accept, nuts or {}, small)
+
+    def compile(self) -> None:
+        pass
+
+    def density(self, rng: np.random.Generator) -> tuple[Any, dict[str, Any]]:
+        function, start = self.posterior.gradient, self.posterior.start
+        arguments = [np.zeros(self.posterior.coordinates.size)]
+        if isinstance(function, VectorKernel):
+            return nutpie_model(
+                function.kernel, function.arguments(*arguments), start
+            ), self.settings
+        return nutpie_model(function, arguments, start), self.settings
 
 
 def _settings(target_accept: float, nuts: Mapping[str, Any], by_nutpie: bool) -> dict[str, Any]:

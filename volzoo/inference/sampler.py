@@ -29,6 +29,16 @@ class Method(ABC):
         self.specification = specification
         self.family: Any = specification.family
 
+    @classmethod
+    def applies(cls, specification: Specification) -> bool:
+        """Tell whether the method can run on the specification, without the PyMC model."""
+        return True
+
+    @classmethod
+    def for_any_model(cls) -> "type[Method] | None":
+        """Return the method's form that takes a `ModelPosterior` for a specification, if any."""
+        return None
+
     def compile(self) -> None:  # noqa: B027
         """Make any machine code now, so that the sampling time leaves it out."""
 
@@ -50,6 +60,11 @@ class Sampler(Method):
 
     # The type of each number that `step` reports.
     statistics: ClassVar[dict[str, type]] = {}
+
+    @property
+    def latents(self) -> list[str]:
+        """The names of the paths that the state holds beside the point."""
+        return list(ask(self.family, LatentPaths).latents())
 
     @cached_property
     def _starts(self) -> Callable[[Any], np.ndarray]:
@@ -88,11 +103,6 @@ class Sampler(Method):
 class DensitySampler(Method):
     """NUTS, on a compiled density."""
 
-    @classmethod
-    @abstractmethod
-    def applies(cls, specification: Specification) -> bool:
-        """Tell whether there is machine code for this specification's density."""
-
     @abstractmethod
     def density(self, rng: np.random.Generator) -> tuple[Any, dict[str, Any]]:
         """Return the model for nutpie, and the sampler's settings."""
@@ -129,15 +139,22 @@ class SamplerStep(BlockedStep):
             pm.util.get_value_vars_from_user_vars(vars, model),
             np.random.default_rng(rng),
         )
+        # The variables of other steps, by the names of their values.
+        others = [x for x in model.value_vars if x not in self.vars]
+        self._held = {x.name: model.values_to_rvs[x].name for x in others}
         self.default_tune_steps, self.stats_dtypes = self.sampler.tune, [self.sampler.statistics]
         self.stats_dtypes_shapes: Any = {
             name: (x, []) for name, x in self.sampler.statistics.items()
         }
 
     def step(self, point: Mapping[str, np.ndarray]) -> tuple[Arrays, list[Statistics]]:
-        state = {"point": np.concatenate([np.ravel(point[name]) for name in self.slices] + [[]])}
+        vector = np.concatenate([np.ravel(point[name]) for name in self.slices] + [[]])
+        state = {"point": vector, "held": list(self._held.values())}
         state, statistics = self.sampler.step(state | {k: point[k] for k in self.latents}, self.rng)
         state |= {name: state["point"][span] for name, span in self.slices.items()}
+        for value_name, name in self._held.items():
+            if not np.array_equal(np.ravel(state[value_name]), np.ravel(point[value_name])):
+                raise InputError(f"This model's sampler also moves {name!r}. Give it no other step.")
         moved = {
             x.name: state[x.name].reshape(np.shape(point[x.name])).astype(x.dtype)
             for x in self.vars

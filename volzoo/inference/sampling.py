@@ -8,7 +8,17 @@ import numpy as np
 import pymc as pm
 import xarray as xr
 
-from volzoo.base.errors import InputError, check_memory, choose, flag, whole_number
+from volzoo.base.errors import (
+    DataWarning,
+    InputError,
+    choose,
+    flag,
+    keeping_the_draws,
+    number_between,
+    warn,
+    whole_number,
+)
+from volzoo.base.memory import check_memory
 from volzoo.core.fit import fit_of, parameter_draws, record
 from volzoo.core.protocols import (
     CostlyLikelihood,
@@ -21,6 +31,7 @@ from volzoo.core.specification import Specification, find_specification
 from volzoo.inference.convergence import warn_of_problems
 from volzoo.inference.driver import run_method
 from volzoo.inference.hmc_and_metropolis import Hmc, Metropolis
+from volzoo.inference.model_report import path_names
 from volzoo.inference.nuts import Nuts
 
 _GENERAL: dict[str, Any] = {
@@ -57,6 +68,56 @@ def _check_room(
     check_memory(sum(sizes.values()), "This fit's output", f"Use {' or '.join(remedies)}")
 
 
+def _check_likelihood(specification: Specification) -> None:
+    """Try once, before any draw is made, a likelihood that the sampler itself never evaluates."""
+    family, space = specification.family, specification.family.space
+    if not ask(family, LatentPaths).latents():
+        return
+    values = space.values_at(space.start[None], *specification.statistics.values())
+    try:
+        family.paths(dict(zip(space.values, values, strict=True)), specification.series, ["loglik"])
+    except InputError as error:
+        raise InputError(f"{error} Or sample with log_likelihood=False.") from None
+
+
+def _checked(keywords: dict[str, Any]) -> dict[str, Any]:
+    keywords = {name: value for name, value in keywords.items() if value is not None}
+    chains = keywords["chains"] = whole_number("chains", keywords.get("chains", 4), 1)
+    keywords["cores"] = whole_number(
+        "cores", keywords.get("cores", min(chains, os.cpu_count() or 1)), 1
+    )
+    if "tune" in keywords:
+        keywords["tune"] = whole_number("tune", keywords["tune"], 0)
+    for settings in (keywords, keywords.get("nuts", {})):
+        if "target_accept" in settings:
+            number_between("target_accept", settings["target_accept"], 0, 1)
+    return keywords
+
+
+def _complete(
+    idata: xr.DataTree, model: pm.Model, specification: Specification, terms: bool, paths: bool
+) -> None:
+    """Add to a zoo model's draws what every other function needs, and refuse a collapse."""
+    if not paths:
+        kept = idata["posterior"].to_dataset().drop_dims("time", errors="ignore")
+        idata["posterior"] = xr.DataTree(kept)
+    record(idata, model)
+    warn_if_approximate(specification.family, "posterior", "the posterior")
+    collapse = None
+    if set(specification.family.space.names) <= set(idata["posterior"]):
+        with keeping_the_draws("the check for a collapse"):
+            collapse = fit_of(idata).collapse()
+    if collapse and not specification.family.priors:
+        error = InputError(f"{collapse} The draws are in this error's attribute idata.")
+        vars(error)["idata"] = idata
+        raise error
+    if collapse:
+        warn(collapse, DataWarning)
+    if terms:
+        with keeping_the_draws("the log-likelihood"):
+            idata["log_likelihood"] = pointwise_log_likelihood(idata).to_dataset()
+
+
 def sample(
     model: pm.Model,
     draws: int = 1000,
@@ -73,7 +134,8 @@ def sample(
     Parameters
     ----------
     model : pymc.Model
-        From a factory, or any other PyMC model.
+        From a factory, or any other PyMC model. One with continuous variables is compiled to machine
+        code, with any `pytensor.scan` in it; `explain` says how far.
     draws : int
         Draws kept from each chain.
     method : {"auto", "nuts", "hmc", "metropolis", "gibbs"}
@@ -83,8 +145,8 @@ def sample(
         whose scale is tuned to `target_accept` (0.25). "gibbs" is the scheme of the model's
         source, where it has one.
     log_likelihood : bool
-        Store the pointwise log-likelihood of a zoo model, which `az.loo` and `az.compare` need.
-        It takes 8 bytes for each draw and period.
+        Store the pointwise log-likelihood of a zoo or compiled model, which `az.loo` and
+        `az.compare` need. It takes 8 bytes for each draw and period.
     keep_paths : bool
         Store the draws of latent paths, such as `log_variance`, which take as much again each.
     **keywords
@@ -111,33 +173,20 @@ def sample(
     if not model.free_RVs:
         raise InputError("priors fixes every parameter, so there is nothing to sample.")
     check = keywords.pop("compute_convergence_checks", True)
-    keywords = {name: value for name, value in keywords.items() if value is not None}
-    keywords["chains"] = whole_number("chains", keywords.get("chains", 4), 1)
-    keywords.setdefault("cores", min(keywords["chains"], os.cpu_count() or 1))
+    draws, keywords = whole_number("draws", draws, 1), _checked(keywords)
     if specification is not None:
-        _check_room(
-            specification,
-            whole_number("draws", draws, 1) * keywords["chains"],
-            log_likelihood,
-            keep_paths,
-        )
+        _check_room(specification, draws * keywords["chains"], log_likelihood, keep_paths)
+        if log_likelihood:
+            _check_likelihood(specification)
     if not flag("keep_paths", keep_paths) and "keep_paths" in sampler.option_names():
         keywords["keep_paths"] = False
-    idata = run_method(sampler, model, whole_number("draws", draws, 1), keywords)
+    idata = run_method(sampler, model, draws, keywords, log_likelihood)
     if specification is not None:
-        if not keep_paths:
-            kept = idata["posterior"].to_dataset().drop_dims("time", errors="ignore")
-            idata["posterior"] = xr.DataTree(kept)
-        record(idata, model)
-        warn_if_approximate(specification.family, "posterior", "the posterior")
-        if set(specification.family.space.names) <= set(idata["posterior"]):
-            fit_of(idata).check_not_collapsed()
-        if log_likelihood:
-            idata["log_likelihood"] = pointwise_log_likelihood(idata).to_dataset()
+        _complete(idata, model, specification, log_likelihood, keep_paths)
     if check:
-        warn_of_problems(idata, map(str, parameter_draws(idata, model)))
-        if specification is not None and set(specification.family.space.names) <= set(
-            idata["posterior"]
-        ):
-            fit_of(idata).warn_of_cautions()
+        with keeping_the_draws("the checks of convergence"):
+            names = parameter_draws(idata, model).keys() - path_names(idata, model)
+            warn_of_problems(idata, [str(k) for k in idata["posterior"] if k in names])
+            if specification and set(specification.family.space.names) <= set(idata["posterior"]):
+                fit_of(idata).warn_of_cautions()
     return idata

@@ -30,7 +30,13 @@ class PilotedRandomWalk(GradientSharedStep):
 
     def __init__(self, vars: Any = None, *, target_accept: float, **keywords: Any) -> None:
         variables = pm.util.get_value_vars_from_user_vars(vars, keywords["model"])
-        super().__init__(variables, compute_grads=False, **keywords)
+        self._density = keywords.pop("logp_dlogp_func", None) or keywords[
+            "model"
+        ].logp_dlogp_function(variables, ravel_inputs=True, compute_grads=False)
+        self._density.set_extra_values(
+            {} if "initial_point" in keywords else keywords["model"].initial_point()
+        )
+        super().__init__(variables, logp_dlogp_func=self._density, **keywords)
         self.target_accept = target_accept
         self.setup_chain(self.rng, 0, 0)
 
@@ -44,7 +50,7 @@ class PilotedRandomWalk(GradientSharedStep):
         self._current: tuple[np.ndarray, float] | None = None
 
     def _log_density(self, point: np.ndarray) -> float:
-        return float(self._logp_dlogp_func._pytensor_function(point)[0])
+        return float(self._density(point)[0])
 
     def astep(self, start: RaveledVars) -> tuple[RaveledVars, list[dict[str, Any]]]:
         point = start.data

@@ -23,6 +23,7 @@ from volzoo.base.components import Component
 from volzoo.base.errors import ConvergenceWarning, InputError, warn
 from volzoo.base.files import write_atomically
 from volzoo.base.netcdf import read_tree, write_tree
+from volzoo.base.workers import local_pool, stopping_workers_if_interrupted
 
 WARNINGS, FAILURE, _DOUBTFUL = "volzoo_warnings", "volzoo_failure", "volzoo_doubtful"
 # Raised by any release that corrects a result, so that no folder hands back the old one.
@@ -106,11 +107,6 @@ def progress_bar(title: str, total: int, shown: bool) -> Iterator[Callable[[int]
         yield lambda done: progress.update(bar, completed=done)
 
 
-def local_pool() -> Any:
-    # Its workers outlive a run, and so does what they have compiled.
-    return loky.get_reusable_executor(timeout=300)
-
-
 def _finished(work: dict[Any, tuple[Task, int]], executor: Any) -> Iterator[tuple[Any, Any]]:
     """Yield the outcomes that the executor delivers, which are fewer if it breaks."""
     futures = {}
@@ -118,7 +114,9 @@ def _finished(work: dict[Any, tuple[Task, int]], executor: Any) -> Iterator[tupl
         for key, arguments in work.items():
             futures[executor.submit(_perform, *arguments)] = key
         for future in as_completed(futures):
-            if not isinstance(error := future.exception(), BrokenExecutor):
+            if isinstance(error := future.exception(), KeyboardInterrupt):
+                raise error
+            if not isinstance(error, BrokenExecutor):
                 yield futures[future], cause_of(error) if error else future.result()
     except BrokenExecutor:
         return
@@ -147,8 +145,15 @@ def _outcomes(work: dict[Any, tuple[Task, int]], executor: Any) -> Iterator[tupl
 def _kept(path: Path) -> xr.DataTree | None:
     try:
         return read_tree(path) if path.exists() else None
-    except (OSError, ValueError, KeyError):
+    except (OSError, ValueError, LookupError, RuntimeError, TypeError):
         return None
+
+
+def _keep(result: xr.DataTree, path: Path) -> None:
+    try:
+        write_tree(result, path)
+    except (OSError, InputError) as error:
+        warn(f"A result is returned, but could not be kept in {path.parent}: {error}", UserWarning)
 
 
 def run_tasks(
@@ -186,12 +191,15 @@ def run_tasks(
             if (kept := _kept(files[key])) is not None:
                 done[key] = kept
                 del work[key]
-    with progress_bar("Fitting", len(tasks), progressbar) as show:
+    with (
+        progress_bar("Fitting", len(tasks), progressbar) as show,
+        stopping_workers_if_interrupted(),
+    ):
         show(len(done))
         for key, outcome in _outcomes(work, executor):
             done[key] = outcome
             if place and not isinstance(outcome, str):
-                write_tree(outcome, files[key])
+                _keep(outcome, files[key])
             show(len(done))
     return _sorted_out({key: done[key] for key in tasks})
 

@@ -6,13 +6,13 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 import xarray as xr
-from pytensor.graph.replace import graph_replace
 
 from volzoo.base.errors import InputError, listed
 from volzoo.core.fit import fit_of, is_extended, posterior_of, specification_in
 from volzoo.core.protocols import DiscreteOrders, LatentPaths, ask
 from volzoo.core.specification import is_as_built
 from volzoo.inference.density import posterior_gradient
+from volzoo.inference.model_posterior import ModelPosterior
 from volzoo.native.compiler import PyTensorFunction
 
 
@@ -21,35 +21,17 @@ def _rows(array: xr.DataArray) -> np.ndarray:
     return values.reshape(-1, *values.shape[2:])
 
 
-def _value_draws(posterior: xr.Dataset, model: pm.Model) -> list[np.ndarray]:
-    """Return the draws of each of the model's value variables."""
-    if missing := [x.name for x in model.free_RVs if x.name not in posterior]:
-        raise InputError(f"The posterior lacks {listed(missing)}. Is this its model?")
-    stand_ins = {x: x.type() for x in model.free_RVs}
-    forward = [
-        x
-        if (transform := model.rvs_to_transforms[x]) is None
-        else transform.forward(x, *x.owner.inputs)
-        for x in model.free_RVs
-    ]
-    function = PyTensorFunction(
-        list(stand_ins.values()), graph_replace(forward, stand_ins, strict=False)
-    )
-    return function(*(_rows(posterior[x.name]).astype(x.dtype) for x in model.free_RVs))
-
-
-def _by_pymc(
-    posterior: xr.Dataset, model: pm.Model, gradients: np.ndarray | None
-) -> tuple[np.ndarray, np.ndarray]:
-    variables = [model.rvs_to_values[x] for x in model.free_RVs]
-    draws = dict(zip(variables, _value_draws(posterior, model), strict=True))
-    continuous = [x for x in variables if x.dtype.startswith("float")]
-    if not continuous:
+def _by_pymc(posterior: xr.Dataset, model: pm.Model) -> tuple[np.ndarray, np.ndarray]:
+    density = ModelPosterior(model)
+    points = density.points_of(density.draws_in(posterior))
+    if not model.discrete_value_vars:
+        return points, density.gradient(points)[1]
+    if not (continuous := model.continuous_value_vars):
         raise InputError("Every parameter of this model is discrete, so it has no gradient.")
-    if gradients is None:
-        # Given the discrete variables, Stein's identity holds for the continuous ones.
-        slopes = pt.concatenate([x.ravel() for x in pt.grad(model.logp(), continuous)])
-        (gradients,) = PyTensorFunction(variables, [slopes])(*draws.values())
+    # Given the discrete variables, Stein's identity holds for the continuous ones.
+    draws = {x: rows.astype(x.dtype) for x, rows in density.coordinates.split(points).items()}
+    slopes = pt.concatenate([x.ravel() for x in pt.grad(model.logp(), continuous)])
+    (gradients,) = PyTensorFunction(list(draws), [slopes])(*draws.values())
     return np.hstack([draws[x].reshape(len(gradients), -1) for x in continuous]), gradients
 
 
@@ -69,7 +51,7 @@ def points_and_gradients(
     if len(stored) == 2:
         return stored["unconstrained_draw"], stored["gradient"]
     if model is not None and not is_as_built(model):
-        return _by_pymc(posterior, model, stored.get("gradient"))
+        return _by_pymc(posterior, model)
     if model is None and is_extended(idata):
         raise InputError("The model had variables added after its factory. Pass it as model=.")
     fit = fit_of(idata, model)

@@ -1,24 +1,47 @@
 """Keep a result in one netCDF file."""
 
 import json
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import pymc as pm
+import xarray as xr
 
 from volzoo.base.errors import InputError
 from volzoo.base.netcdf import read_tree, write_tree
-from volzoo.core.fit import HasFit, fit_of, record
+from volzoo.core.fit import HasFit, fit_of, record, recorded_specification
 from volzoo.inference.result_tree import as_tree, from_tree
 
 FORMAT, _ATTRIBUTE = 1, "volzoo_format"
 _HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
 
 
+def _series_of(tree: xr.DataTree) -> Any:
+    specification = recorded_specification(tree)
+    return specification and specification.series
+
+
+def _check_content(path: str | Path, tree: xr.DataTree) -> None:
+    if not (version := str(tree.attrs.get(_ATTRIBUTE))).isdigit():
+        raise InputError(f"{path} was not written by volzoo.save. For other files, use ArviZ.")
+    if int(version) > FORMAT:
+        raise InputError(
+            f"{path} has format {version}, and this volzoo reads up to {FORMAT}. Upgrade volzoo."
+        )
+    try:
+        fit_of(from_tree(tree)).specification.series  # noqa: B018
+    except InputError:
+        raise
+    except (AttributeError, LookupError, TypeError, ValueError, RecursionError) as error:
+        raise InputError(f"{path} is damaged: its model or its data cannot be read.") from error
+
+
 def save(idata: Any, path: str | Path, *, model: pm.Model | None = None) -> None:
     """Write the draws, the data and the specification to a netCDF file that ArviZ can open.
 
-    The write is atomic: if it fails, any earlier file of that name stays whole.
+    The file has checksums, and is read back before it takes its name. If anything fails, any
+    earlier file of that name stays whole.
 
     Parameters
     ----------
@@ -43,7 +66,7 @@ def save(idata: Any, path: str | Path, *, model: pm.Model | None = None) -> None
         record(tree, model)
     tree.attrs[_ATTRIBUTE] = FORMAT
     try:
-        write_tree(tree, Path(path).expanduser())
+        write_tree(tree, Path(path).expanduser(), _series_of)
     except OSError as error:
         raise type(error)(error.errno, error.strerror, str(path)) from None
 
@@ -72,20 +95,8 @@ def load(path: str | Path) -> Any:
         if stream.read(len(_HDF5_SIGNATURE)) != _HDF5_SIGNATURE:
             raise InputError(f"{path} is not a netCDF file. load reads what volzoo.save wrote.")
     try:
-        tree = read_tree(file)
-    except (OSError, ValueError, KeyError, RuntimeError) as error:
-        raise InputError(f"{path} is truncated or damaged. Fit and save again.") from error
-    if not (version := str(tree.attrs.get(_ATTRIBUTE))).isdigit():
-        raise InputError(f"{path} was not written by volzoo.save. For other files, use ArviZ.")
-    if int(version) > FORMAT:
-        raise InputError(
-            f"{path} has format {version}, and this volzoo reads up to {FORMAT}. Upgrade volzoo."
-        )
-    try:
-        result = from_tree(tree)
-        fit_of(result).specification.series  # noqa: B018
+        return from_tree(read_tree(file, partial(_check_content, path)))
     except InputError:
         raise
-    except (AttributeError, LookupError, TypeError, ValueError, RecursionError) as error:
-        raise InputError(f"{path} is damaged: its model or its data cannot be read.") from error
-    return result
+    except (OSError, ValueError, LookupError, RuntimeError, TypeError, OverflowError) as error:
+        raise InputError(f"{path} is truncated or damaged. Fit and save again.") from error

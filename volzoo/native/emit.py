@@ -4,9 +4,8 @@ The function is ``i64 @kernel(i64 length, scalars, series, scalars_out, series_o
 rows of `padded(length)` doubles. It returns 1 if there is no memory for its work space, else 0.
 """
 
-from collections.abc import Collection, Iterator
 import itertools
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Iterable, Iterator, Sequence
 
 from volzoo.native.expression import C_LIBRARY, Node, Value
 from volzoo.native.moves import MOVE_FUNCTIONS

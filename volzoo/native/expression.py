@@ -132,6 +132,9 @@ class Tape:
         # What a composed node stands for, such as ("sigmoid", x).
         self.meanings: dict[Node, tuple[Any, ...]] = {}
 
+    def __len__(self) -> int:
+        return len(self._nodes)
+
     def node(self, op: str, args: tuple[Value, ...], extent: int | None, slot: int = 0) -> Node:
         key = (op, extent, slot, *args)
         if key not in self._nodes:

@@ -159,7 +159,13 @@ class Kernel:
     def pack(self, arrays: Sequence[Any]) -> tuple[int, np.ndarray, np.ndarray]:
         return self.inputs.pack([*arrays, *self._data], self.periods)
 
-    @property
+    def __getstate__(self) -> dict[str, Any]:
+        """Send the source to another process, which loads it again."""
+        return {k: x for k, x in vars(self).items() if k not in ("_results", "code")} | {
+            "source": self.source
+        }
+
+    @cached_property
     def source(self) -> str:
         scalars = [value for x in self._results if not x.over_time for value in x.values.flat]
         series = [value for x in self._results if x.over_time for value in x.values.flat]

@@ -116,7 +116,10 @@ def _processor() -> Processor | None:
                 return chosen
         except (RuntimeError, OSError, AttributeError) as error:
             failure = str(error)
-    warn(f"Machine code fails on this computer ({failure}), so PyTensor runs everything, slowly.")
+    warn(
+        f"Machine code fails on this computer ({failure}), so PyTensor runs everything, slowly.",
+        UserWarning,
+    )
     return None
 
 

@@ -39,6 +39,8 @@ from volzoo.native.traced import LONG, Traced, UnsupportedGraphError, Workspace,
 
 type Result = Traced | list[Traced]
 
+# Beyond this, PyTensor's loops over arrays compile sooner than unrolled code.
+_MOST_NODES = 20_000
 _DTYPES = {"bool", "int8", "int16", "int32", "int64", "uint8", "uint16", "float32", "float64"}
 
 
@@ -67,6 +69,8 @@ def _trace(
         return known[variable]
 
     for node in toposort(outputs, blockers=list(known)):
+        if space.periods is not None and len(space.tape) > _MOST_NODES:
+            raise UnsupportedGraphError("it is too large to unroll")
         arguments = [look_up(variable) for variable in node.inputs]
         if all(x.is_known for x in arguments):
             results = [Traced(x) for x in perform(node, [x.cells for x in arguments])]

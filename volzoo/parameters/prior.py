@@ -11,7 +11,6 @@ import pandas as pd
 import pymc as pm
 import xarray as xr
 from pymc.distributions.distribution import Distribution
-from pymc.distributions.transforms import _default_transform
 from pymc.logprob import transforms
 from pymc.logprob.abstract import MeasurableOp
 from pymc.pytensorf import rvs_in_graph
@@ -114,7 +113,9 @@ class Prior(Component):
         return np.minimum(*ends), np.maximum(*ends)
 
     def _own_limits(self) -> tuple[Any, Any]:
-        transform = _default_transform(self.dist.owner.op, self.dist)
+        with pm.Model(model=None) as model:
+            copy = model.register_rv(self.dist.owner.clone().outputs[self.dist.index], "prior")
+        transform = model.rvs_to_transforms[copy]
         if isinstance(transform, transforms.IntervalTransform):
             bounds = transform.get_a_and_b(self.dist.owner.inputs)[:2]
             lower, upper = evaluate([pm.math.as_tensor(bound) for bound in bounds])

@@ -24,6 +24,10 @@ from volzoo.native.traced import LONG, UnsupportedGraphError
 from volzoo.recursions.loop import Tensors, recursion
 
 _CHECKED_STEPS, _LARGEST_STEP_INPUT = 24, 2000
+DRAWS_AT_RANDOM = (
+    "its density draws random numbers, as a minibatch does, or as a step does when it uses a random "
+    "variable that was not passed to it in non_sequences"
+)
 
 
 class DisagreementError(UnsupportedGraphError):
@@ -73,7 +77,7 @@ class ScanFreeGraph:
         self._moving = set(point)
         for leaf in graph_inputs(outputs):
             if not isinstance(leaf.type, TensorType) and isinstance(leaf, SharedVariable):
-                raise UnsupportedGraphError("it draws random numbers, as a minibatch does")
+                raise UnsupportedGraphError(DRAWS_AT_RANDOM)
             if isinstance(leaf, SharedVariable):
                 self.values[leaf] = leaf.get_value()
         self.outputs = self._rebuilt(outputs, {})
@@ -119,7 +123,7 @@ class ScanFreeGraph:
     def _rows_read(
         self, node: Apply, rows: dict[Variable, Any], fixed: dict[Variable, Any], steps: int
     ) -> tuple[Variable, Any] | None:
-        """Turn ``y[t - 1]`` or ``y[t - p : t]`` of a long array into a sequence, and the rest's index."""
+        """Turn ``y[t - 1]`` or ``y[t - p : t]`` into a sequence, and an index into its rows."""
         array, *indices = node.inputs
         first, *rest = subtensor.indices_from_subtensor(indices, node.op.idx_list)
         parts = [first.start, first.stop, first.step] if isinstance(first, slice) else [first]

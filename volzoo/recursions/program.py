@@ -1,7 +1,8 @@
 """Compile a whole graph, with its data and its scans, as a function of one vector."""
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -13,12 +14,25 @@ from pytensor.graph.replace import graph_replace
 from volzoo.native.compiler import Function, PyTensorFunction, with_gradient
 from volzoo.native.interpreter import interpret
 from volzoo.native.kernel import Kernel, Slot
-from volzoo.native.traced import LONG, Traced, Workspace
+from volzoo.native.machine import COMPILING
+from volzoo.native.traced import LONG, Traced, UnsupportedGraphError, Workspace
 from volzoo.native.tracing import trace
 from volzoo.recursions.from_scan import ScanFreeGraph, check_agreement
 
 # Room for arrays that are a little longer than any that the outer graph shows.
 _SLACK = 16
+
+
+@contextmanager
+def _declining() -> Iterator[None]:
+    """Leave to PyTensor any graph that cannot even be evaluated here. It reports a true fault."""
+    try:
+        with COMPILING:
+            yield
+    except UnsupportedGraphError:
+        raise
+    except Exception as error:
+        raise UnsupportedGraphError(f"it could not be traced ({error!r})") from error
 
 
 class Coordinates:
@@ -87,10 +101,11 @@ class Program:
     def __init__(
         self, outputs: Mapping[Any, Variable], point: Mapping[Variable, np.ndarray]
     ) -> None:
-        self.graph = ScanFreeGraph(list(outputs.values()), point)
+        with _declining():
+            self.graph = ScanFreeGraph(list(outputs.values()), point)
         self.outputs = dict(zip(outputs, self.graph.outputs, strict=True))
         self.coordinates = Coordinates({x: np.shape(value) for x, value in point.items()})
-        self._point = self.coordinates.join(point)
+        self.point = point
         shapes = (np.shape(x) for x in self.graph.values.values())
         self._periods = max(max(shape, default=0) for shape in shapes) + _SLACK
 
@@ -117,16 +132,35 @@ class Program:
             results = trace(space, list(tensors), outputs, list(tensors.values()))
             return with_gradient(space, results[0], given) if gradient else results
 
-        function = VectorKernel(Kernel(slots, body, self._periods), layout, gradient)
-        for name, ours in zip(names, function(self._point), strict=False):
+        with _declining():
+            function = VectorKernel(Kernel(slots, body, self._periods), layout, gradient)
+            results = function(layout.join(self.point))
+        for name, ours in zip(names, results, strict=False):
             check_agreement(str(name), ours, self.value(name), self.graph.tolerance)
         return function
 
     def by_pytensor(self, names: Sequence[Any], gradient: bool = False) -> Function:
         """Return the same function, with machine code for the loops alone."""
-        vector = pt.vector(shape=(self.coordinates.size,), dtype="float64")
-        parts = {x: part.astype(x.dtype) for x, part in self.coordinates.split(vector, pt).items()}
-        outputs = graph_replace([self.outputs[name] for name in names], parts, strict=False)
-        if gradient:
-            outputs = [cost := rewrite_pregrad(outputs[0]), pt.grad(cost, vector)]
-        return PyTensorFunction([vector], outputs)
+        return by_pytensor([self.outputs[name] for name in names], self.coordinates, gradient)
+
+
+def by_pytensor(outputs: Sequence[Variable], coordinates: Coordinates, gradient: bool) -> Function:
+    vector = pt.vector(shape=(coordinates.size,), dtype="float64")
+    parts = {x: part.astype(x.dtype) for x, part in coordinates.split(vector, pt).items()}
+    results = graph_replace(list(outputs), parts, strict=False)
+    if gradient:
+        results = [cost := rewrite_pregrad(results[0]), pt.grad(cost, vector)]
+    return PyTensorFunction([vector], results)
+
+
+def compile_best(outputs: Mapping[Any, Variable], point: Mapping[Variable, np.ndarray]) -> Function:
+    """Compile as much of the outputs as can be, and leave the rest to PyTensor."""
+    try:
+        program = Program(outputs, point)
+    except UnsupportedGraphError:
+        coordinates = Coordinates({x: np.shape(value) for x, value in point.items()})
+        return by_pytensor(list(outputs.values()), coordinates, gradient=False)
+    try:
+        return program.native(list(outputs))
+    except UnsupportedGraphError:
+        return program.by_pytensor(list(outputs))

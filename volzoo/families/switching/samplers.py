@@ -110,6 +110,7 @@ class RegimeBlocks(Sampler):
             moves += self._update_path(levels, heights, path, rng)
             if (
                 self._prior is not None
+                and self.family.chain.name not in state.get("held", ())
                 and (free := self._new_transition(levels, path, rng)) is not None
             ):
                 point[self.family.space.slices[self.family.chain.name]] = free.ravel()

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any, ClassVar, cast
 import numpy as np
 import pymc as pm
 
+from volzoo.base.errors import warn
 from volzoo.core.family import Arrays
 from volzoo.core.specification import Specification, specification_of
 from volzoo.families.shared.latent_variances.guided_density import (
@@ -14,10 +15,10 @@ from volzoo.families.shared.latent_variances.guided_density import (
     guided_density,
     observation_slopes,
 )
-from volzoo.inference.nuts import Nuts, run_nutpie
-from volzoo.inference.path_bridge import path_model
+from volzoo.inference.nutpie_bridge import nutpie_model
+from volzoo.inference.nuts import ModelNuts, Nuts, run_nutpie
 from volzoo.inference.points import first_point
-from volzoo.inference.sampler import DensitySampler
+from volzoo.inference.sampler import DensitySampler, Method
 from volzoo.native.kernel import Kernel
 
 if TYPE_CHECKING:
@@ -63,8 +64,7 @@ class _Guided:
             x[0] if i <= len(self.shapes) else x
             for i, x in enumerate(self.arguments(start(0)[None]))
         ]
-        kernel = cast(Kernel, self.density.gradient)
-        return path_model(kernel, arguments, start, whole)
+        return nutpie_model(self.density.gradient, arguments, start, None if whole else space.size)
 
     def draw_delays(self, rows: np.ndarray, rng: np.random.Generator) -> None:
         """Write a draw of any delays, given the rest, into each row."""
@@ -130,6 +130,10 @@ class GuidedNuts(DensitySampler):
         family = specification.family
         return not family.use_scan and isinstance(guided_density(family).gradient, Kernel)
 
+    @classmethod
+    def for_any_model(cls) -> type[Method]:
+        return ModelNuts
+
     def compile(self) -> None:
         cast(Kernel, self.guided.density.gradient).load()
 
@@ -142,7 +146,11 @@ class GuidedNuts(DensitySampler):
 
     def finish(self, rows: np.ndarray, rng: np.random.Generator) -> Arrays:
         flat = np.require(rows.reshape(-1, rows.shape[-1]), requirements="W")
-        paths = self.guided.paths(flat, self.keep_paths, rng) if self.whole else {}
+        try:
+            paths = self.guided.paths(flat, self.keep_paths, rng) if self.whole else {}
+        except MemoryError:
+            warn("There is no memory for the paths, so only the parameters are kept.", UserWarning)
+            paths = self.guided.paths(flat, False, rng)
         found = {"point": flat[:, : self.family.space.size]} | paths
         return {name: x.reshape(*rows.shape[:2], *x.shape[1:]) for name, x in found.items()}
 

@@ -1,0 +1,51 @@
+"""Checksums of a tree's arrays and attributes, which hold across writing and reading."""
+
+import json
+import zlib
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+CHECKSUMS = "volzoo_checksums"
+_BLOCK = 2**18
+
+
+def _bytes(values: np.ndarray) -> bytes:
+    if values.dtype.kind in "mM":
+        return values.astype(f"{values.dtype.kind}8[us]").tobytes()
+    if values.dtype.kind in "OUT":
+        return "".join(f"{x}\0" for x in values.flat).encode(errors="surrogatepass")
+    return values.astype(values.dtype.newbyteorder("<"), copy=False).tobytes()
+
+
+def _running(variable: Any, checksum: int = 0) -> int:
+    """Read a block at a time, so that an array on disk is never loaded whole."""
+    if variable.size <= _BLOCK:
+        return zlib.crc32(_bytes(np.asarray(variable.values)), checksum)
+    rows = _BLOCK * len(variable) // variable.size
+    for start in range(0, len(variable), rows or 1):
+        checksum = _running(variable[start : start + rows] if rows else variable[start], checksum)
+    return checksum
+
+
+def checksums(tree: xr.DataTree) -> dict[str, list[Any]]:
+    """Return the shape and the checksum of each part, by its path."""
+    found = {}
+    for node in tree.subtree:
+        group = node.to_dataset(inherit=False)
+        for name, x in group.variables.items():
+            found[f"{node.path.rstrip('/')}/{name}"] = [list(x.sizes.items()), _running(x)]
+        for name in group.attrs.keys() - {CHECKSUMS}:
+            text = json.dumps(np.ravel(group.attrs[name]).tolist(), default=str)
+            found[f"{node.path}@{name}"] = [[], zlib.crc32(text.encode())]
+    return json.loads(json.dumps(found, sort_keys=True))
+
+
+def damaged_parts(tree: xr.DataTree) -> list[str]:
+    """List what differs from its recorded checksum. What was cut to another shape is not judged."""
+    if CHECKSUMS not in tree.attrs:
+        return []
+    recorded, found = json.loads(tree.attrs[CHECKSUMS]), checksums(tree)
+    both = sorted(recorded.keys() & found.keys())
+    return [k for k in both if recorded[k][0] == found[k][0] and recorded[k][1] != found[k][1]]

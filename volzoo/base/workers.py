@@ -1,0 +1,44 @@
+"""The local worker processes. They ignore Ctrl-C, and end when their parent says so or is gone."""
+
+import os
+import signal
+import threading
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from typing import Any
+
+import loky
+import psutil
+
+_pools: list[Any] = []
+
+
+def end_with(parent: int) -> None:
+    def watch() -> None:
+        with suppress(psutil.Error):
+            process = psutil.Process(parent)
+            while process.is_running() and process.status() != psutil.STATUS_ZOMBIE:
+                time.sleep(0.3)
+        os._exit(1)
+
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    threading.Thread(target=watch, daemon=True).start()
+
+
+def local_pool() -> Any:
+    # Its workers outlive a run, and so does what they have compiled.
+    _pools[:] = [
+        loky.get_reusable_executor(timeout=300, initializer=end_with, initargs=(os.getpid(),))
+    ]
+    return _pools[0]
+
+
+@contextmanager
+def stopping_workers_if_interrupted() -> Iterator[None]:
+    try:
+        yield
+    except KeyboardInterrupt:
+        while _pools:
+            _pools.pop().shutdown(wait=False, kill_workers=True)
+        raise
