@@ -107,7 +107,12 @@ def arma(y: np.ndarray) -> pm.Model:
         def error(last_y: Any, this_y: Any, error: Any, mu: Any, phi: Any, theta: Any) -> Any:
             return this_y - (mu + phi * last_y + theta * error)
 
-        errors = scan(error, sequences={"input": pt.as_tensor(y), "taps": [-1, 0]}, outputs_info=[y[0] - mu - phi * mu], non_sequences=[mu, phi, theta])
+        errors = scan(
+            error,
+            sequences={"input": pt.as_tensor(y), "taps": [-1, 0]},
+            outputs_info=[y[0] - mu - phi * mu],
+            non_sequences=[mu, phi, theta],
+        )
         pm.Potential("likelihood", pm.logp(pm.Normal.dist(0, sigma), errors))
     return model
 
@@ -118,12 +123,18 @@ def holt_winters(y: np.ndarray) -> pm.Model:
     def step(y: Any, level: Any, trend: Any, seasons: Any, a: Any, b: Any, c: Any) -> Any:
         forecast = level + trend + seasons[0]
         new_level = a * (y - seasons[0]) + (1 - a) * (level + trend)
-        seasons = pt.set_subtensor(pt.roll(seasons, -1)[-1], c * (y - new_level) + (1 - c) * seasons[0])
+        seasons = pt.set_subtensor(
+            pt.roll(seasons, -1)[-1], c * (y - new_level) + (1 - c) * seasons[0]
+        )
         return new_level, b * (new_level - level) + (1 - b) * trend, seasons, forecast
 
     with pm.Model(coords={"month": range(12), "time": range(len(y))}) as model:
         rates = [pm.Beta(name, 2, 2) for name in ("a", "b", "c")]
-        first = [pm.Normal("level", series[0], 3), pm.Normal("trend"), pm.ZeroSumNormal("seasons", 3, dims="month")]
+        first = [
+            pm.Normal("level", series[0], 3),
+            pm.Normal("trend"),
+            pm.ZeroSumNormal("seasons", 3, dims="month"),
+        ]
         *_, forecast = scan(step, [series], [*first, None], rates)
         pm.Deterministic("forecast", forecast, dims="time")
         pm.Normal("y", forecast, pm.HalfNormal("sigma", 3), observed=series, dims="time")
@@ -148,14 +159,21 @@ def poisson_autoregression(y: np.ndarray) -> pm.Model:
 
 def predators_by_euler_steps(y: np.ndarray) -> pm.Model:
     """Lotka and Volterra's equations, seen at every tenth step."""
-    seen = 1 + 0.3 * np.c_[np.sin(np.arange(20) / 2), -np.cos(np.arange(20) / 2)] + 0.02 * y[:20, None]
+    seen = (
+        1 + 0.3 * np.c_[np.sin(np.arange(20) / 2), -np.cos(np.arange(20) / 2)] + 0.02 * y[:20, None]
+    )
 
     def step(x: Any, rates: Any) -> Any:
-        change = pt.stack([rates[0] * x[0] - rates[1] * x[0] * x[1], rates[2] * x.prod() - rates[3] * x[1]])
+        change = pt.stack(
+            [rates[0] * x[0] - rates[1] * x[0] * x[1], rates[2] * x.prod() - rates[3] * x[1]]
+        )
         return x + 0.05 * change
 
     with pm.Model() as model:
-        rates, first = pm.LogNormal("rates", 0, 0.2, shape=4), pm.LogNormal("first", 0, 0.3, shape=2)
+        rates, first = (
+            pm.LogNormal("rates", 0, 0.2, shape=4),
+            pm.LogNormal("first", 0, 0.3, shape=2),
+        )
         path = scan(step, outputs_info=[first], non_sequences=[rates], n_steps=200)
         pm.LogNormal("y", pt.log(path[::10]), pm.HalfNormal("sigma", 0.2), observed=seen)
     return model
@@ -164,7 +182,9 @@ def predators_by_euler_steps(y: np.ndarray) -> pm.Model:
 def stochastic_volatility(y: np.ndarray) -> pm.Model:
     with pm.Model() as model:
         step_size = pm.Exponential("step_size", 10)
-        walk = pm.GaussianRandomWalk("walk", sigma=step_size, init_dist=pm.Normal.dist(0, 100), shape=len(y))
+        walk = pm.GaussianRandomWalk(
+            "walk", sigma=step_size, init_dist=pm.Normal.dist(0, 100), shape=len(y)
+        )
         pm.StudentT("y", nu=pm.Exponential("nu", 0.1), lam=pt.exp(-2 * walk), observed=y)
     return model
 
@@ -174,8 +194,18 @@ def structural_autoregression(y: np.ndarray) -> pm.Model:
     time = np.arange(len(y))
     fourier = np.array([f(2 * np.pi * k * time / 7) for k in (1, 2) for f in (np.sin, np.cos)])
     with pm.Model() as model:
-        coefficients, first = pm.Normal("coefficients", 0, 0.3, shape=3), pm.Normal.dist(0, 1, shape=2)
-        latent = pm.AR("latent", coefficients, sigma=pm.HalfNormal("tau"), init_dist=first, constant=True, shape=len(y))
+        coefficients, first = (
+            pm.Normal("coefficients", 0, 0.3, shape=3),
+            pm.Normal.dist(0, 1, shape=2),
+        )
+        latent = pm.AR(
+            "latent",
+            coefficients,
+            sigma=pm.HalfNormal("tau"),
+            init_dist=first,
+            constant=True,
+            shape=len(y),
+        )
         trend = pm.Normal("slope", 0, 0.01) * time
         season = pt.dot(pm.Normal("waves", 0, 0.3, shape=4), fourier)
         pm.Normal("y", latent + trend + season, pm.HalfNormal("sigma"), observed=y)
@@ -194,7 +224,11 @@ def generative_autoregression(y: np.ndarray) -> pm.Model:
         return pytensor.scan(step, [], past, [rho, sigma], n_steps=len(y), strict=True)[0]
 
     with pm.Model() as model:
-        parameters = pm.Normal("first", shape=2), pm.Normal("rho", 0, 0.3, shape=2), pm.HalfNormal("sigma")
+        parameters = (
+            pm.Normal("first", shape=2),
+            pm.Normal("rho", 0, 0.3, shape=2),
+            pm.HalfNormal("sigma"),
+        )
         pm.CustomDist("y", *parameters, dist=paths, observed=y)
     return model
 
@@ -202,7 +236,10 @@ def generative_autoregression(y: np.ndarray) -> pm.Model:
 def vector_autoregression(y: np.ndarray) -> pm.Model:
     series = np.c_[y, np.roll(y, 1) + np.roll(y, 50)]
     with pm.Model() as model:
-        lags, intercept = pm.Normal("lags", 0, 0.5, shape=(2, 2, 2)), pm.Normal("intercept", shape=2)
+        lags, intercept = (
+            pm.Normal("lags", 0, 0.5, shape=(2, 2, 2)),
+            pm.Normal("intercept", shape=2),
+        )
         factor, *_ = pm.LKJCholeskyCov("noise", n=2, eta=1, sd_dist=pm.HalfNormal.dist(2))
         data = pm.Data("series", series)
         mean = intercept + sum(data[2 - i : -i] @ lags[i - 1].T for i in (1, 2))
@@ -231,7 +268,9 @@ def diffusion(y: np.ndarray) -> pm.Model:
     seen = np.flatnonzero(np.arange(len(y)) % 7)
     with pm.Model() as model:
         rate, first = pm.HalfNormal("rate"), pm.Normal.dist(0, 1)
-        path = pm.EulerMaruyama("path", 0.1, lambda x, rate: (-rate * x, 1.0), (rate,), init_dist=first, shape=len(y))
+        path = pm.EulerMaruyama(
+            "path", 0.1, lambda x, rate: (-rate * x, 1.0), (rate,), init_dist=first, shape=len(y)
+        )
         pm.Normal("y", path[seen], pm.HalfNormal("sigma"), observed=y[seen])
     return model
 

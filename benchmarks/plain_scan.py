@@ -12,7 +12,6 @@ from concurrent.futures import ProcessPoolExecutor
 from typing import Any
 
 import numpy as np
-import pymc as pm
 
 import volzoo as vz
 from benchmarks import hand_written, measure
@@ -23,7 +22,11 @@ def _run(name: str, ours: bool) -> dict[str, Any]:
     y = vz.datasets.sp500(*measure.SP500).to_numpy()
     model = vz.gjr_garch(y, dist="t") if name == "factory" else getattr(hand_written, name)(y)
     started = time.perf_counter()
-    fits = [vz.sample(model, random_seed=1, cores=1, progressbar=False) if ours else measure.pymc_fit(model)]
+    fits = [
+        vz.sample(model, random_seed=1, cores=1, progressbar=False)
+        if ours
+        else measure.pymc_fit(model)
+    ]
     first_call = time.perf_counter() - started
     fits += measure.zoo_fits(model, (2, 3, 4)) if ours else []
     return {

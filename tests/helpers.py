@@ -1,5 +1,11 @@
 """Checks that several test files share."""
 
+import os
+import subprocess
+import sys
+import textwrap
+from pathlib import Path
+
 import arviz as az
 import numpy as np
 import pytensor
@@ -109,3 +115,27 @@ def assert_recovered(idata, truth, reach=3.5, weak=(), given=None):
     draws = fit_of(idata).given(given).draws
     assert not faults(draws), (faults(draws), {k: draws[k].std(0) / prior[k].std(0) for k in truth})
     assert faults(prior)
+
+
+def new_process(code, before="", **environment):
+    """Start Python on some code that has `vz` and `np`, in a process group of its own."""
+    source = (
+        textwrap.dedent(before)
+        + "import numpy as np\nimport volzoo as vz\n"
+        + textwrap.dedent(code)
+    )
+    return subprocess.Popen(
+        [sys.executable, "-u", "-c", source],
+        env=os.environ | {"PYTHONPATH": str(Path(__file__).parents[1])} | environment,
+        stdout=subprocess.PIPE,
+        stderr=subprocess.PIPE,
+        text=True,
+        start_new_session=True,
+    )
+
+
+def in_a_new_process(code, **environment):
+    process = new_process(code, **environment)
+    stdout, stderr = process.communicate()
+    assert process.returncode == 0, stderr
+    return subprocess.CompletedProcess([], 0, stdout, stderr)

@@ -9,6 +9,7 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 
 import volzoo as vz
+from tests.helpers import new_process
 from tests.zoo import ZOO
 from volzoo.cli.main import main
 
@@ -181,3 +182,23 @@ def test_ctrl_c_ends_cleanly_and_saves_nothing(model, tmp_path):
 def test_an_unknown_option_gets_one_line(run):
     assert run("fit", "sp500", "--draws", "many", status=2).count("\n") == 1
     assert "backtest" in run()
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="limits the size of files")
+def test_a_full_disk_still_prints_the_estimates(tmp_path):
+    vz.datasets.sp500("2016", "2017", prices=True).to_csv(tmp_path / "prices.csv")
+    process = new_process(
+        f"""
+        import resource, sys
+        from volzoo.cli.main import main
+        sys.argv[1:] = ["fit", {str(tmp_path / "prices.csv")!r}, "--out", {str(tmp_path / "fit.nc")!r}]
+        resource.setrlimit(resource.RLIMIT_FSIZE, (2**20, 2**20))
+        main()
+        """
+    )
+    printed, errors = process.communicate()
+    assert process.returncode == 1
+    assert "beta" in printed
+    assert "looic" in printed
+    assert errors.splitlines()[-1] == f"Error: File too large: {tmp_path / 'fit.nc'}."
+    assert [x.name for x in tmp_path.iterdir()] == ["prices.csv"]

@@ -1,14 +1,18 @@
+import datetime
 import os
 import subprocess
 import sys
+import tracemalloc
 from pathlib import Path
 
 import arviz as az
+import h5py
 import numpy as np
 import pandas as pd
 import pymc as pm
 import pytest
 import xarray as xr
+from dateutil import tz
 
 import volzoo as vz
 from tests.helpers import quiet_sample
@@ -121,3 +125,86 @@ def test_time_labels_come_back(returns, tmp_path, index):
     assert vz.criteria(loaded).equals(vz.criteria(idata))
     assert vz.plots.forecast(vz.forecast(loaded, 2)).has_data()
     assert vz.plots.volatility(loaded).has_data()
+
+
+@pytest.mark.parametrize(
+    ("name", "first"),
+    [
+        ("years_from_1700", "1700-01-01 00:00:00"),
+        ("dateutil_zone", "2020-03-01 00:00:00+00:00"),
+        ("dateutil_offset", "2020-03-01 00:00:00-03:00"),
+        ("named_offset", "2020-03-01 03:00:00+00:00"),
+    ],
+)
+def test_files_that_the_first_release_could_not_read_back_open(name, first, recwarn):
+    volatility = vz.volatility(vz.load(Path(__file__).parent / "format1" / f"{name}.nc"))
+    assert (len(volatility), str(volatility.get_index("time")[0])) == (40, first)
+    assert ("shown in UTC" in str([x.message for x in recwarn])) == (name == "named_offset")
+    if name == "dateutil_zone":
+        assert str(volatility.get_index("time")[-1]) == "2020-04-09 00:00:00+01:00"
+
+
+@pytest.mark.parametrize(
+    "index",
+    [
+        pd.date_range("1700", periods=120, freq="3YS"),
+        pd.date_range("1200", periods=120, freq="YS"),
+        pd.period_range("1600", periods=120, freq="Y"),
+        pd.date_range("2020-03-01 09:30:00.000000001", periods=120, freq="37ns"),
+        *(
+            pd.date_range("2020-03-01", periods=120, tz=zone)
+            for zone in (
+                tz.gettz("America/Sao_Paulo"),
+                tz.gettz("Europe/London"),
+                tz.tzutc(),
+                tz.tzoffset(None, 19800),
+                tz.tzoffset("BRT", -10800),
+                datetime.timezone(datetime.timedelta(hours=1), "CET"),
+            )
+        ),
+    ],
+    ids=lambda index: str(index[0]),
+)
+def test_any_dates_read_back(index, returns, tmp_path):
+    vz.save(vz.fit_ml(vz.arch(returns[:120].set_axis(index))), tmp_path / "fit.nc")
+    time = vz.volatility(vz.load(tmp_path / "fit.nc")).get_index("time")
+    assert list(map(str, time)) == list(map(str, index))
+
+
+def test_what_cannot_be_read_back_is_refused_and_the_old_file_stays(small, tmp_path):
+    vz.save(small, path := tmp_path / "fit.nc")
+    before, odd = path.read_bytes(), small.copy()
+    odd["posterior"]["notes"] = ("chain", [{"a": 1}] * small.posterior.sizes["chain"])
+    with pytest.raises(vz.InputError, match="cannot be saved so that it reads back"):
+        vz.save(odd, path)
+    assert (path.read_bytes(), list(tmp_path.iterdir())) == (before, [path])
+
+
+def test_damage_anywhere_is_found_or_changes_nothing(small, tmp_path):
+    vz.save(small, path := tmp_path / "fit.nc")
+    whole, expected, refusals = path.read_bytes(), vz.load(path), 0
+    for name in ("beta", "omega"):
+        with h5py.File(path) as file:
+            start = file["posterior"][name].id.get_offset()
+        path.write_bytes(whole[: start + 8] + bytes(64) + whole[start + 72 :])
+        with pytest.raises(vz.InputError, match=f"damaged: '/posterior/{name}'"):
+            vz.load(path)
+    places = range(600, len(whole) - 512, len(whole) // 25)
+    for start in places:
+        (path := tmp_path / f"{start}.nc").write_bytes(
+            whole[:start] + bytes(512) + whole[start + 512 :]
+        )
+        try:
+            assert vz.load(path).identical(expected)
+        except vz.InputError:
+            refusals += 1
+    assert refusals > len(places) / 2
+
+
+def test_saving_takes_little_memory(idata, tmp_path):
+    vz.save(idata, tmp_path / "first.nc")
+    tracemalloc.start()
+    vz.save(idata, tmp_path / "fit.nc")
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 0.25 * idata.nbytes

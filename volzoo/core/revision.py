@@ -7,7 +7,6 @@ keeps. So a family with such a class also carries a digest of the graph that it 
 import hashlib
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import lru_cache
 from typing import Any
 
 import numpy as np

@@ -1,6 +1,5 @@
 """The log posterior of any PyMC model, as a function of one unconstrained vector."""
 
-from volzoo.recursions.from_scan import DRAWS_AT_RANDOM
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
@@ -18,13 +17,13 @@ from volzoo.base.errors import InputError, listed, warn
 from volzoo.base.labels import label_order
 from volzoo.native.compiler import Function
 from volzoo.native.traced import UnsupportedGraphError
-from volzoo.recursions.from_scan import DisagreementError
+from volzoo.recursions.from_scan import DRAWS_AT_RANDOM, DisagreementError
 from volzoo.recursions.program import Coordinates, Program, by_pytensor, compile_best
 
 TOTAL = "the log posterior"
 # How far from the initial point the graph is checked, in turn, until its value is finite.
 _CHECKED_AT = (0.3, 0.1, 0.01, 0.0)
-_TRIES, _BATCH_CELLS = 60, 2**21
+_JITTERS, _CANDIDATES, _BATCH_CELLS = (1.0, 0.5, 0.2, 0.05, 0.001), 16, 2**21
 
 
 @dataclass(frozen=True)
@@ -130,12 +129,16 @@ class ModelPosterior:
         return route.kernel or route.program.by_pytensor([TOTAL], gradient=True)
 
     def start(self, seed: Any) -> np.ndarray:
-        """Return a chain's first point: PyMC's, jittered less and less until all is finite."""
+        """Return a chain's first point: the best of a few around PyMC's.
+
+        A recursion that explodes is too rough for a chain ever to leave.
+        """
         rng, first = np.random.default_rng(seed), self.coordinates.join(self._first)
-        for distance in 0.9 ** np.arange(_TRIES):
-            point = first + distance * rng.uniform(-1, 1, len(first))
-            if all(np.isfinite(x).all() for x in self.gradient(point)):
-                return point
+        for distance in _JITTERS:
+            points = first + distance * rng.uniform(-1, 1, (_CANDIDATES, len(first)))
+            values, slopes = self.gradient(points)
+            if (usable := np.isfinite(values) & np.isfinite(slopes).all(axis=1)).any():
+                return points[usable][values[usable].argmax()]
         raise InputError("The posterior has no finite gradient near its start. Give initvals.")
 
     def function_of(

@@ -154,7 +154,9 @@ class SamplerStep(BlockedStep):
         state |= {name: state["point"][span] for name, span in self.slices.items()}
         for value_name, name in self._held.items():
             if not np.array_equal(np.ravel(state[value_name]), np.ravel(point[value_name])):
-                raise InputError(f"This model's sampler also moves {name!r}. Give it no other step.")
+                raise InputError(
+                    f"This model's sampler also moves {name!r}. Give it no other step."
+                )
         moved = {
             x.name: state[x.name].reshape(np.shape(point[x.name])).astype(x.dtype)
             for x in self.vars

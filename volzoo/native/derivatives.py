@@ -151,8 +151,9 @@ class _Cotangents:
 
 def _through_choice(node: Node, position: int, flow: _Flow) -> _Flow:
     condition, other = node.args[0], node.args[3 - position]
-    if isinstance(other, float) and math.isinf(other) and not isinstance(flow.change, Node):
-        # The other branch makes the whole result infinite, which has no gradient to protect.
+    direct = not isinstance(flow.change, Node)
+    if isinstance(other, float) and (math.isnan(other) or (math.isinf(other) and direct)):
+        # The other branch leaves no finite result, and so no gradient to protect.
         return flow
     is_flag = isinstance(condition, Node) and condition.op in COMPARISONS
     flag = condition if is_flag else truth(condition)

@@ -176,9 +176,12 @@ no_memory:
             return self.put(f"load double, ptr {cell}")
         if node.op == "length":
             return self.put("sitofp i64 %length to double")
-        if self._type == VECTOR:
-            return self.put(f"sitofp {INTEGERS} {self._lane_times()} to {VECTOR}")
-        return self.put(f"sitofp i64 {self._time} to double")
+        time = self.put(f"sitofp i64 {self._time} to double")
+        if self._type != VECTOR:
+            return time
+        # Converting each lane would be slow on most processors.
+        lanes = ", ".join(f"double {lane}.0" for lane in range(LANES))
+        return self.put(f"fadd {VECTOR} {self._broadcast(time)}, <{lanes}>")
 
     def _compute(self, node: Node) -> str:
         if not node.args:

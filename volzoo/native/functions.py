@@ -49,6 +49,8 @@ def _floor_divide(x: Value, y: Value) -> Value:
 def power(base: Value, exponent: Value) -> Value:
     if isinstance(exponent, Node) or abs(exponent) > _LARGEST_UNROLLED_POWER:
         return apply("pow", base, exponent)
+    if isinstance(base, Node) and base.op == "sqrt" and exponent and exponent % 2 == 0:
+        return power(select(less(base.args[0], 0.0), math.nan, base.args[0]), exponent / 2)
     if abs(exponent) == 0.5:
         return apply("sqrt", base) if exponent > 0 else reciprocal(apply("sqrt", base))
     if exponent % 1:

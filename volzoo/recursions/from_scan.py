@@ -138,7 +138,8 @@ class ScanFreeGraph:
         whole = graph_replace(array, fixed, strict=False)
         outer = dict(zip(given, vectorize_graph(given, rows | fixed), strict=True))
         length = len(self._value(whole))
-        if length <= LONG or any(map(self._depends_on_the_point, outer.values())):
+        window = isinstance(first, slice) and not rows.keys().isdisjoint(free)
+        if not (length > LONG or window) or any(map(self._depends_on_the_point, outer.values())):
             return None
         columns = [np.broadcast_to(x if x is None else self._value(outer[x]), steps) for x in parts]
         read = [range(length)[slice(*at) if at[1:] else at[0]] for at in zip(*columns, strict=True)]
