@@ -3,7 +3,7 @@ READY := .venv/.installed
 # Tests run in two processes, so each keeps its linear algebra to one thread.
 PYTEST := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -n 2 --dist loadfile
 
-.PHONY: demo test test-slow lint benchmark
+.PHONY: demo test test-slow test-lowest lint benchmark
 
 demo: $(READY)
 	$(BIN)/python -m examples.quickstart
@@ -13,6 +13,12 @@ test: $(READY)
 
 test-slow: $(READY)
 	$(PYTEST) -m slow
+
+test-lowest: $(READY)
+	$(BIN)/python -m pip install --quiet uv
+	$(BIN)/uv venv --clear --python $(BIN)/python .venv-lowest
+	$(BIN)/uv pip install --python .venv-lowest --resolution lowest-direct --editable '.[dev]'
+	$(subst $(BIN),.venv-lowest/bin,$(PYTEST))
 
 lint: $(READY)
 	$(BIN)/ruff check .

@@ -46,7 +46,8 @@ def test_output_in_cp1252(tmp_path):
         model = vz.gjr_garch(y)
         print(vz.fit_ml(model), vz.explain(model), vz.summary(vz.sample(model, 100, tune=100)))
         print(vz.backtest(model, 50, method="ml", executor="serial"))
-        for command in (["--help"], ["models"], ["fit", "--help"], ["describe", {str(tmp_path / "prices.csv")!r}]):
+        file = {str(tmp_path / "prices.csv")!r}
+        for command in (["--help"], ["models"], ["fit", "--help"], ["describe", file]):
             sys.argv[1:] = command
             try:
                 runpy.run_module("volzoo", run_name="__main__")
@@ -62,12 +63,14 @@ def test_output_in_cp1252(tmp_path):
 def test_a_read_only_home_and_package():
     printed = in_a_new_process(
         """
-        print(vz.sample(vz.lstar(vz.datasets.sp500("2016", "2016"), 1, None), 20, tune=20, chains=1).posterior.sizes["draw"])
+        model = vz.lstar(vz.datasets.sp500("2016", "2016"), 1, None)
+        print(vz.sample(model, 20, tune=20, chains=1).posterior.sizes["draw"])
         """,
         before="""
         import os, sys
         def refuse(event, arguments):
-            writes = event == "os.mkdir" or (event == "open" and arguments[2] & (os.O_WRONLY | os.O_RDWR))
+            writing = os.O_WRONLY | os.O_RDWR
+            writes = event == "os.mkdir" or (event == "open" and arguments[2] & writing)
             if writes and str(arguments[0]).startswith(os.environ["PYTHONPATH"]):
                 raise PermissionError(13, "read-only")
         sys.addaudithook(refuse)

@@ -38,7 +38,8 @@ def ctrl_c(after):
 pressed = []
 signal.signal(signal.SIGINT, signal.default_int_handler)
 for name, keywords in {cases}:
-    model = hand_written.gjr_t(simulated("garch", 300).values) if name == "scan" else model_of(name, simulated(name, 300))
+    y = simulated(name.replace("scan", "garch"), 300)
+    model = hand_written.gjr_t(y.values) if name == "scan" else model_of(name, y)
     settings = dict(keywords, progressbar=False, log_likelihood=False, keep_paths=False)
     vz.sample(model, 10, tune=10, **settings | dict(chains=1))
     ctrl_c({after})
@@ -94,7 +95,8 @@ def test_a_cut_fit_is_not_kept_and_workers_end_with_their_parent(executor, sent,
         common = dict(executor={executor!r}, progressbar=False)
         vz.fit_many(dict(a=y, b=-y), vz.garch, "ml", **common)
         print("started")
-        vz.fit_many(dict(a=y, b=-y), vz.garch, folder={str(tmp_path)!r}, fit_options=dict(draws=10**6), **common)
+        common |= dict(folder={str(tmp_path)!r}, fit_options=dict(draws=10**6))
+        vz.fit_many(dict(a=y, b=-y), vz.garch, **common)
         """
     )
     assert process.stdout.readline() == "started\n", process.stderr.read()
@@ -165,7 +167,8 @@ def test_threads_sample_at_once_on_a_cold_cache(tmp_path):
         from concurrent.futures import ThreadPoolExecutor
         y = vz.datasets.sp500("2016", "2017")
         def fit(name):
-            idata = vz.sample(getattr(vz, name)(y), 200, tune=200, cores=1, random_seed=1, progressbar=False)
+            model = getattr(vz, name)(y)
+            idata = vz.sample(model, 200, tune=200, cores=1, random_seed=1, progressbar=False)
             return float(idata.posterior["beta"].mean())
         names = ["garch", "garch", "egarch", "egarch", "gjr_garch", "garch"]
         print(list(ThreadPoolExecutor(6).map(fit, names)) == list(map(fit, names)))

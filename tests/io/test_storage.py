@@ -180,25 +180,21 @@ def test_what_cannot_be_read_back_is_refused_and_the_old_file_stays(small, tmp_p
     assert (path.read_bytes(), list(tmp_path.iterdir())) == (before, [path])
 
 
-def test_damage_anywhere_is_found_or_changes_nothing(small, tmp_path):
+def test_damage_anywhere_is_found(small, tmp_path):
     vz.save(small, path := tmp_path / "fit.nc")
-    whole, expected, refusals = path.read_bytes(), vz.load(path), 0
+    whole = path.read_bytes()
     for name in ("beta", "omega"):
         with h5py.File(path) as file:
             start = file["posterior"][name].id.get_offset()
-        path.write_bytes(whole[: start + 8] + bytes(64) + whole[start + 72 :])
+        path.write_bytes(
+            whole[: start + 8] + bytes(64) + whole[start + 72 : -16]
+        )  # As if another tool had copied it.
         with pytest.raises(vz.InputError, match=f"damaged: '/posterior/{name}'"):
             vz.load(path)
-    places = range(600, len(whole) - 512, len(whole) // 25)
-    for start in places:
-        (path := tmp_path / f"{start}.nc").write_bytes(
-            whole[:start] + bytes(512) + whole[start + 512 :]
-        )
-        try:
-            assert vz.load(path).identical(expected)
-        except vz.InputError:
-            refusals += 1
-    assert refusals > len(places) / 2
+    for start in range(600, len(whole) - 512, len(whole) // 50):
+        path.write_bytes(whole[:start] + b"\1" * 512 + whole[start + 512 :])
+        with pytest.raises(vz.InputError, match="damaged"):
+            vz.load(path)
 
 
 def test_saving_takes_little_memory(idata, tmp_path):

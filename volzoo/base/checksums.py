@@ -1,14 +1,15 @@
-"""Checksums of a tree's arrays and attributes, which hold across writing and reading."""
+"""Checksums of a file's bytes, and of its arrays and attributes, which outlast a rewrite."""
 
 import json
 import zlib
-from typing import Any
+from pathlib import Path
+from typing import Any, BinaryIO
 
 import numpy as np
 import xarray as xr
 
 CHECKSUMS = "volzoo_checksums"
-_BLOCK = 2**18
+_BLOCK, _SEAL = 2**18, b"volzoo crc32"
 
 
 def _bytes(values: np.ndarray) -> bytes:
@@ -49,3 +50,26 @@ def damaged_parts(tree: xr.DataTree) -> list[str]:
     recorded, found = json.loads(tree.attrs[CHECKSUMS]), checksums(tree)
     both = sorted(recorded.keys() & found.keys())
     return [k for k in both if recorded[k][0] == found[k][0] and recorded[k][1] != found[k][1]]
+
+
+def _of_file(file: BinaryIO, size: int) -> bytes:
+    checksum = 0
+    for start in range(0, size, _BLOCK):
+        checksum = zlib.crc32(file.read(min(_BLOCK, size - start)), checksum)
+    return _SEAL + checksum.to_bytes(4)
+
+
+def seal(path: Path) -> None:
+    """Append a checksum of the whole file, past the end that netCDF's readers know of."""
+    with path.open("r+b") as file:
+        file.write(_of_file(file, path.stat().st_size))
+
+
+def seal_is_broken(path: Path) -> bool:
+    """Check before HDF5 reads a file: some damage sends it into an endless loop."""
+    with path.open("rb") as file:
+        file.seek(size := max(path.stat().st_size - len(_SEAL) - 4, 0))
+        if not (recorded := file.read()).startswith(_SEAL):
+            return False
+        file.seek(0)
+        return _of_file(file, size) != recorded

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from volzoo.base.checksums import CHECKSUMS, checksums, damaged_parts
+from volzoo.base.checksums import CHECKSUMS, checksums, damaged_parts, seal, seal_is_broken
 from volzoo.base.errors import InputError, listed
 from volzoo.base.files import replacing
 from volzoo.base.time_zones import in_zone, zone_name
@@ -128,6 +128,7 @@ def write_tree(tree: xr.DataTree, path: Path, check: Callable[[xr.DataTree], Any
                 finally:
                     if file.failure:
                         raise file.failure
+            seal(partial)
             _read_back(tree, partial, check)
         except (ValueError, TypeError, LookupError, OverflowError) as error:
             raise InputError(
@@ -137,15 +138,21 @@ def write_tree(tree: xr.DataTree, path: Path, check: Callable[[xr.DataTree], Any
             ) from error
 
 
+def _damage(path: Path, part: str) -> InputError:
+    return InputError(
+        f"{path} is damaged: {part} changed after it was saved. Use another copy, or fit and save "
+        "again. If you changed it on purpose, open it with arviz.from_netcdf."
+    )
+
+
 def read_tree(path: Path, check: Callable[[xr.DataTree], Any] = id) -> xr.DataTree:
     """Read a tree. `check` sees it before its checksums are compared."""
+    if seal_is_broken(path):
+        raise _damage(path, "its bytes")
     with _opened(path) as file:
         tree = file.load()
     check(decoded := tree.map_over_datasets(_decoded))
     if damaged := damaged_parts(tree):
-        raise InputError(
-            f"{path} is damaged: {listed(damaged[:3])} changed after it was saved. Use another copy, "
-            "or fit and save again. If you changed it on purpose, open it with arviz.from_netcdf."
-        )
+        raise _damage(path, listed(damaged[:3]))
     decoded.attrs.pop(CHECKSUMS, None)
     return decoded

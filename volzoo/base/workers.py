@@ -4,8 +4,9 @@ import os
 import signal
 import threading
 import time
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from collections.abc import Iterable
+from concurrent.futures import Future
+from contextlib import suppress
 from typing import Any
 
 import loky
@@ -34,11 +35,10 @@ def local_pool() -> Any:
     return _pools[0]
 
 
-@contextmanager
-def stopping_workers_if_interrupted() -> Iterator[None]:
-    try:
-        yield
-    except KeyboardInterrupt:
-        while _pools:
-            _pools.pop().shutdown(wait=False, kill_workers=True)
-        raise
+def abandon(executor: Any, futures: Iterable[Future[Any]]) -> None:
+    """Drop the work that is not done. Our own workers are stopped in the middle of it."""
+    left = [future for future in futures if not future.done()]
+    if left and executor in _pools:
+        _pools.pop().shutdown(kill_workers=True)
+    for future in left:
+        future.cancel()

@@ -2,6 +2,7 @@
 
 from abc import abstractmethod
 from collections import defaultdict
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -17,6 +18,11 @@ from volzoo.innovations import Innovations
 from volzoo.innovations.symmetric import positive_power
 from volzoo.parameters import POSITIVE, Known, Parameter, between
 from volzoo.recursions import Tensors
+
+
+def _stacked(lags: Sequence[Any]) -> TensorVariable:
+    alike = len({getattr(x, "ndim", 0) for x in lags}) == 1
+    return pt.stack(lags if alike else pt.broadcast_arrays(*map(pt.as_tensor, lags)), axis=-1)
 
 
 @dataclass(frozen=True)
@@ -101,7 +107,7 @@ class PowerVariance(VarianceEquation):
     def _expected_weights(self, values: Tensors, innovations: Innovations) -> TensorVariable:
         """Return E w |z|ᵟ, with the lags on the last axis."""
         moments = innovations.tail_moments(self.power(values), values)
-        sides = (pt.stack(side, axis=-1) for side in zip(*self.weights(values), strict=True))
+        sides = (_stacked(side) for side in zip(*self.weights(values), strict=True))
         return sum(
             side * pt.as_tensor(x)[..., None] for side, x in zip(sides, moments, strict=True)
         )

@@ -2,11 +2,12 @@
 
 import hashlib
 import json
+import queue
 import threading
 import warnings
-from collections.abc import Callable, Hashable, Iterator, Mapping
-from concurrent.futures import BrokenExecutor, Executor, as_completed
-from contextlib import contextmanager
+from collections.abc import Callable, Collection, Generator, Hashable, Iterator, Mapping
+from concurrent.futures import BrokenExecutor, Executor, Future
+from contextlib import closing, contextmanager, suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -23,7 +24,7 @@ from volzoo.base.components import Component
 from volzoo.base.errors import ConvergenceWarning, InputError, warn
 from volzoo.base.files import write_atomically
 from volzoo.base.netcdf import read_tree, write_tree
-from volzoo.base.workers import local_pool, stopping_workers_if_interrupted
+from volzoo.base.workers import abandon, local_pool
 
 WARNINGS, FAILURE, _DOUBTFUL = "volzoo_warnings", "volzoo_failure", "volzoo_doubtful"
 # Raised by any release that corrects a result, so that no folder hands back the old one.
@@ -107,13 +108,24 @@ def progress_bar(title: str, total: int, shown: bool) -> Iterator[Callable[[int]
         yield lambda done: progress.update(bar, completed=done)
 
 
+def _as_completed(futures: Collection[Future[Any]]) -> Iterator[Future[Any]]:
+    """Wait in short spells. Once Polars is imported, Ctrl-C does not end an endless wait."""
+    done, left = queue.SimpleQueue[Future[Any]](), len(futures)
+    for future in futures:
+        future.add_done_callback(done.put)
+    while left:
+        with suppress(queue.Empty):
+            yield done.get(timeout=0.1)
+            left -= 1
+
+
 def _finished(work: dict[Any, tuple[Task, int]], executor: Any) -> Iterator[tuple[Any, Any]]:
     """Yield the outcomes that the executor delivers, which are fewer if it breaks."""
     futures = {}
     try:
         for key, arguments in work.items():
             futures[executor.submit(_perform, *arguments)] = key
-        for future in as_completed(futures):
+        for future in _as_completed(futures):
             if isinstance(error := future.exception(), KeyboardInterrupt):
                 raise error
             if not isinstance(error, BrokenExecutor):
@@ -121,11 +133,10 @@ def _finished(work: dict[Any, tuple[Task, int]], executor: Any) -> Iterator[tupl
     except BrokenExecutor:
         return
     finally:
-        for future in futures:
-            future.cancel()
+        abandon(executor, futures)
 
 
-def _outcomes(work: dict[Any, tuple[Task, int]], executor: Any) -> Iterator[tuple[Any, Any]]:
+def _outcomes(work: dict[Any, tuple[Task, int]], executor: Any) -> Generator[tuple[Any, Any]]:
     """Yield every outcome. What a dead worker leaves undone goes to a new local pool."""
     if executor == "serial":
         yield from ((key, _perform(*arguments)) for key, arguments in work.items())
@@ -193,10 +204,10 @@ def run_tasks(
                 del work[key]
     with (
         progress_bar("Fitting", len(tasks), progressbar) as show,
-        stopping_workers_if_interrupted(),
+        closing(_outcomes(work, executor)) as outcomes,
     ):
         show(len(done))
-        for key, outcome in _outcomes(work, executor):
+        for key, outcome in outcomes:
             done[key] = outcome
             if place and not isinstance(outcome, str):
                 _keep(outcome, files[key])
