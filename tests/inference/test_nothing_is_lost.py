@@ -135,11 +135,11 @@ def test_one_seed_gives_one_result_on_any_number_of_cores(name, method, monkeypa
         lent.append(chains.threading.current_thread() is not chains.threading.main_thread())
         record(run, *arguments)
         # Hold this process back until a worker has taken its part.
-        time.sleep(0.5 * (not any(lent)))
+        time.sleep(0.5 * (not any(lent) and len(lent) < 120))
 
     monkeypatch.setattr(chains._Run, "record", noting)
     monkeypatch.setattr(chains, "_WORTH_WORKERS", 0)
-    monkeypatch.setattr(chains, "_STRETCH", 1e-4)
+    monkeypatch.setattr(chains, "_STRETCH", 1e-3)
     shared = quiet_sample(model, 150, method=method, tune=100, cores=2, chains=3)
     assert any(lent) or not lent
     assert shared.posterior.dataset.equals(alone.posterior.dataset)

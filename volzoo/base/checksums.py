@@ -26,7 +26,8 @@ def _running(variable: Any, checksum: int = 0) -> int:
         return zlib.crc32(_bytes(np.asarray(variable.values)), checksum)
     rows = _BLOCK * len(variable) // variable.size
     for start in range(0, len(variable), rows or 1):
-        checksum = _running(variable[start : start + rows] if rows else variable[start], checksum)
+        block = slice(start, min(start + rows, len(variable))) if rows else start
+        checksum = _running(variable[block], checksum)
     return checksum
 
 

@@ -9,7 +9,9 @@ import threading
 import time
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from typing import Any
 
+import cloudpickle
 import numpy as np
 import xarray as xr
 from pymc.util import get_random_generator
@@ -45,6 +47,16 @@ def _advance(sampler: Sampler, chain: _Chain, draws: int) -> tuple[_Chain, list[
     return replace(chain, state=state, position=position), made
 
 
+def _call(work: bytes) -> bytes:
+    function, *arguments = cloudpickle.loads(work)
+    return cloudpickle.dumps(function(*arguments))
+
+
+def _in_a_worker(pool: Any, *work: Any) -> Any:
+    # The pool's own pickler fails on PyMC's step methods.
+    return cloudpickle.loads(pool.submit(_call, cloudpickle.dumps(work)).result())
+
+
 class _Run:
     def __init__(self, sampler: Sampler, chains: list[_Chain], draws: int) -> None:
         self.sampler, self.draws, self.waiting = sampler, draws, queue.SimpleQueue[_Chain]()
@@ -74,11 +86,11 @@ class _Run:
         with suppress(Exception):
             pool = local_pool()
             # A chain must not wait while the worker imports and compiles.
-            pool.submit(_warm_up, self.sampler).result()
+            _in_a_worker(pool, _warm_up, self.sampler)
             while not self.stopped.is_set():
                 chain = self.waiting.get_nowait()
                 try:
-                    self.record(*pool.submit(_advance, self.sampler, chain, self.draws).result())
+                    self.record(*_in_a_worker(pool, _advance, self.sampler, chain, self.draws))
                 except Exception:
                     self.waiting.put(chain)
                     raise

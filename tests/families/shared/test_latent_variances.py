@@ -13,8 +13,10 @@ from tests.helpers import (
     assert_same_posterior,
     at,
     finite_differences,
+    prior_draws,
     quiet_sample,
 )
+from volzoo.core.fit import fit_of
 from volzoo.core.specification import specification_of
 from volzoo.families.factor.gibbs import FactorGibbs
 from volzoo.families.shared.latent_variances.guided_density import guide_table, guided_density
@@ -252,12 +254,26 @@ def test_kim_shephard_and_chib(reference):
         assert abs(table.loc[name, "mean"] - printed) < table.loc[name, "sd"] / 2
 
 
+def assert_persistence_recovered(idata):
+    """The data do determine the sum of each regime's slopes."""
+
+    def sums(draws):
+        first, second = (np.asarray(draws[k])[..., 1:].sum(axis=-1) for k in ("theta1", "theta2"))
+        return np.stack([first, first + second], axis=-1)
+
+    ours, prior = sums(fit_of(idata).draws), sums(prior_draws(idata))
+    assert (abs(ours.mean(axis=0) - sums(LSTAR)) < 3.5 * ours.std(axis=0)).all()
+    assert (ours.std(axis=0) < 0.7 * prior.std(axis=0)).all()
+
+
 @pytest.mark.slow
 def test_sv_lstar_is_recovered():
     paths = vz.simulate(vz.sv_lstar, LSTAR, 3000, delay=1, mean="zero", random_seed=1)
     assert 0.25 < (paths["log_variance"] > 0).mean() < 0.75
     idata = quiet_sample(vz.sv_lstar(paths["y"], mean="zero"), log_likelihood=False)
-    assert_recovered(idata, LSTAR)
+    # A latent path tells its lags apart only roughly, and says nothing of the transition's slope.
+    assert_recovered(idata, LSTAR, weak=["theta1", "theta2", "gamma"])
+    assert_persistence_recovered(idata)
     assert coverage(idata, paths) == pytest.approx(0.9, abs=0.05)
 
 
@@ -267,7 +283,8 @@ def test_two_factor_fsv_lstar_is_recovered():
     form = {"factors": 2, "dynamics": "lstar", "delay": 1, "mean": "zero"}
     paths = vz.simulate(vz.factor_sv, truth, 1500, random_seed=1, **form)
     idata = quiet_sample(vz.factor_sv(paths["y"], **form), log_likelihood=False)
-    assert_recovered(idata, truth)
+    assert_recovered(idata, truth, weak=["theta1", "theta2", "gamma"])
+    assert_persistence_recovered(idata)
     assert coverage(idata, paths) == pytest.approx(0.9, abs=0.05)
     scores = vz.factor_scores(idata)
     assert ((scores - paths["factors"]) / scores["sd"]).std() == pytest.approx(1, abs=0.06)
