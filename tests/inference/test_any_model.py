@@ -87,8 +87,24 @@ def pymcs_own(y):
     return model
 
 
+def counting_and_groups(y):
+    """A state counts the periods; the mean has many groups' effects, and many regressors."""
+    rng = np.random.default_rng(0)
+    with pm.Model() as model:
+        a, effects, slopes = (
+            pm.Beta("a", 2, 2),
+            pm.Normal("effects", shape=80),
+            pm.Normal("slopes", shape=70),
+        )
+        e = y - effects[rng.integers(80, size=len(y))] - rng.normal(size=(len(y), 70)) @ slopes
+        first = [pt.constant(0, dtype="int64"), pt.ones(())]
+        _, h = scan(lambda t, h, a, e: (t + 1, a * h + e[t] ** 2), None, first, [a, e], len(y) - 1)
+        pm.Normal("y", 0, pt.sqrt(h), observed=y[1:])
+    return model
+
+
 @pytest.mark.filterwarnings("ignore::pymc.exceptions.ImputationWarning")
-@pytest.mark.parametrize("build", [chained, pymcs_own])
+@pytest.mark.parametrize("build", [chained, pymcs_own, counting_and_groups])
 def test_what_people_write_around_scan(build):
     model = build(Y[:120])
     assert vz.explain(model).compiled, vz.explain(model)

@@ -148,7 +148,7 @@ def test_files_that_the_first_release_could_not_read_back_open(name, first, recw
     "index",
     [
         pd.date_range("1700", periods=120, freq="3YS"),
-        pd.date_range("1200", periods=120, freq="YS"),
+        pd.DatetimeIndex(np.arange("1200", "1320", dtype="M8[Y]").astype("M8[s]")),
         pd.period_range("1600", periods=120, freq="Y"),
         pd.date_range("2020-03-01 09:30:00.000000001", periods=120, freq="37ns"),
         *(
@@ -195,6 +195,13 @@ def test_damage_anywhere_is_found(small, tmp_path):
         path.write_bytes(whole[:start] + b"\1" * 512 + whole[start + 512 :])
         with pytest.raises(vz.InputError, match="damaged"):
             vz.load(path)
+
+
+def test_texts_that_are_missing_do_not_stop_a_save(small, tmp_path):
+    notes = np.array([None] * (small.posterior.sizes["chain"] - 1) + ["diverged"], dtype=object)
+    (noted := small.copy())["sample_stats"]["message"] = ("chain", notes)
+    vz.save(noted, tmp_path / "fit.nc")
+    assert vz.load(tmp_path / "fit.nc").sample_stats["message"].values[-1] == "diverged"
 
 
 def test_saving_takes_little_memory(idata, tmp_path):

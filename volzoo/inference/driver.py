@@ -36,6 +36,21 @@ _NEED_THE_MODEL = {
     "idata_kwargs",
     "discard_tuned_samples",
 }
+# Of nutpie's many statistics.
+_KEPT_FOR_THE_ZOO = [
+    "depth",
+    "maxdepth_reached",
+    "step_size",
+    "step_size_bar",
+    "mean_tree_accept",
+    "n_steps",
+    "logp",
+    "energy",
+    "energy_error",
+    "diverging",
+    "gradient",
+    "unconstrained_draw",
+]
 
 
 def _through_pymc(
@@ -117,7 +132,10 @@ def run_method(
     specification = find_specification(model)
     if specification is not None and is_as_built(model):
         if _takes(kind, keywords) and kind.applies(specification):
-            return _result(specification, *_run(kind, specification, draws, keywords))
+            sampled, statistics, attrs = _run(kind, specification, draws, keywords)
+            if issubclass(kind, DensitySampler):
+                statistics = statistics[[name for name in _KEPT_FOR_THE_ZOO if name in statistics]]
+            return _result(specification, sampled, statistics, attrs)
         if specification.family.use_scan:
             return _through_pymc(kind, model, draws, keywords)
     if (posterior := _compiled_model(kind, model, keywords)) is None:

@@ -109,10 +109,10 @@ class ModelPosterior:
             return Route(reason=str(error))
         except UnsupportedGraphError as error:
             return Route(program, reason=str(error))
-        except (ValueError, NotImplementedError) as error:
-            # PyMC finds no density either, and says why when it is asked to sample.
+        except Exception as error:
+            # If the model is at fault, PyMC says so when it is asked to sample.
             random = "Random variables detected" in str(error)
-            return Route(reason=DRAWS_AT_RANDOM if random else f"it has no density ({error})")
+            return Route(reason=DRAWS_AT_RANDOM if random else f"it could not be read ({error!r})")
 
     @property
     def example(self) -> dict[Variable, np.ndarray]:

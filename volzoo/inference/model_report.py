@@ -66,4 +66,6 @@ class ModelReport:
             groups["observed_data"] = self._labelled(find_observations(model))
             groups["constant_data"] = self._labelled(find_constants(model))
         groups["posterior"].attrs |= attrs
-        return xr.DataTree.from_dict({name: x for name, x in groups.items() if x.data_vars})
+        if not groups.get("log_likelihood", {}):
+            groups.pop("log_likelihood", None)
+        return xr.DataTree.from_dict(groups)

@@ -20,19 +20,6 @@ from volzoo.recursions.program import VectorKernel
 _TARGET_ACCEPT = 0.9
 # These posteriors are small and strongly correlated: keep nearly every direction in the mass matrix.
 _LOW_RANK = {"adaptation": "low_rank", "mass_matrix_eigval_cutoff": 1.2}
-_STATISTICS = [
-    "depth",
-    "maxdepth_reached",
-    "step_size",
-    "step_size_bar",
-    "mean_tree_accept",
-    "n_steps",
-    "logp",
-    "energy",
-    "energy_error",
-    "diverging",
-    "gradient",
-]
 
 
 def run_nutpie(
@@ -65,10 +52,9 @@ def run_nutpie(
         running.cancel()
         raise
     statistics = raw["sample_stats"].to_dataset()
-    kept = statistics[[name for name in _STATISTICS if name in statistics]]
-    if "gradient" in kept:
-        kept = kept.assign(unconstrained_draw=raw["posterior"]["point"])
-    return np.asarray(raw["posterior"]["point"]), kept
+    if "gradient" in statistics:
+        statistics = statistics.assign(unconstrained_draw=raw["posterior"]["point"])
+    return np.asarray(raw["posterior"]["point"]), statistics
 
 
 class Nuts(DensitySampler):

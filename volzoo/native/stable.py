@@ -63,7 +63,7 @@ def exp(x: Value) -> Value:
 
 def _exponents(x: Value) -> list[Value] | None:
     """Return each z if x is a sum of terms exp z and positive numbers."""
-    found, pending = [], [x]
+    found, pending = list[Value](), [x]
     while pending and len(found) < _MOST_TERMS:
         match meaning(pending.pop()):
             case "add", first, second:

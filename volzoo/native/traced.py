@@ -183,8 +183,7 @@ class Workspace:
             return cells, (series or [Traced(cells[0])])[0]
         shape = np.broadcast_shapes(*map(self.shape, tensors))
         axes = [x.axis for x in series if x.axis is not None]
-        if not axes and max(shape, default=0) > LONG and any(x.is_known for x in tensors):
-            axes = [int(np.argmax(shape))]
+        axes += [i for x in tensors if x.is_known for i, n in enumerate(x.cells.shape) if n > LONG]
         if not axes or 0 in shape:
             return [self.small(x) for x in tensors], Traced(np.empty(0))
         axis = max(axes, key=shape.__getitem__)

@@ -14,7 +14,7 @@ from pytensor.compile.builders import OpFromGraph
 from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.graph.basic import Apply, Variable
 from pytensor.graph.replace import graph_replace, vectorize_graph
-from pytensor.graph.traversal import ancestors, graph_inputs, toposort
+from pytensor.graph.traversal import ancestors, explicit_graph_inputs, graph_inputs, toposort
 from pytensor.scan.op import Scan
 from pytensor.tensor import TensorType, subtensor
 from pytensor.tensor.shape import Shape, Shape_i
@@ -132,7 +132,7 @@ class ScanFreeGraph:
             x if x is None else pt.as_tensor(x.owner.inputs[0] if x.owner else x) for x in parts
         ]
         given = [x for x in parts if x is not None]
-        free = {x for x in graph_inputs([array, *given]) if not hasattr(x, "data")}
+        free = set(explicit_graph_inputs([array, *given]))
         if not free <= {*rows, *fixed} or not rows.keys().isdisjoint(ancestors([array])):
             return None
         whole = graph_replace(array, fixed, strict=False)
@@ -141,11 +141,29 @@ class ScanFreeGraph:
         window = isinstance(first, slice) and not rows.keys().isdisjoint(free)
         if not (length > LONG or window) or any(map(self._depends_on_the_point, outer.values())):
             return None
-        columns = [np.broadcast_to(x if x is None else self._value(outer[x]), steps) for x in parts]
+        columns = [
+            [None] * steps if x is None else np.broadcast_to(self._value(outer[x]), steps)
+            for x in parts
+        ]
         read = [range(length)[slice(*at) if at[1:] else at[0]] for at in zip(*columns, strict=True)]
         if isinstance(first, slice) and len(set(map(len, read))) > 1:
             return None
         return whole[np.array(read, dtype=int)], (*[slice(None)] * isinstance(first, slice), *rest)
+
+    def _counters(
+        self, op: Scan, inner: Any, inputs: Any, outputs: Any, steps: int
+    ) -> dict[Any, Any]:
+        """Return the values of each state that only counts, as ``t + 1`` does."""
+        found = {}
+        states = op.inner_sitsot(inner), op.outer_sitsot(inputs), op.inner_sitsot_outs(outputs)
+        for x, buffer, following in zip(*states, strict=True):
+            alone = set(explicit_graph_inputs([following])) == {x}
+            if "int" in x.dtype and alone and not self._depends_on_the_point(buffer):
+                values = [np.asarray(self._value(buffer)[0])]
+                for _ in range(steps - 1):
+                    values += interpret([following], {x: values[-1]})
+                found[x] = pt.constant(np.array(values))
+        return found
 
     def _step(self, op: Scan, inputs: list[Any], steps: int) -> tuple[Any, dict, dict, list]:
         """Return the step's inputs, what its rows and its parameters stand for, and its outputs."""
@@ -154,10 +172,10 @@ class ScanFreeGraph:
         sequences = [x[:steps] for x in op.outer_seqs(inputs)]
         rows = dict(zip(op.inner_seqs(inner), sequences, strict=True))
         fixed = dict(zip(op.inner_non_seqs(inner), op.outer_non_seqs(inputs), strict=True))
-        replacements = {}
+        counters, replacements = self._counters(op, inner, inputs, outputs, steps), {}
         for node in toposort(outputs):
             if isinstance(node.op, subtensor.Subtensor) and (
-                read := self._rows_read(node, rows, fixed, steps)
+                read := self._rows_read(node, rows | counters, fixed, steps)
             ):
                 rows[row := pt.tensor(dtype=read[0].dtype, shape=read[0].type.shape[1:])] = read[0]
                 replacements[node.outputs[0]] = row[read[1]]

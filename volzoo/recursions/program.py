@@ -6,6 +6,7 @@ from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
+import pytensor
 import pytensor.tensor as pt
 from pymc.pytensorf import rewrite_pregrad
 from pytensor.graph.basic import Variable
@@ -27,7 +28,8 @@ _SLACK = 16
 def _declining() -> Iterator[None]:
     """Leave to PyTensor any graph that cannot even be evaluated here. It reports a true fault."""
     try:
-        with COMPILING:
+        # Without a C compiler, PyTensor evaluates the odd inner graph in Python, and at once.
+        with COMPILING, pytensor.config.change_flags(cxx=""):
             yield
     except UnsupportedGraphError:
         raise

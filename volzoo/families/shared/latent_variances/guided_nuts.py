@@ -127,7 +127,7 @@ class GuidedNuts(DensitySampler):
 
     @classmethod
     def applies(cls, specification: Specification) -> bool:
-        family = specification.family
+        family = cast("LatentVariances", specification.family)
         return not family.use_scan and isinstance(guided_density(family).gradient, Kernel)
 
     @classmethod
