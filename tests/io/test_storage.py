@@ -151,21 +151,23 @@ def test_files_that_the_first_release_could_not_read_back_open(name, first, recw
         pd.DatetimeIndex(np.arange("1200", "1320", dtype="M8[Y]").astype("M8[s]")),
         pd.period_range("1600", periods=120, freq="Y"),
         pd.date_range("2020-03-01 09:30:00.000000001", periods=120, freq="37ns"),
-        *(
-            pd.date_range("2020-03-01", periods=120, tz=zone)
-            for zone in (
-                tz.gettz("America/Sao_Paulo"),
-                tz.gettz("Europe/London"),
-                tz.tzutc(),
-                tz.tzoffset(None, 19800),
-                tz.tzoffset("BRT", -10800),
-                datetime.timezone(datetime.timedelta(hours=1), "CET"),
-            )
-        ),
+        tz.gettz("America/Sao_Paulo"),
+        tz.gettz("Europe/London"),
+        tz.tzutc(),
+        tz.tzoffset(None, 19800),
+        tz.tzoffset("BRT", -10800),
+        datetime.timezone(datetime.timedelta(hours=1), "CET"),
     ],
-    ids=lambda index: str(index[0]),
 )
-def test_any_dates_read_back(index, returns, tmp_path):
+def test_any_dates_and_zones_read_back(index, returns, tmp_path):
+    try:
+        index = (
+            pd.date_range("2020-03-01", periods=120, tz=index)
+            if isinstance(index, datetime.tzinfo)
+            else index
+        )
+    except AttributeError:
+        pytest.skip("this pandas cannot use this dateutil's zones")
     vz.save(vz.fit_ml(vz.arch(returns[:120].set_axis(index))), tmp_path / "fit.nc")
     time = vz.volatility(vz.load(tmp_path / "fit.nc")).get_index("time")
     assert list(map(str, time)) == list(map(str, index))

@@ -21,7 +21,7 @@ def _zone(name: str) -> Any:
         offset = datetime.timedelta(seconds=int(found[2]))
         return datetime.timezone(offset, found[1]) if found[1] else datetime.timezone(offset)
     if found := re.fullmatch(r"tzfile\('(?:.*zoneinfo[^/\\]*[/\\]+)?(.*)'\)", name):
-        return f"dateutil/{found[1]}"
+        return found[1].replace("\\\\", "/")
     return "UTC" if name == "tzutc()" else name
 
 
