@@ -83,6 +83,26 @@ def test_ctrl_c_raises_and_leaves_nothing_running(cases, after):
 
 
 @posix
+def test_a_ctrl_c_that_c_code_drops_is_raised_again():
+    printed = in_a_new_process(
+        """
+        import ctypes, signal, time
+        from volzoo.inference.interrupts import interruptible
+        signal.signal(signal.SIGINT, signal.default_int_handler)
+        try:
+            with interruptible():
+                ctypes.CFUNCTYPE(None)(lambda: signal.raise_signal(signal.SIGINT))()
+                for _ in range(2000):
+                    time.sleep(0.01)
+                print("went on")
+        except KeyboardInterrupt:
+            print("stopped")
+        """
+    )
+    assert printed.stdout == "stopped\n"
+
+
+@posix
 @pytest.mark.parametrize(
     ("executor", "sent"), [("serial", "SIGINT"), (None, "SIGINT"), (None, "SIGKILL")]
 )

@@ -2,11 +2,14 @@
 
 import os
 import signal
+import sys
 import threading
 import time
 from collections.abc import Iterable
 from concurrent.futures import Future
 from contextlib import suppress
+from multiprocessing.context import SpawnContext, SpawnProcess
+from types import ModuleType
 from typing import Any
 
 import loky
@@ -25,6 +28,27 @@ def end_with(parent: int) -> None:
 
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     threading.Thread(target=watch, daemon=True).start()
+
+
+class _FreshProcess(SpawnProcess):
+    def start(self) -> None:
+        # Otherwise the new process would run the user's script again, unless that has a guard.
+        script, sys.modules["__main__"] = sys.modules["__main__"], ModuleType("__main__")
+        self.parent = os.getpid()
+        try:
+            super().start()
+        finally:
+            sys.modules["__main__"] = script
+
+    def run(self) -> None:
+        end_with(self.parent)
+        super().run()
+
+
+class FreshProcesses(SpawnContext):
+    """For PyMC's own workers. A fork of this process would copy its threads' locks."""
+
+    Process = _FreshProcess
 
 
 def local_pool() -> Any:

@@ -8,9 +8,9 @@ from typing import Any, cast
 import numpy as np
 import pymc as pm
 import xarray as xr
-from loky.backend import get_context
 
 from volzoo.base.errors import check_keywords
+from volzoo.base.workers import FreshProcesses
 from volzoo.core.family import Arrays
 from volzoo.core.protocols import Layout, ask
 from volzoo.core.specification import (
@@ -56,10 +56,8 @@ _KEPT_FOR_THE_ZOO = [
 def _through_pymc(
     kind: type[Method], model: pm.Model, draws: int, keywords: dict[str, Any]
 ) -> xr.DataTree:
-    # Fresh processes, since a fork of this one would copy its threads' locks.
-    settings = {"mp_ctx": get_context("loky")} | kind.pymc_keywords(model, keywords)
-    with interruptible():
-        return pm.sample(draws, model=model, compute_convergence_checks=False, **settings)
+    settings = {"mp_ctx": FreshProcesses()} | kind.pymc_keywords(model, keywords)
+    return pm.sample(draws, model=model, compute_convergence_checks=False, **settings)
 
 
 def _takes(kind: type[Method], keywords: Iterable[str]) -> bool:
@@ -125,6 +123,7 @@ def _compiled_model(
     return posterior if posterior.route.is_ours else None
 
 
+@interruptible()
 def run_method(
     kind: type[Method], model: pm.Model, draws: int, keywords: dict[str, Any], log_likelihood: bool
 ) -> xr.DataTree:

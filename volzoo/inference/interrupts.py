@@ -1,7 +1,9 @@
-"""Make Ctrl-C end a run of PyMC, which by itself returns cut chains or goes on to the next."""
+"""Make Ctrl-C end a run. By itself PyMC returns cut chains, or goes on to the next."""
 
+import _thread
 import signal
 import threading
+import weakref
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -18,19 +20,32 @@ def interruptible() -> Iterator[None]:
     ):
         yield
         return
-    presses = []
+    presses, ended = [], threading.Event()
+
+    def press_again() -> None:
+        if not ended.wait(0.05):
+            _thread.interrupt_main()
+
+    def pressed() -> _Interrupt:
+        presses.append(True)
+        # Numba's compiler calls Python from C, where an exception is dropped unheard.
+        weakref.finalize(
+            error := _Interrupt(), threading.Thread(target=press_again).start
+        ).atexit = False
+        return error
 
     def interrupt(*_: Any) -> None:
-        presses.append(True)
-        raise _Interrupt
+        raise pressed()
 
     signal.signal(signal.SIGINT, interrupt)
     try:
         yield
     except BaseException:
+        ended.set()
         if not presses:
             raise
     finally:
+        ended.set()
         signal.signal(signal.SIGINT, signal.default_int_handler)
     # Raised out here, it holds no frame of the sampler, whose threads end once it is let go.
     if presses:
