@@ -1,7 +1,8 @@
 """A zoo of Bayesian volatility and nonlinear time-series models on PyMC.
 
-The public interface is ``__all__``, here and in `datasets`, `equations`, `extending`, `innovations`
-and `plots`. Everything else may change. It loads on first use, so that the command line starts
+The public interface is ``__all__``, here and in `datasets`, `distributions`, `equations`,
+`extending`, `innovations` and `plots`.
+ Everything else may change. It loads on first use, so that the command line starts
 without PyMC.
 """
 

@@ -1,6 +1,6 @@
 """The public names that belong to no family."""
 
-from volzoo import datasets, equations, extending, innovations, plots
+from volzoo import datasets, distributions, equations, extending, innovations, plots
 from volzoo.assessment.criteria import compare, criteria
 from volzoo.assessment.dependence import correlations, covariances
 from volzoo.assessment.fbst import evalue
@@ -9,6 +9,7 @@ from volzoo.assessment.influence import influence
 from volzoo.assessment.news import news_impact
 from volzoo.assessment.nonlinearity import order_probabilities, transition_function
 from volzoo.assessment.order_selection import select_order
+from volzoo.assessment.predictive_draws import posterior_predictive
 from volzoo.assessment.regimes import most_likely_regimes, regime_paths, regime_probabilities
 from volzoo.assessment.residual_checks import diagnose, residuals
 from volzoo.assessment.series_tests import describe
@@ -55,6 +56,7 @@ __all__ = [
     "datasets",
     "describe",
     "diagnose",
+    "distributions",
     "equations",
     "evalue",
     "expected_shortfall",
@@ -78,6 +80,7 @@ __all__ = [
     "plain_scan",
     "plots",
     "portfolio_report",
+    "posterior_predictive",
     "properties",
     "read_prices",
     "regime_paths",

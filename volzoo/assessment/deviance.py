@@ -9,7 +9,7 @@ import pymc as pm
 import xarray as xr
 from pymc.backends.arviz import find_observations
 
-from volzoo.base.errors import InputError, listed
+from volzoo.base.errors import ApproximationWarning, InputError, listed, warn
 from volzoo.core.fit import fit_of, posterior_of
 from volzoo.core.protocols import CostlyLikelihood, DiscreteOrders, ask
 from volzoo.core.specification import find_specification
@@ -92,6 +92,12 @@ class ModelFit:
 
     def deviance(self) -> Deviance:
         posterior = self._posterior
+        if latent := [x.name for x in posterior.coordinates.time_axes]:
+            warn(
+                f"These criteria take the latent series {listed(latent)} as given, so they flatter the "
+                "model beside one whose likelihood integrates it out, as volzoo.sv's does.",
+                ApproximationWarning,
+            )
         draws = posterior.draws_in(self._draws)
         with_mean = {
             x: np.concatenate([rows, rows.mean(axis=0)[None]]) for x, rows in draws.items()

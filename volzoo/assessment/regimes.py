@@ -7,13 +7,13 @@ import pymc as pm
 import xarray as xr
 
 from volzoo.assessment.summaries import over_time
+from volzoo.assessment.user_series import UserSeries, series_or_fit
 from volzoo.base.errors import check_choice
 from volzoo.core.fit import Fit, fit_of
 from volzoo.core.protocols import Regimes, lacking, require, warn_if_approximate
 
 
-def _fit_with_regimes(idata: Any, model: pm.Model | None, of: str | None) -> tuple[Fit, str]:
-    fit = fit_of(idata, model)
+def _with_regimes(fit: Fit, of: str | None) -> tuple[Fit, str]:
     if not (dims := require(fit.family, Regimes).regime_dims()):
         raise lacking(Regimes)
     check_choice("of", of or dims[0], dims)
@@ -28,6 +28,7 @@ def regime_probabilities(
     prob: float = 0.9,
     draws: bool = False,
     model: pm.Model | None = None,
+    var_name: str | None = None,
 ) -> xr.DataArray:
     """Return each regime's probability in each period, averaged over the posterior.
 
@@ -38,7 +39,7 @@ def regime_probabilities(
         P(sₜ | all data), P(sₜ | y₁, ..., yₜ) or P(sₜ | y₁, ..., yₜ₋₁).
     of : {"regime", "state_regime"}, optional
         Which of a state-space model's chains; the observation's by default.
-    prob, draws, model
+    prob, draws, model, var_name
         As for `volatility`.
 
     Returns
@@ -52,7 +53,15 @@ def regime_probabilities(
     1.0
     """
     check_choice("kind", kind, ("smoothed", "filtered", "predicted"))
-    fit, dim = _fit_with_regimes(idata, model, of)
+    if isinstance(read := series_or_fit(idata, model, var_name), UserSeries):
+        family = require(read.distribution.family, Regimes)
+
+        def compute(batch: Any) -> Any:
+            found = family.regime_probabilities(*read.given(batch)[2:], kind)
+            return read.distribution.together(found["regime"])
+
+        return read.summarised(f"{kind}_probability", compute, prob, draws, "regime")
+    fit, dim = _with_regimes(read, of)
     if kind != "smoothed" and not draws:
         fit = fit.affordable()
     series = fit.specification.series
@@ -85,7 +94,7 @@ def most_likely_regimes(
     >>> vz.most_likely_regimes(vz.fit_ml(vz.switching_variance(returns))).sel(time="2014-06-02").item()
     0
     """
-    fit, dim = _fit_with_regimes(idata, model, of)
+    fit, dim = _with_regimes(fit_of(idata, model), of)
     warn_if_approximate(fit.family, "decoding", "most_likely_regimes")
     centre = fit.mean()
     return centre.label(
@@ -117,7 +126,7 @@ def regime_paths(
     >>> vz.regime_paths(vz.fit_ml(vz.switching_variance(returns)), random_seed=1).shape
     (1927,)
     """
-    (fit, dim), rng = _fit_with_regimes(idata, model, of), np.random.default_rng(random_seed)
+    (fit, dim), rng = _with_regimes(fit_of(idata, model), of), np.random.default_rng(random_seed)
     paths = (
         require(fit.family, Regimes).regime_paths(batch, fit.specification.series, rng)[dim]
         for batch in fit.batches()

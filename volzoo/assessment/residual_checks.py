@@ -9,17 +9,44 @@ import xarray as xr
 from scipy import stats
 
 from volzoo.assessment.series_tests import Results, check_lags, dependence_tests
+from volzoo.assessment.user_series import UserSeries, series_or_fit
 from volzoo.base.errors import check_choice
 from volzoo.core.family import Arrays
-from volzoo.core.fit import fit_of
 from volzoo.core.graphs import shape_values
 from volzoo.core.protocols import SeveralAssets, ask
 
 _DRAWS = 500
 
 
+def _own_residuals(series: UserSeries, kind: str) -> xr.DataArray:
+    def standardised(draws: Any) -> np.ndarray:
+        mean, sd = series.moments(draws)
+        return (series.y - mean) / sd
+
+    def transforms(draws: Any) -> np.ndarray:
+        *_, values, x = series.given(draws)
+        own, family = series.distribution, series.distribution.family
+        weight, location, spread = family.predictive(values, x, x, 0, np.random.default_rng(0))
+        z = (x["y"].reshape(*weight.shape[:2], 1, -1) - location) / np.sqrt(
+            spread.diagonal(0, -2, -1)
+        )
+        below = family.innovations.distribution(z, shape_values(family, values, 4))
+        return own.together((weight[..., None] * below).sum(axis=2).reshape(x["y"].shape))
+
+    compute = transforms if kind == "pit" else standardised
+    return (
+        series.summarised(kind, compute, 0.9, False, most=_DRAWS)
+        .reset_coords(drop=True)
+        .drop_attrs()
+    )
+
+
 def residuals(
-    idata: Any, kind: str = "standardised", *, model: pm.Model | None = None
+    idata: Any,
+    kind: str = "standardised",
+    *,
+    model: pm.Model | None = None,
+    var_name: str | None = None,
 ) -> xr.DataArray:
     """Return each observation measured against its one-step predictive distribution.
 
@@ -32,7 +59,9 @@ def residuals(
         (yₜ - E[yₜ | past]) / sd(yₜ | past), or the probability-integral transform P(Y ≤ yₜ | past),
         which is independent and uniform if the model is right.
     model : pymc.Model, optional
-        For a result of plain `pymc.sample`.
+        For a result of plain `pymc.sample`, or of a model of your own.
+    var_name : str, optional
+        Which of its observed variables, if it has several.
 
     Returns
     -------
@@ -44,7 +73,9 @@ def residuals(
     1.0
     """
     check_choice("kind", kind, ("standardised", "pit"))
-    fit = fit_of(idata, model).thinned(_DRAWS)
+    if isinstance(read := series_or_fit(idata, model, var_name), UserSeries):
+        return _own_residuals(read, kind)
+    fit = read.thinned(_DRAWS)
     family, series = fit.family, fit.specification.series
 
     def standardised(draws: Arrays, series: Arrays) -> np.ndarray:

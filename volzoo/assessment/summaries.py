@@ -8,6 +8,7 @@ import pandas as pd
 import pymc as pm
 import xarray as xr
 
+from volzoo.assessment.user_series import UserSeries, series_or_fit
 from volzoo.base.errors import number_between
 from volzoo.core.family import Arrays
 from volzoo.core.fit import Fit, fit_of
@@ -124,7 +125,12 @@ def over_time(
 
 
 def volatility(
-    idata: Any, *, prob: float = 0.9, draws: bool = False, model: pm.Model | None = None
+    idata: Any,
+    *,
+    prob: float = 0.9,
+    draws: bool = False,
+    model: pm.Model | None = None,
+    var_name: str | None = None,
 ) -> xr.DataArray:
     """Return the conditional standard deviation √Var(yₜ | past), in the unit of the data.
 
@@ -136,7 +142,9 @@ def volatility(
     draws : bool
         Return every draw's path, instead of the mean and the band.
     model : pymc.Model, optional
-        For a result of plain `pymc.sample`.
+        For a result of plain `pymc.sample`, or of a model of your own.
+    var_name : str, optional
+        Which of its observed variables, if it has several.
 
     Returns
     -------
@@ -149,7 +157,9 @@ def volatility(
     >>> bool((path.lower < path).all() and (path < path.upper).all())
     True
     """
-    fit = fit_of(idata, model) if draws else fit_of(idata, model).affordable()
+    if isinstance(read := series_or_fit(idata, model, var_name), UserSeries):
+        return read.summarised("volatility", lambda x: read.moments(x)[1], prob, draws)
+    fit = read if draws else read.affordable()
 
     def standard_deviation(batch: Arrays) -> np.ndarray:
         return np.sqrt(fit.family.paths(batch, fit.specification.series, ["variance"])["variance"])

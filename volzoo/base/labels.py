@@ -58,6 +58,8 @@ def as_pandas(argument: str, values: Any) -> Any:
 
 def as_frame(argument: str, values: Any) -> pd.DataFrame:
     """Return a table with a row for each period."""
+    if hasattr(values, "owner") and hasattr(values, "type"):
+        raise InputError(f"{argument} is a tensor. Give its values, or use volzoo.distributions.")
     values = as_pandas(argument, values)
     if isinstance(values, pd.Series | pd.DataFrame):
         return pd.DataFrame(values).set_axis(plain_index(values.index))

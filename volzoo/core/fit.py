@@ -16,17 +16,13 @@ from volzoo.base.labels import label_order
 from volzoo.core.collapse import cause_and_remedy, collapsed_at, repeated_periods
 from volzoo.core.family import Arrays, Family
 from volzoo.core.graphs import without_priors
+from volzoo.core.origin import is_as_built, observation_in, present_specification
 from volzoo.core.protocols import Caveats, CostlyLikelihood, LatentPaths, Layout, ask
 from volzoo.core.revision import warn_if_edited
-from volzoo.core.specification import (
-    Specification,
-    find_specification,
-    is_as_built,
-    specification_of,
-)
+from volzoo.core.specification import Specification, find_specification, specification_of
 
 SPECIFICATION_ATTRIBUTE, _EXTENDED_ATTRIBUTE = "volzoo_specification", "volzoo_extended"
-_LABELS_ATTRIBUTE = "volzoo_labels"
+_LABELS_ATTRIBUTE, _RESCALED_ATTRIBUTE = "volzoo_labels", "volzoo_own_statistics"
 # Paths are computed for this many numbers at a time, which bounds the memory in use.
 _NUMBERS_PER_BATCH = 2_000_000
 _DRAWS_CHECKED = 40
@@ -177,9 +173,15 @@ def write_specification(idata: xr.DataTree, specification: Specification) -> Non
     idata.attrs[SPECIFICATION_ATTRIBUTE] = specification.family.to_json()
     labels = {k: x.tolist() for k, x in specification.data.indexes.items() if k != "time"}
     idata.attrs[_LABELS_ATTRIBUTE] = json.dumps(labels)
+    if specification.fixed_statistics:
+        idata.attrs[_RESCALED_ATTRIBUTE] = 1
     idata["observed_data"] = specification.data[["y"]].drop_attrs()
-    if "constant_data" not in idata:
-        idata["constant_data"] = specification.constant_data
+    # The model's own inputs may be stale, after `pymc.observe`.
+    others = idata["constant_data"].to_dataset() if "constant_data" in idata else xr.Dataset()
+    others = others.drop_vars(list(specification.constant_data), errors="ignore")
+    idata["constant_data"] = specification.constant_data.assign(
+        {k: x.variable for k, x in others.items()}
+    )
 
 
 def _ordered[T: (xr.Dataset, xr.DataArray)](draws: T, labels: Mapping[str, Any]) -> T:
@@ -211,7 +213,13 @@ def recorded_specification(idata: xr.DataTree) -> Specification | None:
     order = {k: sampled[k] for k in ("disturbance",) if k in sampled} | order
     order |= {"other_asset": data.indexes["asset"].to_numpy()} if "asset" in data.dims else {}
     labels = {dim: x for dim, x in order.items() if dim not in data.indexes}
-    return Specification(family, data.assign_coords(labels))
+    # After `pymc.set_data`, the priors keep the scale of the factory's own data.
+    kept = idata["constant_data"].dataset if "constant_data" in idata else xr.Dataset()
+    specification = Specification(family, data.assign_coords(labels))
+    if not idata.attrs.get(_RESCALED_ATTRIBUTE):
+        return specification
+    statistics = {k: _ordered(kept[k], order).values for k in specification.statistics}
+    return replace(specification, fixed_statistics=statistics)
 
 
 def specification_in(idata: xr.DataTree, model: pm.Model | None) -> Specification | None:
@@ -245,12 +253,21 @@ def parameter_draws(idata: xr.DataTree, model: pm.Model | None = None) -> xr.Dat
     return posterior[names]
 
 
-def fit_of(result: Any, model: pm.Model | None = None) -> Fit:
-    """Read what `sample` or `fit_ml` returned, or a plain `pm.sample` result with its model."""
+def fit_of(result: Any, model: pm.Model | None = None, var_name: str | None = None) -> Fit:
+    """Read what `sample` or `fit_ml` returned, or a plain `pm.sample` result with its model.
+
+    The model may also be one to which a factory added itself, with `var_name` as its observation.
+    """
     if isinstance(result, HasFit):
         return result._as_fit()
     posterior = posterior_of(result)
-    specification = recorded_specification(result) if model is None else specification_of(model)
+    part = observation_in(model, var_name) if isinstance(model, pm.Model) else None
+    if part is not None and (prefix := part.name.removesuffix("y")):
+        specification = present_specification(model, part)
+        own = {k: k.removeprefix(prefix) for k in map(str, posterior) if k.startswith(prefix)}
+        posterior = posterior[list(own)].rename(own)
+    else:
+        specification = recorded_specification(result) if model is None else specification_of(model)
     if specification is None:
         raise InputError("idata does not come from volzoo.sample. Pass its model as model=.")
     names = [name for name in specification.family.space.names if name in posterior]

@@ -157,6 +157,11 @@ class DiscreteOrders(JointDensity):
 class Layout(JointDensity):
     """The axes of results, beyond draws and time."""
 
+    @property
+    def title(self) -> str:
+        """What a printed model calls the distribution of `y`."""
+        return type(self).__name__
+
     def coordinates(self) -> dict[str, Sequence[Any]]:
         """Label the dimensions that the data do not. Those left out count from 1."""
         return {}
@@ -177,6 +182,8 @@ class OwnData(JointDensity):
 
     # Whether a NaN in `y` stands for a period that was not observed.
     allows_missing: ClassVar[bool] = False
+    # The series that hold y's own lags, and follow from their first row and `y`.
+    lagged_y: ClassVar[tuple[str, ...]] = ()
 
     def stand_ins(self) -> int:
         """Return how many first periods of a simulation depend on made-up earlier values."""

@@ -1,7 +1,7 @@
 """The public functions that families bring. Importing this loads no model."""
 
 import importlib
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -24,11 +24,16 @@ ENTRIES: dict[str, Entry] = {}
 # The keywords over which `select_order` may search, with the values that it tries unasked.
 ORDERS: dict[str, tuple[int, ...]] = {}
 _PACKAGES: dict[str, str] = {}
+_DISTRIBUTIONS: dict[str, str] = {}
 
 
 def register(
-    package: str, orders: Mapping[str, tuple[int, ...]] | None = None, **entries: Entry
+    package: str,
+    orders: Mapping[str, tuple[int, ...]] | None = None,
+    distributions: Sequence[str] = (),
+    **entries: Entry,
 ) -> None:
+    _DISTRIBUTIONS.update(dict.fromkeys(distributions, f"{package}.distributions"))
     ENTRIES.update(entries)
     ORDERS.update(orders or {})
     _PACKAGES.update(dict.fromkeys(entries, package))
@@ -36,3 +41,7 @@ def register(
 
 def function_named(name: str) -> Any:
     return getattr(importlib.import_module(f"{_PACKAGES[name]}.{ENTRIES[name].module}"), name)
+
+
+def distribution_classes() -> dict[str, Any]:
+    return {k: getattr(importlib.import_module(module), k) for k, module in _DISTRIBUTIONS.items()}

@@ -1,5 +1,6 @@
 """A family together with its data, and the PyMC model that the two make."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -11,19 +12,21 @@ import pytensor
 import pytensor.tensor as pt
 import xarray as xr
 
-from volzoo.base.errors import InputError
+from volzoo.base.errors import InputError, listed
 from volzoo.base.labels import in_order
 from volzoo.core.data import Unobserved
 from volzoo.core.family import Arrays, Family
+from volzoo.core.origin import data_name, observation_in, present_specification
 from volzoo.core.protocols import LatentPaths, Layout, OwnData, ask
+from volzoo.core.pymc_form import shape_now
 from volzoo.core.revision import with_revision
 from volzoo.core.variables import ObservationDistribution, ParameterDistribution, ParameterTransform
 from volzoo.native.compiler import evaluate
 from volzoo.native.machine import compiled_once
+from volzoo.parameters import Parameter
+from volzoo.parameters.dependence import tied_to, written_priors
 from volzoo.parameters.prior import LabelledFixed, fixed
 from volzoo.recursions import Tensors
-
-_ATTRIBUTE = "_volzoo"
 
 
 @dataclass(frozen=True, eq=False)
@@ -102,58 +105,105 @@ class Specification:
             variables[name] = xr.DataArray(value, dims=dims)
         return xr.Dataset(variables)
 
-    def build(self) -> pm.Model:
-        """Return the PyMC model. The data enter it as inputs, never as constants."""
-        family, space = self.family, self.family.space
-        with pm.Model(model=None, coords=self.coords) as model:
-            inputs = {
-                name: _data_variable(str(name), x.values, x.dims if "time" in x.dims else None)
-                for name, x in self.constant_data.items()
-            }
-            statistics, series = (
-                [inputs[data_name(name)] for name in names]
-                for names in (self.statistics, self.series)
-            )
-            variables: list[Any] = []
-            for parameter in space.free:
-                distribution = ParameterDistribution(family, parameter.name)
-                variable = distribution.variable("Prior", [*statistics, *variables])
-                dims = tuple(parameter.dims) or None
-                variables.append(
-                    model.register_rv(
-                        variable,
-                        distribution.name,
-                        dims=dims,
-                        default_transform=None
-                        if parameter.support.discrete
-                        else ParameterTransform(distribution),
-                    )
+    @cached_property
+    def time_labels(self) -> tuple[Any, ...]:
+        """The periods as a PyMC model keeps them."""
+        return tuple(self.coords["time"])
+
+    def build(
+        self, name: str | None = None, linked: Mapping[str, Any] | None = None, y: Any = None
+    ) -> pm.Model:
+        """Return the PyMC model. The data enter it as inputs, never as constants.
+
+        With a `name` it is part of the open model, whose data `y` may be. `linked` parameters are
+        given as variables, or as objects that create them.
+        """
+        family, coords = self.family, self.coords | {"time": self.time_labels}
+        model = pm.Model(model=None) if name is None else pm.Model(name)
+        for dim, labels in coords.items():
+            if dim in model.coords and model.coords[dim] != tuple(labels):
+                raise InputError(
+                    f"The open model has other labels for {dim!r}. Make the two agree."
                 )
-            conditions = [*statistics, *series, *variables]
-            for name, latent in ask(family, LatentPaths).latents().items():
+            model.add_coord(dim, labels)
+        with model:
+            if y is not None and y.get_value().shape != self.series["y"].shape:
+                raise InputError(
+                    "This model takes lags from y, so y cannot be pm.Data. Give its values."
+                )
+            inputs = {} if y is None else {"y_data": y}
+            for key, x in self.constant_data.items():
+                if key not in inputs:
+                    inputs[str(key)] = _data_variable(
+                        str(key), x.values, x.dims if "time" in x.dims else None
+                    )
+            statistics, series = (
+                {k: inputs[k] for k in self.statistics},
+                [inputs[data_name(k)] for k in self.series],
+            )
+            variables = list(_parameter_variables(family, statistics, linked or {}).values())
+            conditions = [*statistics.values(), *series, *variables]
+            for key, latent in ask(family, LatentPaths).latents().items():
                 path = latent.variable(
                     type(latent).__name__.removesuffix("Distribution"), conditions
                 )
-                dims = ("time", *ask(family, Layout).path_dims(name))
+                dims = ("time", *ask(family, Layout).path_dims(key))
                 series.append(
-                    model.register_rv(path, name, dims=dims, default_transform=latent.transform())
+                    model.register_rv(path, key, dims=dims, default_transform=latent.transform())
                 )
-            given = ObservationDistribution(ask(family, LatentPaths).given_latents())
-            observed = given.variable(family._stored_name.rpartition(".")[2], [*series, *variables])
+            given = ObservationDistribution(ask(family, LatentPaths).given_latents(), self)
+            observed = given.variable(ask(family, Layout).title, [*series, *variables])
             model.register_rv(observed, "y", observed=series[0], dims=self.data["y"].dims)
-        setattr(model, _ATTRIBUTE, (self, tuple(model.named_vars)))
         return model
 
 
-def data_name(name: str) -> str:
-    """Name the model's input for a series or a statistic; `y` itself is the observed variable."""
-    return "y_data" if name == "y" else name
+def _linked_variable(parameter: Parameter, prior: Any) -> Any:
+    name, dims = parameter.name, tuple(parameter.dims) or None
+    created = hasattr(prior, "create_variable")
+    variable = prior.create_variable(name) if created else prior
+    if (shape := shape_now(variable)) != parameter.shape and (created or shape):
+        raise InputError(
+            f"priors[{name!r}] has shape {shape}, and the parameter has {parameter.shape}. "
+            f"Give it dims={dims or ()}."
+        )
+    if created and variable.name == pm.modelcontext(None).name_for(name):
+        return variable
+    return pm.Deterministic(name, pt.broadcast_to(variable, parameter.shape), dims=dims)
+
+
+def _parameter_variables(family: Family, statistics: Tensors, linked: Mapping[str, Any]) -> Tensors:
+    """Add the parameters to the model at hand, and return them in placing order."""
+    space, model = family.space, pm.modelcontext(None)
+    if unknown := [name for name in linked if name not in space.values or name in space.discrete]:
+        raise InputError(
+            f"priors cannot have a variable for {listed(unknown)}. Choose from {listed(space.names)}."
+        )
+    known = statistics | {k: _linked_variable(space.declared[k], x) for k, x in linked.items()}
+    for parameter in (p for p in space.free if p.name not in linked):
+        name = parameter.name
+        parents = tuple(k for k in known if k in tied_to(space)[name])
+        distribution = ParameterDistribution(family, name, parents)
+        variable = distribution.variable(
+            written_priors(space)[name][0], [known[k] for k in parents]
+        )
+        transform = None if parameter.support.discrete else ParameterTransform(distribution)
+        known[name] = model.register_rv(
+            variable, name, dims=tuple(parameter.dims) or None, default_transform=transform
+        )
+    values = {name: known[name] for name in space.values}
+    if linked:
+        inside = pt.all(space.inside(space.shaped(values), statistics))
+        pm.Potential("allowed", pt.switch(inside, 0.0, -np.inf))
+    return values
 
 
 def _data_variable(name: str, value: np.ndarray, dims: tuple[Any, ...] | None) -> Any:
     shape = (None, *value.shape[1:]) if dims else value.shape
-    variable = pytensor.shared(np.array(value, dtype=float, order="C"), name, shape=shape)
-    pm.modelcontext(None).register_data_var(variable, dims=dims)
+    model = pm.modelcontext(None)
+    variable = pytensor.shared(
+        np.array(value, dtype=float, order="C"), model.name_for(name), shape=shape
+    )
+    model.register_data_var(variable, dims=dims)
     return variable
 
 
@@ -202,24 +252,11 @@ def find_specification(model: Any) -> Specification | None:
     """Return the specification of a model that a factory made, and None for any other."""
     if not isinstance(model, pm.Model):
         raise InputError(f"model must be a PyMC model, such as volzoo.garch(y), not {type(model)}.")
-    specification = getattr(model, _ATTRIBUTE, (None,))[0]
-    for name, values in specification.series.items() if specification else ():
-        if not np.array_equal(
-            model[data_name(name)].get_value(borrow=True), values, equal_nan=True
-        ):
-            raise InputError(
-                f"The model's {name} was replaced after it was built. Call the factory on the new "
-                "data instead, which compiles nothing."
-            )
-    return specification
+    observation = observation_in(model, "y")
+    return None if observation is None else present_specification(model, observation)
 
 
 def specification_of(model: Any) -> Specification:
     if (specification := find_specification(model)) is None:
         raise InputError("model was not made by a volzoo factory, such as volzoo.garch(y).")
     return specification
-
-
-def is_as_built(model: pm.Model) -> bool:
-    """Tell whether this is a factory's model with nothing added since."""
-    return getattr(model, _ATTRIBUTE, (None, None))[1] == tuple(model.named_vars)

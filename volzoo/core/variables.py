@@ -1,7 +1,8 @@
 """A family's parameters and observations as PyMC random variables."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from itertools import takewhile
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,9 @@ from pymc.logprob.transforms import Transform
 from pytensor.tensor import TensorVariable
 
 from volzoo.core.family import Family, JointDensity
+from volzoo.core.protocols import OwnData, ask
 from volzoo.parameters import Known, Parameter
+from volzoo.parameters.dependence import tied_to, written_priors
 from volzoo.parameters.prior_draws import draw_prior
 from volzoo.parameters.random_variable import Distribution
 from volzoo.parameters.space import constrain_to, unconstrain_from
@@ -23,10 +26,11 @@ def _check_single(size: Any) -> None:
 
 @dataclass(frozen=True)
 class ParameterDistribution(Distribution):
-    """One parameter, given the data's statistics and the parameters placed before it."""
+    """One parameter, given its `parents`: statistics, and parameters that are known before it."""
 
     family: Family
     name: str
+    parents: tuple[str, ...]
 
     @property
     def parameter(self) -> Parameter:
@@ -36,13 +40,16 @@ class ParameterDistribution(Distribution):
     def dtype(self) -> str:
         return "int64" if self.parameter.support.discrete else "float64"
 
-    def _named(self, inputs: Sequence[Any]) -> dict[str, Any]:
-        space = self.family.space
-        return dict(zip([*space.statistics, *space.values], inputs, strict=False))
-
     def known(self, inputs: Sequence[TensorVariable]) -> Known:
-        space, named = self.family.space, self._named(inputs)
+        space, named = self.family.space, dict(zip(self.parents, inputs, strict=True))
+        earlier = takewhile(lambda name: name != self.name, space.values)
+        # The prior may look the others up, but does not depend on them.
+        others = space.statistics | {name: space.values[name] for name in earlier}
+        named = {k: pt.ones(x.type.shape) for k, x in others.items() if k not in named} | named
         return space.known(named | space.shaped({k: named[k] for k in space.values if k in named}))
+
+    def shown(self, *inputs: TensorVariable) -> Sequence[Any]:
+        return written_priors(self.family.space)[self.name][1]
 
     def shape(self, *inputs: TensorVariable) -> Sequence[Any]:
         return self.parameter.shape
@@ -59,7 +66,8 @@ class ParameterDistribution(Distribution):
 
     def draw(self, rng: np.random.Generator, size: Any, *inputs: np.ndarray) -> np.ndarray:
         _check_single(size)
-        return draw_prior(self.family.space, self._named(inputs), rng)[self.name]
+        space, known = self.family.space, dict(zip(self.parents, inputs, strict=True))
+        return draw_prior(space, known, rng, tied_to(space)[self.name])[self.name]
 
 
 class ParameterTransform(Transform):
@@ -103,6 +111,9 @@ class PathDistribution(Distribution):
 
     family: Family
 
+    def shown(self, *inputs: TensorVariable) -> Sequence[Any]:
+        return list(self.split(inputs)[2].values())
+
     def split(self, inputs: Sequence[Any]) -> list[dict[str, Any]]:
         """Return the three groups of inputs, by name."""
         space, remaining = self.family.space, iter(inputs)
@@ -115,6 +126,15 @@ class ObservationDistribution(Distribution):
     """The whole of `y`, given the series, any latent paths and then the free parameters."""
 
     family: JointDensity
+    # The specification, which so stays with every copy of the model.
+    origin: Any = field(default=None, compare=False, repr=False)
+
+    def shown(self, *inputs: TensorVariable) -> Sequence[Any]:
+        values = self._split(inputs)[1]
+        return [
+            *inputs[1 : len(inputs) - len(values)],
+            *(values[k] for k in self.family.space.names),
+        ]
 
     def _split(self, inputs: Sequence[Any]) -> tuple[dict[str, Any], dict[str, Any]]:
         series = dict(zip(self.family.columns(), inputs, strict=False))
@@ -127,6 +147,9 @@ class ObservationDistribution(Distribution):
         space = self.family.space
         series, values = self._split(inputs)
         rows = self.family.columns()
+        # Only the first row of y's own lags is read, and the value gives the rest.
+        for name in ask(self.family, OwnData).lagged_y:
+            series[name] = pt.broadcast_to(series[name][0], (value.shape[0], *rows[name]))
         series = {
             k: pt.specify_shape(x, (None, *rows[k])) for k, x in (series | {"y": value}).items()
         }

@@ -76,6 +76,8 @@ class MeanEquation(Component):
 
     def _neutral_constant(self, known: Known) -> Any:
         """Return the μ at which the model's mean is the data's."""
+        if not (self.regressors or self.in_mean):
+            return known["y_mean"]
         row = {"exog": known["exog_mean"]} if self.regressors else {}
         return known["y_mean"] - self._effects(known, row, known["y_sd"] ** 2)
 

@@ -9,10 +9,11 @@ import pandas as pd
 import pymc as pm
 import xarray as xr
 
-from volzoo.base.errors import DataWarning, warn, whole_number
+from volzoo.assessment.user_series import UserSeries, series_or_fit
+from volzoo.base.errors import DataWarning, InputError, warn, whole_number
 from volzoo.base.memory import check_memory
 from volzoo.core.family import Arrays, joined
-from volzoo.core.fit import Fit, fit_of
+from volzoo.core.fit import Fit
 from volzoo.core.graphs import without_priors
 from volzoo.core.protocols import Caveats, Implications, Layout, ask
 from volzoo.forecasting.mixture import Mixture
@@ -20,6 +21,7 @@ from volzoo.forecasting.new_data import continuation
 from volzoo.forecasting.plausibility import first_implausible
 from volzoo.forecasting.record import with_record
 from volzoo.forecasting.simulator import Simulator
+from volzoo.forecasting.user_forecast import user_forecast
 
 INFINITE_VARIANCE = (
     "Beyond one step this model's expected variance is infinite: the shocks' tails are too heavy for "
@@ -96,6 +98,7 @@ def forecast(
     given: Mapping[str, int] | None = None,
     random_seed: Any = None,
     model: pm.Model | None = None,
+    var_name: str | None = None,
 ) -> xr.Dataset:
     """Draw paths from p(yₙ₊₁, ..., yₙ₊ₕ | y), one for each draw of the parameters.
 
@@ -120,7 +123,10 @@ def forecast(
         forecast averages over orders and delays.
     random_seed : int or Generator, optional
     model : pymc.Model, optional
-        For a result of plain `pymc.sample`.
+        For a result of plain `pymc.sample`, or of a model of your own. `future` then gives the
+        coming rows of its `pm.Data` by name, and each draw has up to 64 paths.
+    var_name : str, optional
+        Which of its observed variables, if it has several.
 
     Returns
     -------
@@ -138,10 +144,14 @@ def forecast(
     >>> vz.forecast(idata, horizon=10, random_seed=1)["y"].shape
     (4, 1000, 10)
     """
-    fit, horizon = (
-        fit_of(idata, model).given(given),
-        whole_number("horizon", horizon, 1, _LONGEST_HORIZON),
-    )
+    horizon = whole_number("horizon", horizon, 1, _LONGEST_HORIZON)
+    if isinstance(read := series_or_fit(idata, model, var_name), UserSeries):
+        if new_data is not None or given:
+            raise InputError(
+                "new_data and given are for factories. Use pm.set_data for later data."
+            )
+        return user_forecast(read, horizon, paths, future, np.random.default_rng(random_seed))
+    fit = read.given(given)
     source, specification, family = fit.affordable(), fit.specification, fit.family
     fit, rng = (
         replace(fit, sample_coords=_path_labels(fit, paths)),

@@ -12,12 +12,9 @@ import xarray as xr
 from volzoo.base.errors import check_keywords
 from volzoo.base.workers import FreshProcesses
 from volzoo.core.family import Arrays
+from volzoo.core.origin import is_as_built
 from volzoo.core.protocols import Layout, ask
-from volzoo.core.specification import (
-    Specification,
-    find_specification,
-    is_as_built,
-)
+from volzoo.core.specification import Specification, find_specification
 from volzoo.inference.chains import run_chains
 from volzoo.inference.interrupts import interruptible
 from volzoo.inference.model_posterior import ModelPosterior

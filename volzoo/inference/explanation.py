@@ -4,8 +4,9 @@ from dataclasses import dataclass
 
 import pymc as pm
 
+from volzoo.core.origin import is_as_built
 from volzoo.core.protocols import LatentPaths, ask
-from volzoo.core.specification import find_specification, is_as_built
+from volzoo.core.specification import find_specification
 from volzoo.inference.density import posterior_gradient
 from volzoo.inference.model_posterior import ModelPosterior, Route
 from volzoo.native.kernel import Kernel

@@ -13,7 +13,8 @@ from volzoo.base.errors import InputError, check_choice
 from volzoo.base.labels import as_pandas
 from volzoo.core.data import check_informative
 from volzoo.core.family import Family
-from volzoo.core.specification import Specification, is_as_built, specification_of
+from volzoo.core.origin import is_as_built
+from volzoo.core.specification import Specification, specification_of
 from volzoo.inference.convergence import clear_failure
 from volzoo.inference.estimate import MLResult
 from volzoo.inference.maximum_likelihood import fit_ml

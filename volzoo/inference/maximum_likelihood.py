@@ -17,8 +17,9 @@ from volzoo.base.errors import (
 )
 from volzoo.core.family import Arrays
 from volzoo.core.fit import fit_at
+from volzoo.core.origin import is_as_built
 from volzoo.core.protocols import Caveats, DiscreteOrders, Search, ask, warn_if_approximate
-from volzoo.core.specification import Specification, is_as_built, specification_of
+from volzoo.core.specification import Specification, specification_of
 from volzoo.inference.estimate import MLResult
 from volzoo.inference.likelihood import Likelihood
 from volzoo.inference.search import KINK, Searcher

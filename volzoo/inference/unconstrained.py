@@ -9,8 +9,8 @@ import xarray as xr
 
 from volzoo.base.errors import InputError, listed
 from volzoo.core.fit import fit_of, is_extended, posterior_of, specification_in
+from volzoo.core.origin import is_as_built
 from volzoo.core.protocols import DiscreteOrders, LatentPaths, ask
-from volzoo.core.specification import is_as_built
 from volzoo.inference.density import posterior_gradient
 from volzoo.inference.model_posterior import ModelPosterior
 from volzoo.native.compiler import PyTensorFunction

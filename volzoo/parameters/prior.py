@@ -188,8 +188,8 @@ def _parse(name: str, prior: Any) -> Prior | Fixed:
             raise InputError(f"priors[{name!r}] is discrete, but the parameter is not. {remedy}")
         if rvs_in_graph(pm.logp(prior, prior.type(), warn_rvs=False)):
             raise InputError(
-                f"priors[{name!r}] has random parameters. For a hierarchical prior, write the "
-                "model with volzoo.conditional_variance."
+                f"priors[{name!r}] has random parameters. For a hierarchy, make them "
+                'variables of an open model, and call the factory in it with name="...".'
             )
         return Prior.of(prior)
     try:

@@ -12,6 +12,7 @@ from pymc.pytensorf import find_rng_nodes
 from volzoo.base.errors import InputError
 from volzoo.native.compiler import Function, compile_function
 from volzoo.native.machine import compiled_once
+from volzoo.parameters.dependence import tied_to
 from volzoo.parameters.space import ParameterSpace
 from volzoo.recursions import Tensors
 
@@ -35,29 +36,40 @@ def _propose(space: ParameterSpace, name: str, rng: np.random.Generator) -> np.n
 
 
 @compiled_once
-def _screen(space: ParameterSpace, given: int) -> Function:
-    """Map the first `given` values and raw draws of the rest to a verdict and the values."""
+def _screen(space: ParameterSpace, wanted: tuple[str, ...]) -> Function:
+    """Map raw draws of the wanted parameters, and values of the rest, to a verdict and the values."""
     values: Tensors = {}
-    for position, (parameter, known) in enumerate(space.walk(values)):
+    for parameter, known in space.walk(values):
         _, centre, unit = space.prior_of(parameter, known)
         raw = space.values[parameter.name]
         default = parameter.name not in space.priors
         drawn = parameter.support.from_prior(parameter, known, centre + unit * raw, default)
-        values[parameter.name] = raw if position < given else drawn
-    inputs = [*space.values.values(), *space.statistics.values()]
-    return compile_function(inputs, [pt.all(space.inside(values)[given:]), *values.values()])
+        values[parameter.name] = drawn if parameter.name in wanted else raw
+    # A value that is given may have bounds that depend on the wanted ones.
+    tied = set().union(*(tied_to(space)[name] for name in wanted))
+    inside = [x for name, x in zip(values, space.inside(values), strict=True) if name in tied]
+    return compile_function(
+        [*space.values.values(), *space.statistics.values()], [pt.all(inside), *values.values()]
+    )
 
 
 def draw_prior(
-    space: ParameterSpace, known: Mapping[str, np.ndarray], rng: np.random.Generator
+    space: ParameterSpace,
+    known: Mapping[str, np.ndarray],
+    rng: np.random.Generator,
+    tied: Any = None,
 ) -> dict[str, np.ndarray]:
-    """Draw the free parameters, given the statistics and the first few parameters in `known`."""
-    given = [known[name] for name in space.values if name in known]
-    statistics = [known[name] for name in space.statistics]
-    wanted = [name for name in space.values if name not in known]
+    """Draw the free parameters that are not `known`; or only those among the `tied` ones."""
+    wanted = tuple(
+        name for name in space.values if name not in known and name in (tied or space.values)
+    )
+    inputs = {
+        name: known.get(name, np.ones(x.type.shape))
+        for name, x in (space.values | space.statistics).items()
+    }
     for _ in range(_MOST_BATCHES):
-        proposals = [_propose(space, name, rng) for name in wanted]
-        inside, *values = _screen(space, len(given))(*given, *proposals, *statistics)
+        inputs |= {name: _propose(space, name, rng) for name in wanted}
+        inside, *values = _screen(space, wanted)(*inputs.values())
         if inside.any():
             return {name: x[inside.argmax()] for name, x in zip(space.values, values, strict=True)}
     raise InputError(

@@ -39,6 +39,10 @@ class Distribution(ABC):
         """Return the shape of one draw."""
         return ()
 
+    def shown(self, *inputs: TensorVariable) -> Sequence[Any]:
+        """Return the arguments that a printed model shows: tensors, or text."""
+        return inputs
+
     def transform(self) -> Any:
         """Return the PyMC transform under which the variable is sampled, if it has one."""
         return None
@@ -70,6 +74,16 @@ class DistributionVariable(RandomVariable):
 
     def _supp_shape_from_params(self, dist_params: Any, param_shapes: Any = None) -> Any:
         return self.distribution.shape(*dist_params)
+
+    def dist_params(self, node: Apply) -> Sequence[Any]:
+        """PyMC prints these, and prints a random variable by its name."""
+        shown = self.distribution.shown(*node.inputs[2:])
+        return [
+            pt.random.uniform(name=x, rng=node.inputs[0], return_next_rng=True)[1]
+            if isinstance(x, str)
+            else x
+            for x in shown
+        ]
 
     def rng_fn(self, rng: np.random.Generator, *arguments: Any) -> np.ndarray:
         *inputs, size = arguments

@@ -8,6 +8,7 @@ _DYNAMIC = _CONSTANT | {"dcc_alpha": 0.05, "dcc_beta": 0.9, "nu": 7}
 
 register(
     __name__,
+    distributions=["DCC"],
     dcc=Entry(
         "GARCH margins with dynamic correlation", _DYNAMIC, {"dist": "t"}, several_series=True
     ),

@@ -8,6 +8,7 @@ import pymc as pm
 from volzoo import innovations
 from volzoo.base.errors import InputError, check_keywords, flag, listed
 from volzoo.core.data import Unobserved, multivariate, simulated_assets
+from volzoo.core.embedding import factory
 from volzoo.core.specification import build_model
 from volzoo.equations.base import VarianceEquation
 from volzoo.equations.registry import variance_equation
@@ -55,6 +56,14 @@ def _priors(given: Any, assets: int) -> dict[str, Any]:
     }
 
 
+def spherical_form(dist: Any, assets: int) -> Any:
+    if (spherical := SPHERICAL.get(innovations.get(dist))) is None:
+        raise InputError(
+            f"dist {dist!r} has no multivariate form. Choose from 'normal', 't', 'ged'."
+        )
+    return spherical(assets)
+
+
 def _model(
     y: Any, variance: str | VarianceEquation, options: Mapping[str, Any], **form: Any
 ) -> pm.Model:
@@ -65,17 +74,13 @@ def _model(
         else None
     )
     data = multivariate(y, _MOST_ASSETS, names)
-    dist, assets = options.get("dist", "normal"), data.sizes["asset"]
-    if (spherical := SPHERICAL.get(innovations.get(dist))) is None:
-        raise InputError(
-            f"dist {dist!r} has no multivariate form. Choose from 'normal', 't', 'ged'."
-        )
+    assets = data.sizes["asset"]
     family = CorrelationFamily(
         mean=mean_equation(options, data),
         variance=variance_equation(
             variance, *(options.get(name) for name in ("p", "q", "stationary"))
         ),
-        innovations=spherical(assets),
+        innovations=spherical_form(options.get("dist", "normal"), assets),
         initial_variance=initial_variance(options),
         **_priors(options.get("priors"), assets),
         **form,
@@ -89,6 +94,7 @@ def _model(
     return build_model(family, data, y)
 
 
+@factory
 def dcc(
     y: Any,
     variance: str | VarianceEquation = "gjr",
@@ -128,6 +134,7 @@ def dcc(
     return _model(y, variance, options, asymmetric=flag("asymmetric", asymmetric))
 
 
+@factory
 def ccc(
     y: Any, variance: str | VarianceEquation = "gjr", **options: Unpack[CorrelationOptions]
 ) -> pm.Model:

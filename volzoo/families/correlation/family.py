@@ -11,7 +11,7 @@ import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 
 from volzoo.core.family import Arrays
-from volzoo.core.protocols import SeveralAssets
+from volzoo.core.protocols import Layout, SeveralAssets
 from volzoo.families.shared.conditional_variance import ConditionalVariance
 from volzoo.families.shared.persistence import half_life
 from volzoo.innovations.spherical import Spherical
@@ -26,7 +26,7 @@ _STARTS = {"dcc_alpha": 0.02, "dcc_gamma": 0.005, "dcc_beta": 0.93}
 
 
 @dataclass(frozen=True, kw_only=True)
-class CorrelationFamily(ConditionalVariance, SeveralAssets):
+class CorrelationFamily(ConditionalVariance, SeveralAssets, Layout):
     """yₜ = meanₜ + Dₜ Rₜ^½ zₜ, where D holds the margins' √h and R is Q scaled to a unit diagonal.
 
     Qₜ = (1 - a - b - g/2) C + a uu' + b Qₜ₋₁ + g vv', with u = D⁻¹e of the last period, v its
@@ -40,6 +40,10 @@ class CorrelationFamily(ConditionalVariance, SeveralAssets):
     dynamic: bool = True
     asymmetric: bool = False
     lkj: float = 2.0
+
+    @property
+    def title(self) -> str:
+        return "DCC" if self.dynamic else "CCC"
 
     @property
     def assets(self) -> int:

@@ -15,6 +15,7 @@ from volzoo.base.errors import (
     whole_number,
 )
 from volzoo.core.data import Unobserved, multivariate, simulated_assets
+from volzoo.core.embedding import factory
 from volzoo.core.specification import build_model
 from volzoo.families.factor.dynamic import FactorVolatility
 from volzoo.families.factor.static import StaticFactors
@@ -45,6 +46,7 @@ def _data_and_structure(
     return data, Structure(n, k)
 
 
+@factory
 def factor(
     y: Any,
     factors: int = 1,
@@ -84,6 +86,7 @@ def factor(
     return build_model(family, data, y)
 
 
+@factory
 def factor_sv(
     y: Any,
     factors: int = 1,

@@ -10,6 +10,7 @@ _GARCH, _ARCH = (
 register(
     __name__,
     {"ar": (), "ma": (), "p": (1, 2), "q": (0, 1, 2)},
+    distributions=["GARCH", "GJRGARCH", "EGARCH", "APARCH"],
     arch=Entry("variance from past squared residuals", _ARCH),
     garch=Entry("and from past variances", _GARCH | {"nu": 6}, {"dist": "t"}),
     gjr_garch=Entry(

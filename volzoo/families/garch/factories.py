@@ -14,6 +14,7 @@ from volzoo.base.errors import (
     number_between,
 )
 from volzoo.core.data import cell_label, check_independent, univariate, with_regressors
+from volzoo.core.embedding import factory
 from volzoo.core.specification import build_model
 from volzoo.equations.base import VarianceEquation
 from volzoo.equations.log_garch import LogGarch
@@ -116,6 +117,7 @@ def _model(
     return build_model(family, data, y)
 
 
+@factory
 @_documented("p : int, default 1\n    The number of lagged residuals.")
 def arch(y: Any, p: int = 1, **options: Unpack[GarchOptions]) -> pm.Model:
     """Build Engle's ARCH(p) model, hₜ = `omega` + Σ `alpha`ᵢ e²ₜ₋ᵢ.
@@ -131,6 +133,7 @@ def arch(y: Any, p: int = 1, **options: Unpack[GarchOptions]) -> pm.Model:
     return _model("arch", y, p, 0, options)
 
 
+@factory
 @_documented()
 def garch(y: Any, p: int = 1, q: int = 1, **options: Unpack[GarchOptions]) -> pm.Model:
     """Build the GARCH(p, q) model, hₜ = `omega` + Σ `alpha`ᵢ e²ₜ₋ᵢ + Σ `beta`ⱼ hₜ₋ⱼ.
@@ -146,6 +149,7 @@ def garch(y: Any, p: int = 1, q: int = 1, **options: Unpack[GarchOptions]) -> pm
     return _model("garch", y, p, q, options)
 
 
+@factory
 @_documented()
 def gjr_garch(y: Any, p: int = 1, q: int = 1, **options: Unpack[GarchOptions]) -> pm.Model:
     """Build the GJR-GARCH model, in which falls add more variance than rises.
@@ -163,6 +167,7 @@ def gjr_garch(y: Any, p: int = 1, q: int = 1, **options: Unpack[GarchOptions]) -
     return _model("gjr_garch", y, p, q, options)
 
 
+@factory
 @_documented()
 def egarch(y: Any, p: int = 1, q: int = 1, **options: Unpack[GarchOptions]) -> pm.Model:
     """Build Nelson's exponential GARCH model, with z = e / √h.
@@ -180,6 +185,7 @@ def egarch(y: Any, p: int = 1, q: int = 1, **options: Unpack[GarchOptions]) -> p
     return _model("egarch", y, p, q, options)
 
 
+@factory
 @_documented()
 def aparch(y: Any, p: int = 1, q: int = 1, **options: Unpack[GarchOptions]) -> pm.Model:
     """Build the asymmetric power ARCH model, with σ = √h and the power δ = `delta`.
@@ -197,6 +203,7 @@ def aparch(y: Any, p: int = 1, q: int = 1, **options: Unpack[GarchOptions]) -> p
     return _model("aparch", y, p, q, options)
 
 
+@factory
 @_documented()
 def tarch(y: Any, p: int = 1, q: int = 1, **options: Unpack[GarchOptions]) -> pm.Model:
     """Build Zakoian's threshold model, APARCH with δ = 1.
@@ -214,6 +221,7 @@ def tarch(y: Any, p: int = 1, q: int = 1, **options: Unpack[GarchOptions]) -> pm
     return _model("tarch", y, p, q, options)
 
 
+@factory
 @_documented()
 def ts_garch(y: Any, p: int = 1, q: int = 1, **options: Unpack[GarchOptions]) -> pm.Model:
     """Build Taylor and Schwert's model, APARCH with δ = 1 and no γ.
@@ -231,6 +239,7 @@ def ts_garch(y: Any, p: int = 1, q: int = 1, **options: Unpack[GarchOptions]) ->
     return _model("ts_garch", y, p, q, options)
 
 
+@factory
 @_documented(
     "p, q : int, default 1 and 0\n    The number of lagged residuals and of lagged variances."
 )
@@ -255,6 +264,7 @@ def narch(y: Any, p: int = 1, q: int = 0, **options: Unpack[GarchOptions]) -> pm
     "    Keeps the logarithm finite at e = 0. Zero gives the textbook model, whose likelihood is\n"
     "    singular wherever `mu` equals an observation."
 )
+@factory
 def log_garch(
     y: Any, p: int = 1, q: int = 1, *, offset: float = 0.001, **options: Unpack[GarchOptions]
 ) -> pm.Model:
@@ -274,6 +284,7 @@ def log_garch(
     return _model(LogGarch(offset=offset), y, p, q, options)
 
 
+@factory
 @_documented("equation : VarianceEquation\n    An instance of your own subclass, with its orders.")
 def custom_garch(y: Any, equation: VarianceEquation, **options: Unpack[GarchOptions]) -> pm.Model:
     """Build a model of the GARCH family around a variance equation of your own.

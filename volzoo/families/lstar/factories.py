@@ -9,6 +9,7 @@ import xarray as xr
 
 from volzoo.base.errors import InputError, check_choice, check_keywords, listed, whole_number
 from volzoo.core.data import Unobserved, univariate, with_regressors
+from volzoo.core.embedding import factory
 from volzoo.core.specification import build_model
 from volzoo.equations.base import LONGEST_LAG
 from volzoo.families.lstar.family import Lstar, lag_matrix
@@ -59,6 +60,7 @@ def lagged_data(y: Any, presample: int, transition_variable: Any) -> xr.Dataset:
     )
 
 
+@factory
 def lstar(
     y: Any,
     order: int | None = 2,

@@ -62,6 +62,7 @@ class Lstar(
 
     searches: ClassVar[int] = 5
     starts_at_mode: ClassVar[bool] = True
+    lagged_y: ClassVar[tuple[str, ...]] = ("lags",)
 
     order: int
     delay: int
@@ -104,6 +105,10 @@ class Lstar(
 
     def pymc_sampler(self) -> tuple[Any, list[str]]:
         return LstarJumps, self.space.names if self.space.discrete else []
+
+    @property
+    def title(self) -> str:
+        return "LSTAR"
 
     def stand_ins(self) -> int:
         return self.presample

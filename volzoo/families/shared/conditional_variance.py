@@ -54,7 +54,8 @@ class ConditionalVariance(FilteredFamily, Caveats, Implications, Search):
 
     def _started(self, state: Tensors, values: Tensors, series: Tensors) -> Tensors:
         first = self.intercept(values, {name: x[0] for name, x in series.items()})
-        state = self.variance.started_at(state, self.initial_variance, first, values)
+        variance = values.get("initial_variance", self.initial_variance)
+        state = self.variance.started_at(state, variance, first, values)
         return state | self.mean.initial_state(values, series["y"][0])
 
     def initial_state(self, values: Tensors, series: Tensors) -> Tensors:

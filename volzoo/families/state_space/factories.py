@@ -11,6 +11,7 @@ import xarray as xr
 from volzoo.base.errors import InputError, check_choice, check_keywords, flag, whole_number
 from volzoo.base.labels import in_order
 from volzoo.core.data import check_independent, univariate, with_regressors
+from volzoo.core.embedding import factory
 from volzoo.families.shared.options import (
     build_mixture,
 )
@@ -96,6 +97,7 @@ def _regimes(volatility: str, regimes: Any) -> tuple[int, int]:
     return first, second
 
 
+@factory
 def state_space(
     y: Any,
     exog: Any = None,

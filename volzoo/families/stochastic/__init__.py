@@ -13,6 +13,7 @@ _SMOOTH = _SHARED | {
 
 register(
     __name__,
+    distributions=["SV", "SVLSTAR"],
     sv=Entry("stochastic volatility", _LINEAR, {"leverage": True}),
     sv_lstar=Entry("stochastic volatility with a smooth transition", _SMOOTH, {"delay": 1}),
 )

@@ -8,6 +8,7 @@ _GARCH = _CHAIN | {"omega": [0.05, 0.6], "alpha": 0.1, "beta": 0.6}
 register(
     __name__,
     {"regimes": ()},
+    distributions=["MarkovSwitching"],
     switching_variance=Entry("a variance for each Markov regime", _CHAIN | {"sigma": [0.6, 1.8]}),
     sw_garch=Entry("GARCH whose intercept switches", _GARCH),
     sw_aparch=Entry("APARCH whose intercept switches", _GARCH | {"gamma": 0.3, "delta": 1.5}),

@@ -9,6 +9,7 @@ import xarray as xr
 from volzoo import innovations
 from volzoo.base.errors import InputError, check_keywords, flag, whole_number
 from volzoo.core.data import univariate, with_regressors
+from volzoo.core.embedding import factory
 from volzoo.equations.base import VarianceEquation
 from volzoo.equations.registry import variance_equation
 from volzoo.families.shared.markov_chain import MOST_REGIMES
@@ -47,6 +48,7 @@ def _shared(data: xr.Dataset, regimes: int, options: Mapping[str, Any]) -> dict[
     }
 
 
+@factory
 def switching_variance(
     y: Any, regimes: int = 2, *, switching_mean: bool = False, **options: Unpack[SwitchingOptions]
 ) -> pm.Model:
@@ -104,6 +106,7 @@ def _regime_garch(
     return build_mixture(family, data, y)
 
 
+@factory
 def sw_garch(
     y: Any, regimes: int = 2, p: int = 1, q: int = 1, **options: Unpack[SwitchingGarchOptions]
 ) -> pm.Model:
@@ -130,6 +133,7 @@ def sw_garch(
     return _regime_garch(PathDependentGarch, y, regimes, ("garch", p, q), options)
 
 
+@factory
 def sw_aparch(
     y: Any, regimes: int = 2, p: int = 1, q: int = 1, **options: Unpack[SwitchingGarchOptions]
 ) -> pm.Model:
@@ -151,6 +155,7 @@ def sw_aparch(
     return _regime_garch(PathDependentGarch, y, regimes, ("aparch", p, q), options)
 
 
+@factory
 def ms_garch(
     y: Any,
     regimes: int = 2,

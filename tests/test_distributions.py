@@ -1,0 +1,330 @@
+"""The families as distributions in a user's own model."""
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+import pytensor.tensor as pt
+import pytest
+import xarray as xr
+from scipy import stats
+
+import volzoo as vz
+from tests.helpers import at, quiet_sample
+from volzoo import distributions as vd
+from volzoo.core.specification import specification_of
+from volzoo.inference.model_posterior import ModelPosterior
+from volzoo.native.interpreter import interpret
+
+SERIES = vz.datasets.sp500("2016", "2017")
+Y = SERIES.to_numpy()
+PANEL = pd.concat({"a": SERIES, "b": vz.datasets.nasdaq("2016", "2017")}, axis=1)
+GARCH = {"mu": 0.05, "omega": 0.06, "alpha": 0.1, "beta": 0.8}
+MOVES = np.array([[0.95, 0.05], [0.2, 0.8]])
+SMOOTH = {
+    "theta1": [0.1, 0.5, 0.1],
+    "theta2": [0, -0.3, 0.1],
+    "gamma": 3,
+    "threshold": 0.2,
+    "sigma": 0.7,
+}
+DCC = GARCH | {
+    "gamma": [0.05, 0.1],
+    "dcc_alpha": 0.05,
+    "dcc_beta": 0.9,
+    "correlation": [[1, 0.7], [0.7, 1]],
+}
+TWINS = {
+    "garch": (vd.GARCH, vz.garch, GARCH, {}),
+    "lags": (
+        vd.GARCH,
+        vz.garch,
+        GARCH | {"alpha": [0.05, 0.04], "beta": [0.5, 0.2, 0.1]},
+        {"p": 2, "q": 3},
+    ),
+    "gjr": (
+        vd.GJRGARCH,
+        vz.gjr_garch,
+        GARCH | {"gamma": 0.1, "nu": 6, "skew": 0.8},
+        {"dist": "skew_t"},
+    ),
+    "egarch": (vd.EGARCH, vz.egarch, GARCH | {"gamma": -0.1, "nu": 1.4}, {"dist": "ged"}),
+    "aparch": (
+        vd.APARCH,
+        vz.aparch,
+        GARCH | {"gamma": 0.3, "delta": 1.4},
+        {"initial_variance": 2.0},
+    ),
+    "regimes": (
+        vd.MarkovSwitching,
+        vz.switching_variance,
+        {"mu": 0.1, "sigma": [0.4, 1.2], "transition": MOVES, "nu": 7},
+        {"dist": "t"},
+    ),
+    "dcc": (vd.DCC, vz.dcc, DCC | {"nu": 7}, {"dist": "t"}),
+}
+
+
+def logp(variable, value):
+    return interpret([pm.logp(variable, pt.as_tensor(np.asarray(value, float)))], {})[0]
+
+
+def draw(variable, count=1):
+    return pm.draw(variable, count, random_seed=1, mode="FAST_COMPILE")
+
+
+def as_posterior(draws=1, **values):
+    arrays = {k: np.broadcast_to(x, (1, draws, *np.shape(x))) for k, x in values.items()}
+    return pm.backends.arviz.dict_to_dataset(arrays)
+
+
+def fixed_at(draws=1, **values):
+    return xr.DataTree.from_dict({"posterior": as_posterior(draws, **values)})
+
+
+@pytest.mark.parametrize("case", TWINS)
+def test_each_equals_its_factory_in_likelihood_volatility_residuals_and_risk(case):
+    kind, factory, params, settings = TWINS[case]
+    y = PANEL if kind is vd.DCC else SERIES
+    theirs = factory(y, **settings)
+    expected = vz.loglik(theirs, params)
+    np.testing.assert_allclose(
+        logp(kind.dist(steps=len(y), **params, **settings), y), expected, rtol=1e-11
+    )
+    with pm.Model() as ours:
+        given = params | {"mu": pm.Normal("mu")}
+        kind("r", observed=y, dims=("day", "stock")[: y.ndim], **given, **settings)
+    assert vz.explain(ours).compiled
+    shapes = specification_of(theirs).family.space.declared
+    full = {k: np.broadcast_to(x, shapes[k].shape) for k, x in params.items()}
+    mine, zoo = fixed_at(200, mu=params["mu"]), at(theirs, full, 200)
+    for function in (vz.volatility, vz.residuals, lambda x, **k: vz.residuals(x, "pit", **k)):
+        np.testing.assert_allclose(found := function(mine, model=ours), function(zoo), rtol=1e-7)
+        assert found.get_index("day").equals(y.index)
+    if kind is vd.MarkovSwitching:
+        np.testing.assert_allclose(
+            vz.regime_probabilities(mine, model=ours), vz.regime_probabilities(zoo)
+        )
+    a, b = (
+        vz.value_at_risk(vz.forecast(x, 3, paths=40_000, random_seed=1, **k), 0.95, cumulative=True)
+        for x, k in ((mine, {"model": ours}), (zoo, {}))
+    )
+    assert (abs(a.values - b.values) < 4 * np.hypot(a.mcse.values, b.mcse.values)).all()
+
+
+def test_garch_equals_pymcs():
+    ours = vd.GARCH.dist(omega=0.1, alpha=0.2, beta=0.7, initial_variance=1.5**2, steps=len(Y))
+    theirs = pm.GARCH11.dist(0.1, 0.2, 0.7, 1.5, steps=len(Y) - 1)
+    assert logp(ours, Y).sum() == pytest.approx(
+        pm.logp(theirs, Y).eval(mode="FAST_COMPILE"), rel=1e-12
+    )
+
+
+def test_lstar_equals_its_factory_after_the_first_values():
+    terms = logp(vd.LSTAR.dist(delay=3, steps=len(Y), **SMOOTH), Y)
+    np.testing.assert_allclose(terms, [0, 0, 0, *vz.loglik(vz.lstar(Y, 2, 3), SMOOTH)], rtol=1e-11)
+
+
+@pytest.mark.parametrize("name", ["sv", "sv_lstar"])
+def test_latent_paths_equal_their_factories(name):
+    model = vz.sv(Y, mean="zero") if name == "sv" else vz.sv_lstar(Y, 2, 2, mean="zero")
+    params = {"level": -0.5, "phi": 0.9, "sigma": 0.3} if name == "sv" else SMOOTH
+    known = {x: x.get_value() for x in model.data_vars} | {
+        model[k]: np.asarray(x, float) for k, x in params.items()
+    }
+    (expected,) = interpret([pm.logp(model["log_variance"], Y)], known)
+    own = (
+        {} if name == "sv" else {"delay": 2, "start": specification_of(model).statistics["anchor"]}
+    )
+    kind = vd.SV if name == "sv" else vd.SVLSTAR
+    assert logp(kind.dist(steps=len(Y), **params, **own), Y).sum() == pytest.approx(
+        expected.sum(), rel=1e-11
+    )
+    # Sampled by its shocks, the path's density is that of standard normal numbers.
+    with pm.Model() as ours:
+        kind("path", shape=(100, 2), **params, **own)
+    shocks = np.random.default_rng(0).normal(size=200)
+    value, slopes = ModelPosterior(ours).route.kernel(shocks)
+    assert value == pytest.approx(stats.norm.logpdf(shocks).sum())
+    np.testing.assert_allclose(slopes, -shocks, atol=1e-9)
+
+
+def test_a_batch_is_independent_series_matched_by_label():
+    omega, mu = pd.Series({"b": 0.2, "a": 0.1}), 0.1 * PANEL.shift().fillna(0)
+    with pm.Model(coords={"time": PANEL.index, "asset": ["a", "b"]}) as model:
+        given = {"mu": mu[["b", "a"]], "omega": omega, "alpha": 0.1, "beta": 0.8}
+        vd.GARCH("y", observed=PANEL[["b", "a"]], dims=("time", "asset"), **given)
+    (terms,) = interpret(model.logp(sum=False), {})
+    for i, asset in enumerate("ab"):
+        expected = vz.loglik(
+            vz.garch(PANEL[asset] - mu[asset]), GARCH | {"mu": 0, "omega": omega[asset]}
+        )
+        np.testing.assert_allclose(terms[:, i], expected, rtol=1e-11)
+
+
+def test_draws_run_on_themselves():
+    omega = np.array([0.1, 0.4])
+    y = draw(
+        vd.GARCH.dist(
+            mu=np.arange(40_000.0)[:, None], omega=omega, alpha=0.1, beta=0.8, shape=(40_000, 2)
+        )
+    )
+    e = y - np.arange(40_000.0)[:, None]
+    h = np.transpose(
+        [
+            vz.volatility(at(vz.garch(x), GARCH | {"mu": 0, "omega": w})) ** 2
+            for x, w in zip(e.T, omega, strict=True)
+        ]
+    )
+    assert stats.kstest((e / np.sqrt(h))[50:].ravel(), "norm").pvalue > 1e-3
+    assert abs(np.corrcoef(e.T)[0, 1]) < 4 / 200
+    resized = pm.distributions.shape_utils.change_dist_size(
+        vd.SV.dist(level=0, phi=0.6, sigma=0.8, steps=3), 20_000
+    )
+    np.testing.assert_allclose(
+        np.cov(draw(resized).T), 0.6 ** abs(np.subtract.outer(*[range(3)] * 2)), atol=0.04
+    )
+
+
+@pytest.mark.parametrize(
+    ("keywords", "message"),
+    [
+        ({"omega": np.ones(len(Y))}, "Only mu may vary in time"),
+        ({"mu": np.ones(7)}, "Time is its first axis"),
+        ({"beta": None}, "needs 'beta'"),
+        ({"nu": 5}, "'nu' does not apply"),
+        ({"mu": SERIES.shift(1, freq="D")}, "Use the same names"),
+        ({"observed": SERIES[::-1]}, "not sorted"),
+        ({"observed": SERIES.where(SERIES > -2)}, "missing"),
+    ],
+)
+def test_refusals(keywords, message):
+    with pm.Model(), pytest.raises(vz.InputError, match=message):
+        vd.GARCH("y", **GARCH | {"observed": SERIES} | keywords)
+
+
+def test_values_out_of_range_have_no_density():
+    assert (logp(vd.GARCH.dist(steps=len(Y), **GARCH | {"alpha": -0.01}), Y) == -np.inf).all()
+    with pytest.raises(vz.InputError, match="alpha"):
+        draw(vd.GARCH.dist(steps=5, **GARCH | {"alpha": -0.01}))
+
+
+def test_innovations_by_themselves():
+    expected = stats.t.logpdf(Y, 5, 0.1, 2 * np.sqrt(3 / 5))
+    np.testing.assert_allclose(logp(vd.StudentT.dist(0.1, 2, nu=5), Y), expected)
+
+
+def test_stationary_coefficients_are_stationary():
+    with pm.Model(coords={"asset": range(3)}):
+        variables = vd.stationary_coefficients(["alpha", "gamma", "beta"], dims="asset")
+    alpha, gamma, beta = draw(variables, 500)
+    assert min(alpha.min(), gamma.min(), beta.min()) > 0
+    assert stats.kstest((alpha + gamma / 2 + beta).ravel(), stats.beta(10, 1.5).cdf).pvalue > 1e-3
+
+
+def assert_near(idata, truth, spread):
+    for name, value in truth.items():
+        draws = idata.posterior[name]
+        mean, sd = draws.mean(["chain", "draw"]), draws.std(["chain", "draw"])
+        assert (abs(mean - value) < 3.5 * sd).all(), name
+        assert (sd < spread).all(), name
+
+
+@pytest.fixture(scope="module")
+def regression():
+    days = pd.bdate_range("2010-01-01", periods=2005)
+    x = pd.Series(np.random.default_rng(0).normal(size=2005), days)
+    y = pd.Series(
+        draw(vd.GARCH.dist(mu=0.7 * x[:2000].values, omega=0.1, alpha=0.15, beta=0.75, steps=2000)),
+        days[:2000],
+    )
+    with pm.Model(coords={"time": y.index}) as model:
+        mu = pm.Normal("slope", 0, 2) * pm.Data("market", x[:2000], dims="time")
+        alpha, beta = vd.stationary_coefficients()
+        vd.GARCH(
+            "y",
+            mu=mu,
+            omega=pm.HalfNormal("omega"),
+            alpha=alpha,
+            beta=beta,
+            observed=y,
+            dims="time",
+        )
+    return model, quiet_sample(model), x, y
+
+
+def test_a_regression_with_garch_errors_is_recovered_and_forecast(regression):
+    model, idata, x, y = regression
+    assert_near(idata, {"slope": 0.7, "omega": 0.1, "alpha": 0.15, "beta": 0.75}, 0.07)
+    zoo = quiet_sample(vz.garch(y, exog=x, mean="zero"))
+    assert vz.compare({"own": idata, "zoo": zoo}, model={"own": model})["looic_diff"].max() < 2
+    ours = vz.forecast(idata, 5, model=model, future={"market": x}, random_seed=1)
+    np.testing.assert_allclose(
+        ours["mean"].mean(["chain", "draw"]), float(idata.posterior["slope"].mean()) * x[2000:]
+    )
+    risk, theirs = vz.value_at_risk(ours), vz.value_at_risk(vz.forecast(zoo, 5, future={"exog": x}))
+    np.testing.assert_allclose(risk, theirs, atol=0.06)
+    assert (risk.mcse < 0.01 * theirs.max()).all()
+    with pytest.raises(vz.InputError, match=r"future\['market'\] needs 5 rows"):
+        vz.forecast(idata, 5, model=model)
+
+
+@pytest.mark.parametrize(
+    ("regressor", "future", "message"),
+    [
+        (lambda: Y[::-1].copy(), {}, "cannot be forecast"),
+        (lambda: (x := pm.Data("x", Y)) - x.mean(), {"x": [9.0, 9.0]}, "change the fitted periods"),
+    ],
+)
+def test_a_mean_that_cannot_go_on_is_refused(regressor, future, message):
+    with pm.Model() as model:
+        vd.GARCH("y", observed=Y, **GARCH | {"mu": pm.Normal("slope") * regressor()})
+    with pytest.raises(vz.InputError, match=message):
+        vz.forecast(fixed_at(slope=0.5), 2, model=model, future=future)
+
+
+def test_sv_errors_are_forecast_by_continuing_the_path():
+    with pm.Model(coords={"time": SERIES.index}) as model:
+        path = vd.SV("path", level=-1, phi=0.9, sigma=0.3, dims="time")
+        pm.Normal("y", pm.Normal("mu"), pt.exp(path / 2), observed=Y, dims="time")
+        pm.Normal("other", 0, 1, observed=Y)
+    idata = fixed_at(400, mu=0.1, path=np.linspace(0, 1, len(Y)))
+    idata["posterior"] = idata.posterior.dataset.rename(path_dim_0="time").assign_coords(
+        time=SERIES.index.values
+    )
+    with pytest.raises(vz.InputError, match="var_name"):
+        vz.volatility(idata, model=model)
+    np.testing.assert_allclose(
+        vz.volatility(idata, model=model, var_name="y"), np.exp(np.linspace(0, 0.5, len(Y)))
+    )
+    paths, k = vz.forecast(idata, 4, model=model, var_name="y", random_seed=1), np.arange(1, 5)
+    expected = np.exp(-1 + 2 * 0.9**k + 0.09 * (1 - 0.81**k) / 0.19 / 2)
+    assert (abs(paths["expected_variance"] - expected) < 4 * paths["expected_variance_mcse"]).all()
+
+
+def hierarchy(y):
+    with pm.Model(coords={"time": range(len(y)), "asset": range(y.shape[1])}) as model:
+        centre, spread = pm.Normal("centre", 2, 1), pm.HalfNormal("spread", 1)
+        persistence = pm.Deterministic(
+            "persistence",
+            pt.sigmoid(pm.Normal("logit", centre, spread, dims="asset")),
+            dims="asset",
+        )
+        alpha, beta = vd.stationary_coefficients(persistence=persistence, dims="asset")
+        omega = pm.LogNormal("long_run", 0, 1, dims="asset") * (1 - persistence)
+        vd.GARCH("y", omega=omega, alpha=alpha, beta=beta, observed=y, dims=("time", "asset"))
+    return model
+
+
+@pytest.mark.slow
+def test_a_hierarchy_of_thirty_assets_is_recovered():
+    persistence = 1 / (1 + np.exp(-np.random.default_rng(0).normal(2.8, 0.5, 30)))
+    truth = {"omega": 1 - persistence, "alpha": 0.12 * persistence, "beta": 0.88 * persistence}
+    idata = quiet_sample(
+        model := hierarchy(draw(vd.GARCH.dist(steps=1500, **truth))), 500, log_likelihood=False
+    )
+    assert_near(idata, {"centre": 2.8, "spread": 0.5}, 0.15)
+    errors = (
+        idata.posterior["persistence"].mean(["chain", "draw"]) - persistence
+    ) / idata.posterior["persistence"].std(["chain", "draw"])
+    assert 0.5 < (errors**2).mean() < 2
+    assert vz.value_at_risk(vz.forecast(idata, 2, model=model)).sizes == {"horizon": 2, "asset": 30}

@@ -1,0 +1,72 @@
+"""Which parameters' priors are tied together, and how each prior is written down."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+from pytensor.graph.traversal import explicit_graph_inputs
+
+from volzoo.native.compiler import evaluate
+from volzoo.native.machine import compiled_once
+from volzoo.parameters.space import ParameterSpace
+
+# PyTensor keeps a scale where PyMC's users write a rate.
+_RATES = {"Gamma": 1, "Exponential": 0}
+
+
+def _names_in(graphs: Iterable[Any]) -> list[str]:
+    return [x.name for x in explicit_graph_inputs([pt.as_tensor(x) for x in graphs]) if x.name]
+
+
+@compiled_once
+def tied_to(space: ParameterSpace) -> dict[str, frozenset[str]]:
+    """Return each free parameter's group, tied by priors or bounds, with the statistics it uses."""
+    groups, statistics = {name: {name} for name in space.values}, dict[str, set[str]]()
+    for p, known in space.walk(space.values):
+        value = space.values[p.name]
+        graphs = [p.support.locate(p, known, value), p.support.contains(p, known, value)]
+        used = set(_names_in([*graphs, space.log_prior_of(p, known, value)]))
+        statistics[p.name] = used & space.statistics.keys()
+        merged = set().union(groups[p.name], *(groups[name] for name in used & groups.keys()))
+        groups |= dict.fromkeys(merged, merged)
+    return {
+        k: frozenset(group.union(*(statistics[x] for x in group))) for k, group in groups.items()
+    }
+
+
+def _text(x: Any) -> str:
+    if names := _names_in([x]):
+        return (
+            names[0] if getattr(x, "name", None) == names[0] else f"f({', '.join(sorted(names))})"
+        )
+    (values,) = evaluate([pt.as_tensor(x)])
+    texts = [f"{value:.3g}" for value in values.flat]
+    return (
+        texts[0] if len(set(texts)) == 1 else f"[{', '.join(texts)}]" if len(texts) < 7 else "[...]"
+    )
+
+
+@compiled_once
+def written_priors(space: ParameterSpace) -> dict[str, tuple[str, tuple[str, ...]]]:
+    """Return each prior's name and its arguments as text, with any shift and scale."""
+    written = {}
+    for p, known in space.walk(space.values):
+        dist, shift, scale = space.prior_of(p, known)
+        op = dist.owner.op
+        name = getattr(op, "_print_name", (str(op),))[0]
+        try:
+            arguments = list(op.dist_params(dist.owner))
+            arguments = [1 / x if i == _RATES.get(name) else x for i, x in enumerate(arguments)]
+            texts = [_text(x) for x in arguments[name == "HalfNormal" :]]
+        except (NotImplementedError, ValueError, TypeError, IndexError):
+            texts = ["..."]
+        for key, x, neutral in (("shift", shift, "0"), ("scale", scale, "1")):
+            texts += (
+                [f"{key}={text}"]
+                if (text := _text(np.float64(x) if isinstance(x, int) else x)) != neutral
+                else []
+            )
+        own = p.log_prior is not None and p.name not in space.priors
+        written[p.name] = ("Custom", ()) if own else (name, tuple(texts))
+    return written
