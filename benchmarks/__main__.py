@@ -10,6 +10,7 @@ from threadpoolctl import threadpool_limits
 BENCHMARKS = (
     "garch",
     "plain_scan",
+    "hierarchy",
     "maximum_likelihood",
     "switching",
     "correlation",

@@ -78,6 +78,9 @@ def calls(name, y, idata, folder):
         "loglik": lambda: vz.loglik(model, params),
         "fit_ml": lambda: vz.fit_ml(model, starts=1).params,
         "evalue": lambda: vz.evalue(idata, {first.index[0]: first.iloc[0]}),
+        "posterior_predictive": lambda: vz.posterior_predictive(idata.copy()).posterior_predictive[
+            "y"
+        ],
         "explain": lambda: 1 / vz.explain(model).compiled,
         "compare": lambda: vz.compare({"a": idata}),
         "lfo_cv": lambda: (

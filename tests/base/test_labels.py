@@ -194,6 +194,7 @@ OTHERS = {
     "most_likely_regimes",
     "order_probabilities",
     "plain_scan",
+    "posterior_predictive",
     "read_prices",
     "regime_paths",
     "regime_probabilities",

@@ -147,7 +147,7 @@ def test_one_step_draws_follow_the_stored_likelihood(name):
     y = simulated(name, 120)
     idata = vz.posterior_predictive(quiet_sample(model_of(name, y), 200, tune=200), random_seed=1)
     draws = idata.posterior_predictive["y"]
-    assert draws.get_index("draw").equals(idata.log_likelihood["y"].get_index("draw"))
+    assert draws["draw"].equals(idata.log_likelihood["y"]["draw"])
     below, expected = (
         (draws <= idata.observed_data["y"]).mean(["chain", "draw"]),
         vz.residuals(idata, "pit"),
@@ -157,3 +157,14 @@ def test_one_step_draws_follow_the_stored_likelihood(name):
     assert stats.binom.cdf(below * count, count, expected).min() > 1e-6
     if draws.ndim == 3:
         assert np.corrcoef(az.loo_pit(idata)["y"], expected)[0, 1] > 0.97
+
+
+def test_a_thinned_likelihood_does_not_pass_for_a_whole_one(tmp_path):
+    vz.save(idata := quiet_sample(vz.sv(Y[:60]), 500), tmp_path / "fit.nc")
+    for result in (idata, vz.load(tmp_path / "fit.nc")):
+        assert result.log_likelihood["draw"].values.tolist() == list(range(0, 500, 4))
+        with pytest.raises(ValueError, match="draw"):
+            az.psense(result, var_names=["phi"], group="likelihood")
+        assert np.isfinite(az.loo(result).elpd)
+    idata["posterior"] = idata.posterior.dataset.sel(draw=idata.log_likelihood["draw"].values)
+    assert np.isfinite(az.psense(idata, var_names=["phi"], group="likelihood")["phi"])

@@ -44,7 +44,7 @@ class ZooFit:
         terms, specification = self._idata["log_likelihood"].dataset["y"], self._fit.specification
         time = specification.coords["time"][specification.observed]
         labels = self._fit.affordable().sample_coords | {"time": time}
-        return terms if all(terms.get_index(k).equals(x) for k, x in labels.items()) else None
+        return terms if all(terms[k].to_index().equals(x) for k, x in labels.items()) else None
 
     def deviance(self) -> Deviance:
         posterior_of(self._idata)

@@ -7,7 +7,7 @@ import pymc as pm
 import xarray as xr
 
 from volzoo.core.family import Arrays, Family
-from volzoo.core.fit import fit_of, posterior_of
+from volzoo.core.fit import add_group, fit_of, posterior_of
 from volzoo.core.graphs import shape_values
 from volzoo.core.protocols import CostlyLikelihood, Layout, ask
 
@@ -61,7 +61,6 @@ def posterior_predictive(
     batches = fit.batches(50 if ask(family, CostlyLikelihood).likelihood_draws else None)
     values = fit.collect(one_step_draws(family, x, specification.series, rng) for x in batches)
     draws = fit.label(values, ["time", *ask(family, Layout).path_dims("y")], "y")
-    idata["posterior_predictive"] = draws.isel(
-        time=np.flatnonzero(specification.observed)
-    ).to_dataset()
+    observed = draws.isel(time=np.flatnonzero(specification.observed))
+    add_group(idata, "posterior_predictive", observed.to_dataset())
     return idata

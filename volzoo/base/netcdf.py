@@ -16,6 +16,8 @@ from volzoo.base.errors import InputError, listed
 from volzoo.base.files import replacing
 from volzoo.base.time_zones import in_zone, zone_name
 
+# Marks a group whose draws have labels, but no index.
+THINNED = "volzoo_thinned"
 _ZONE, _PERIOD, _DATES = "volzoo_time_zone", "volzoo_period", "volzoo_dates"
 
 
@@ -57,7 +59,9 @@ def _decoded(group: xr.Dataset) -> xr.Dataset:
         elif _DATES in attrs:
             index = pd.Index(index.date)
         group = group.assign_coords({name: index.rename(name)})
-    return group.drop_encoding()
+    return (
+        group.drop_indexes("draw", errors="ignore") if THINNED in group.attrs else group
+    ).drop_encoding()
 
 
 class _QuietFile(io.FileIO):

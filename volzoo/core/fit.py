@@ -13,6 +13,7 @@ import xarray as xr
 from volzoo.base.components import from_json
 from volzoo.base.errors import DataWarning, InputError, listed, warn
 from volzoo.base.labels import label_order
+from volzoo.base.netcdf import THINNED
 from volzoo.core.collapse import cause_and_remedy, collapsed_at, repeated_periods
 from volzoo.core.family import Arrays, Family
 from volzoo.core.graphs import without_priors
@@ -231,6 +232,16 @@ def posterior_of(idata: Any) -> xr.Dataset:
     if not isinstance(idata, xr.DataTree) or "posterior" not in idata:
         raise InputError(f"idata must be a DataTree with a posterior, not {type(idata).__name__}.")
     return idata["posterior"].to_dataset()
+
+
+def add_group(idata: xr.DataTree, name: str, group: xr.Dataset) -> None:
+    """Add a group. One with fewer draws than the posterior keeps their labels, but no index.
+
+    Matched with the posterior it then fails, where xarray would fill the gaps with NaN.
+    """
+    if group.sizes["draw"] < posterior_of(idata).sizes["draw"]:
+        group = group.drop_indexes("draw").assign_attrs({THINNED: 1})
+    idata[name] = group
 
 
 def is_extended(idata: xr.DataTree, model: pm.Model | None = None) -> bool:

@@ -132,7 +132,7 @@ class ObservationDistribution(Distribution):
     def shown(self, *inputs: TensorVariable) -> Sequence[Any]:
         values = self._split(inputs)[1]
         return [
-            *inputs[1 : len(inputs) - len(values)],
+            *(x if x.owner else str(x.name) for x in inputs[1 : len(inputs) - len(values)]),
             *(values[k] for k in self.family.space.names),
         ]
 

@@ -19,7 +19,7 @@ from volzoo.base.errors import (
     whole_number,
 )
 from volzoo.base.memory import check_memory
-from volzoo.core.fit import fit_of, parameter_draws, record
+from volzoo.core.fit import add_group, fit_of, parameter_draws, record
 from volzoo.core.protocols import (
     CostlyLikelihood,
     LatentPaths,
@@ -115,7 +115,7 @@ def _complete(
         warn(collapse, DataWarning)
     if terms:
         with keeping_the_draws("the log-likelihood"):
-            idata["log_likelihood"] = pointwise_log_likelihood(idata).to_dataset()
+            add_group(idata, "log_likelihood", pointwise_log_likelihood(idata).to_dataset())
 
 
 def sample(
