@@ -176,7 +176,9 @@ def test_any_dates_and_zones_read_back(index, returns, tmp_path):
 def test_what_cannot_be_read_back_is_refused_and_the_old_file_stays(small, tmp_path):
     vz.save(small, path := tmp_path / "fit.nc")
     before, odd = path.read_bytes(), small.copy()
-    odd["posterior"]["notes"] = ("chain", [{"a": 1}] * small.posterior.sizes["chain"])
+    odd["posterior"]["notes"] = xr.DataArray(
+        [{"a": 1}] * small.posterior.sizes["chain"], dims="chain"
+    )
     with pytest.raises(vz.InputError, match="cannot be saved so that it reads back"):
         vz.save(odd, path)
     assert (path.read_bytes(), list(tmp_path.iterdir())) == (before, [path])
@@ -201,7 +203,7 @@ def test_damage_anywhere_is_found(small, tmp_path):
 
 def test_texts_that_are_missing_do_not_stop_a_save(small, tmp_path):
     notes = np.array([None] * (small.posterior.sizes["chain"] - 1) + ["diverged"], dtype=object)
-    (noted := small.copy())["sample_stats"]["message"] = ("chain", notes)
+    (noted := small.copy())["sample_stats"]["message"] = xr.DataArray(notes, dims="chain")
     vz.save(noted, tmp_path / "fit.nc")
     assert vz.load(tmp_path / "fit.nc").sample_stats["message"].values[-1] == "diverged"
 

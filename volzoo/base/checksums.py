@@ -6,7 +6,6 @@ from pathlib import Path
 from typing import Any, BinaryIO
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 
 CHECKSUMS = "volzoo_checksums"
@@ -17,10 +16,7 @@ def _bytes(values: np.ndarray) -> bytes:
     if values.dtype.kind in "mM":
         return values.astype(f"{values.dtype.kind}8[us]").tobytes()
     if values.dtype.kind in "OUT":
-        # netCDF writes a missing text as an empty one.
-        return "".join("\0" if pd.isna(x) is True else f"{x}\0" for x in values.flat).encode(
-            errors="surrogatepass"
-        )
+        return "".join(f"{x}\0" for x in values.flat).encode(errors="surrogatepass")
     return values.astype(values.dtype.newbyteorder("<"), copy=False).tobytes()
 
 

@@ -31,20 +31,32 @@ def _plain_attribute(value: Any) -> Any:
 def _plain_index(index: pd.Index) -> tuple[np.ndarray, dict[str, Any]]:
     """Return labels that netCDF can hold, and the attributes from which to restore them."""
     if isinstance(index, pd.PeriodIndex):
-        return index.to_timestamp().to_numpy(), {_PERIOD: index.freqstr}
+        return index.asfreq("us", how="start").asi8.view("M8[us]"), {_PERIOD: index.freqstr}
     if isinstance(index, pd.DatetimeIndex) and index.tz is not None:
         return index.tz_convert(None).to_numpy(), {_ZONE: zone_name(index.tz)}
     if index.inferred_type == "date":
         return pd.DatetimeIndex(index).to_numpy(), {_DATES: 1}
     labels = index.to_numpy()
+    if labels.dtype.kind == "M" and (labels.astype("M8[us]") == labels).all():
+        return labels.astype("M8[us]"), {}  # A span of three centuries overflows nanoseconds.
     return (
         labels if labels.dtype.kind in "iufbmM" else np.array(list(map(str, index)), object)
     ), {}
 
 
+def _without_encoding(group: xr.Dataset) -> xr.Dataset:
+    # `drop_encoding` copies the data in some versions of xarray.
+    group = group.copy()
+    for part in (group, *group.variables.values()):
+        part.encoding = {}
+    return group
+
+
 def _encoded(group: xr.Dataset) -> xr.Dataset:
     labels = {name: (name, *_plain_index(index)) for name, index in group.indexes.items()}
-    group = group.assign_coords(labels).drop_encoding()
+    # netCDF has no missing text.
+    texts = {k: x.where(x.notnull(), "") for k, x in group.items() if x.dtype == object}
+    group = _without_encoding(group.assign(texts).assign_coords(labels))
     group.attrs = {name: _plain_attribute(x) for name, x in group.attrs.items()}
     return group
 
@@ -59,9 +71,9 @@ def _decoded(group: xr.Dataset) -> xr.Dataset:
         elif _DATES in attrs:
             index = pd.Index(index.date)
         group = group.assign_coords({name: index.rename(name)})
-    return (
+    return _without_encoding(
         group.drop_indexes("draw", errors="ignore") if THINNED in group.attrs else group
-    ).drop_encoding()
+    )
 
 
 class _QuietFile(io.FileIO):

@@ -20,11 +20,7 @@ def time_label(index: pd.Index, row: int) -> Any:
 
 def row_label(index: pd.Index, row: int) -> str:
     label = time_label(index, row)
-    return (
-        f"row {row}"
-        if isinstance(index, pd.RangeIndex) and label == row
-        else f"{label} (row {row})"
-    )
+    return f"row {row}" if index.dtype.kind in "iu" and label == row else f"{label} (row {row})"
 
 
 def is_default(index: pd.Index) -> bool:
