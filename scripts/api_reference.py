@@ -38,6 +38,7 @@ def reference() -> str:
     modules: list[Any] = [
         volzoo,
         volzoo.datasets,
+        volzoo.distributions,
         volzoo.plots,
         volzoo.innovations,
         volzoo.equations,

@@ -9,7 +9,7 @@ import xarray as xr
 from scipy import stats
 
 import volzoo as vz
-from tests.helpers import at, quiet_sample
+from tests.helpers import assert_same_posterior, at, quiet_sample
 from volzoo import distributions as vd
 from volzoo.core.specification import specification_of
 from volzoo.inference.model_posterior import ModelPosterior
@@ -328,3 +328,17 @@ def test_a_hierarchy_of_thirty_assets_is_recovered():
     ) / idata.posterior["persistence"].std(["chain", "draw"])
     assert 0.5 < (errors**2).mean() < 2
     assert vz.value_at_risk(vz.forecast(idata, 2, model=model)).sizes == {"horizon": 2, "asset": 30}
+
+
+@pytest.mark.slow
+def test_plain_pymc_samples_and_draws_them():
+    with pm.Model(coords={"time": SERIES.index}) as model:
+        alpha, beta = vd.stationary_coefficients()
+        vd.GARCH("y", omega=pm.HalfNormal("omega"), alpha=alpha, beta=beta, observed=Y, dims="time")
+        theirs = pm.sample(cores=1, chains=2, random_seed=1, quiet=True)
+        drawn = pm.sample_posterior_predictive(
+            theirs.isel(draw=slice(20)), random_seed=1, progressbar=False
+        )
+    assert_same_posterior(theirs.posterior["beta"], quiet_sample(model).posterior["beta"])
+    squares = (drawn.posterior_predictive["y"] ** 2).median(["chain", "draw"])
+    assert abs(np.corrcoef(squares, vz.volatility(theirs, model=model))[0, 1]) < 0.2

@@ -51,14 +51,13 @@ def parts_of(variable: Variable, batch: tuple[int, ...]) -> tuple[SeriesDistribu
     own = getattr(op, "distribution", None)
     if isinstance(own, SeriesDistribution):
         return own, [inputs[1], pt.constant(1.0), *inputs[2:]]
+    innovations = (
+        Normal() if isinstance(op, pm.Normal.rv_type) else getattr(own, "innovations", None)
+    )
     if isinstance(op, pm.StudentT.rv_type):
         nu, mu, scale = inputs
         innovations, inputs = StudentT(), [mu, scale * pt.sqrt(nu / (nu - 2)), nu]
-    elif (
-        innovations := Normal()
-        if isinstance(op, pm.Normal.rv_type)
-        else getattr(own, "innovations", None)
-    ) is None:
+    if innovations is None:
         raise InputError(
             f"{variable.name} must have one of volzoo.distributions, pm.Normal or pm.StudentT."
         )

@@ -47,8 +47,9 @@ def _plain_index(index: pd.Index) -> tuple[np.ndarray, dict[str, Any]]:
 def _without_encoding(group: xr.Dataset) -> xr.Dataset:
     # `drop_encoding` copies the data in some versions of xarray.
     group = group.copy()
-    for part in (group, *group.variables.values()):
-        part.encoding = {}
+    group.encoding = {}
+    for variable in group.variables.values():
+        variable.encoding = {}
     return group
 
 

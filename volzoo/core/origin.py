@@ -69,7 +69,10 @@ def present_specification(model: pm.Model, observation: Variable) -> Any:
     family, inputs = original.family, observation.owner.inputs[2:]
     series = {name: _value(x) for name, x in zip(original.series, inputs, strict=False)}
     series["y"] = _value(model.rvs_to_values[observation])
-    statistics = {name: _value(model[prefix + name]) for name in original.statistics}
+    statistics = {
+        k: _value(model[prefix + k]) if prefix + k in model.named_vars else x
+        for k, x in original.statistics.items()
+    }
     known = {}
     for name in family.space.names:
         if (variable := model[prefix + name]) not in (*model.free_RVs, *model.deterministics):
