@@ -240,7 +240,7 @@ class Generator:
                 inputs = [self.point, self.series]
                 slopes = pt.grad(cost, inputs, disconnected_inputs="ignore")
                 return cost, slopes
-            except (TypeError, ValueError, NotImplementedError):
+            except (TypeError, ValueError, NotImplementedError, OverflowError):
                 continue  # PyTensor itself refuses some dtypes.
 
 
@@ -253,7 +253,7 @@ def _native(generator, cost):
         program = Program({"cost": cost}, point := dict(zip(inputs, generator.values, strict=True)))
         value, slopes = program.native(["cost"], gradient=True)(program.coordinates.join(point))
     except DisagreementError:
-        return [np.nan] * 3
+        return [np.nan, *(np.nan * x for x in generator.values)]
     except UnsupportedGraphError as error:
         if error.__cause__:
             raise
@@ -290,7 +290,7 @@ def verdict(seed):
     """Return "agrees", "declines", "differs", or "no reference" if PyTensor itself raises.
 
     PyTensor answers with and without its rewrites. At a tie in `max` it gives each element the
-    whole slope, so there the reference is the derivative of its value.
+    whole slope, and its slopes can overflow in narrow integers, so there the reference is the derivative of its value.
     """
     generator = Generator(seed, long=seed % 2)
     with warnings.catch_warnings(), np.errstate(all="ignore"):
@@ -314,7 +314,8 @@ def verdict(seed):
             _agree(ours, expected, rtol)
             or _agree(ours, reference("o2")(*values), rtol)
             or (
-                ("Max{" in text or "Min{" in text)
+                any(x in text for x in ("Max{", "Min{", "int8", "int16"))
+                and "Grad" not in text
                 and _agree(ours, _with_differences(plain, values, expected), 1e-4)
             )
         )

@@ -89,8 +89,10 @@ class Nuts(DensitySampler):
 
     @classmethod
     def pymc_keywords(cls, model: pm.Model, keywords: dict[str, Any]) -> dict[str, Any]:
+        if "step" in keywords:
+            return keywords
         by_nutpie = keywords.get("nuts_sampler") in (None, "nutpie") and not (
-            {"step", "trace", "callback", "init"} & set(keywords) or model.discrete_value_vars
+            {"trace", "callback", "init"} & set(keywords) or model.discrete_value_vars
         )
         nuts = _settings(
             keywords.pop("target_accept", _TARGET_ACCEPT), keywords.get("nuts", {}), by_nutpie

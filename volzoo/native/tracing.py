@@ -116,6 +116,8 @@ def _scalar_function(op: ScalarOp, node: Apply) -> Callable[..., Value]:
         function = functions.truncate if whole else SCALAR_OPS["Identity"]
     elif name not in SCALAR_OPS or (whole and name in ("AND", "OR", "XOR", "Invert")):
         raise UnsupportedGraphError(f"{op} of type {dtype} has no native form")
+    elif whole and name in ("IntDiv", "Mod"):
+        function = partial(_zero_if_by_zero, SCALAR_OPS[name])
     elif whole and name == "Pow":
         function = _whole_power
     else:
@@ -123,6 +125,10 @@ def _scalar_function(op: ScalarOp, node: Apply) -> Callable[..., Value]:
     if dtype == "float64" or name in functions.EXACT:
         return function
     return lambda *arguments: functions.rounded_to(dtype, function(*arguments))
+
+
+def _zero_if_by_zero(divide: Callable[..., Value], x: Value, y: Value) -> Value:
+    return select(y, divide(x, y), 0.0)
 
 
 def _whole_power(base: Value, exponent: Value) -> Value:
