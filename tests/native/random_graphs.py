@@ -289,8 +289,9 @@ def _with_differences(function, values, results):
 def verdict(seed):
     """Return "agrees", "declines", "differs", or "no reference" if PyTensor itself raises.
 
-    PyTensor answers with and without its rewrites. At a tie in `max` it gives each element the
-    whole slope, and its slopes can overflow in narrow integers, so there the reference is the derivative of its value.
+    PyTensor answers with and without its rewrites. Now and then its gradient is not the derivative
+    of its own value, as at a tie in `max` or for `psi` of a negative number. Central differences of
+    that value then decide, unless the graph holds an operation that changes a gradient on purpose.
     """
     generator = Generator(seed, long=seed % 2)
     with warnings.catch_warnings(), np.errstate(all="ignore"):
@@ -314,8 +315,7 @@ def verdict(seed):
             _agree(ours, expected, rtol)
             or _agree(ours, reference("o2")(*values), rtol)
             or (
-                any(x in text for x in ("Max{", "Min{", "int8", "int16"))
-                and "Grad" not in text
+                "Grad" not in text
                 and _agree(ours, _with_differences(plain, values, expected), 1e-4)
             )
         )

@@ -116,7 +116,7 @@ def _scalar_function(op: ScalarOp, node: Apply) -> Callable[..., Value]:
         function = functions.truncate if whole else SCALAR_OPS["Identity"]
     elif name not in SCALAR_OPS or (whole and name in ("AND", "OR", "XOR", "Invert")):
         raise UnsupportedGraphError(f"{op} of type {dtype} has no native form")
-    elif whole and name in ("IntDiv", "Mod"):
+    elif "float" not in dtype and name in ("IntDiv", "Mod"):
         function = partial(_zero_if_by_zero, SCALAR_OPS[name])
     elif whole and name == "Pow":
         function = _whole_power
