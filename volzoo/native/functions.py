@@ -77,6 +77,12 @@ def _minimum(*values: Value) -> Value:
     return reduce(lambda a, b: select(less(b, a), b, select(equal(b, b), a, b)), values)
 
 
+def _clip(x: Value, low: Value, high: Value) -> Value:
+    # As in PyTensor, a bound that is NaN lets x through without its slope.
+    inside = select(equal(low, low) * equal(high, high), x, apply("hold", x))
+    return select(less(x, low), low, select(less(high, x), high, inside))
+
+
 def rounded_to(dtype: str, x: Value) -> Value:
     """Return what a result becomes when it is stored in a narrower type than a double."""
     if dtype == "float32":
@@ -138,7 +144,7 @@ SCALAR_OPS: dict[str, Callable[..., Value]] = {
     "Psi": digamma,
     "Maximum": stable.maximum,
     "Minimum": _minimum,
-    "Clip": lambda x, low, high: select(less(x, low), low, select(less(high, x), high, x)),
+    "Clip": _clip,
     "Switch": select,
     "LT": less,
     "GT": lambda a, b: less(b, a),
