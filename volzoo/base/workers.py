@@ -5,6 +5,7 @@ import signal
 import sys
 import threading
 import time
+import weakref
 from collections.abc import Iterable
 from concurrent.futures import Future
 from contextlib import suppress
@@ -15,7 +16,7 @@ from typing import Any
 import loky
 import psutil
 
-_pools: list[Any] = []
+_pools = weakref.WeakSet[Any]()
 
 
 def end_with(parent: int) -> None:
@@ -53,16 +54,15 @@ class FreshProcesses(SpawnContext):
 
 def local_pool() -> Any:
     # Its workers outlive a run, and so does what they have compiled.
-    _pools[:] = [
-        loky.get_reusable_executor(timeout=300, initializer=end_with, initargs=(os.getpid(),))
-    ]
-    return _pools[0]
+    pool = loky.get_reusable_executor(timeout=300, initializer=end_with, initargs=(os.getpid(),))
+    _pools.add(pool)
+    return pool
 
 
 def abandon(executor: Any, futures: Iterable[Future[Any]]) -> None:
     """Drop the work that is not done. Our own workers are stopped in the middle of it."""
     left = [future for future in futures if not future.done()]
     if left and executor in _pools:
-        _pools.pop().shutdown(kill_workers=True)
+        executor.shutdown(kill_workers=True)
     for future in left:
         future.cancel()

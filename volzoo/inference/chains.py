@@ -59,7 +59,8 @@ def _in_a_worker(pool: Any, *work: Any) -> Any:
 
 class _Run:
     def __init__(self, sampler: Sampler, chains: list[_Chain], draws: int) -> None:
-        self.sampler, self.draws, self.waiting = sampler, draws, queue.SimpleQueue[_Chain]()
+        # Not a SimpleQueue, whose wait can outlast its timeout for ever in Python 3.12.
+        self.sampler, self.draws, self.waiting = sampler, draws, queue.Queue[_Chain]()
         self.positions, self.stopped = [x.position for x in chains], threading.Event()
         self.columns: Arrays = {}
         for chain in chains:
@@ -81,10 +82,9 @@ class _Run:
         if chain.position < self.draws:
             self.waiting.put(chain)
 
-    def lend_to_a_worker(self) -> None:
+    def lend_to_a_worker(self, pool: Any) -> None:
         """Send stretches to another process. If that fails, its chain goes on in this one."""
         with suppress(Exception):
-            pool = local_pool()
             # A chain must not wait while the worker imports and compiles.
             _in_a_worker(pool, _warm_up, self.sampler)
             while not self.stopped.is_set():
@@ -117,10 +117,7 @@ def run_chains(
         own.integers(2**30)  # As `pymc.sample` does, whose draws a seed has always given.
         started.append(_Chain(number, sampler.begin(firsts[number], own, tune), own, -tune))
     run, total = _Run(sampler, started, draws), chains * (tune + draws)
-    helpers = [
-        threading.Thread(target=run.lend_to_a_worker, daemon=True)
-        for _ in range(min(cores, chains) - 1)
-    ]
+    helpers = min(cores, chains) - 1
     try:
         with progress_bar("Sampling", total, progressbar) as show, threadpool_limits(1):
             while left := run.steps_left:
@@ -132,7 +129,11 @@ def run_chains(
                         and left < total
                         and left * _STRETCH > _WORTH_WORKERS * (left - run.steps_left)
                     ):
-                        helpers.pop().start()
+                        # The pool belongs to the thread that asks for it, and is to be reused.
+                        threading.Thread(
+                            target=run.lend_to_a_worker, args=[local_pool()], daemon=True
+                        ).start()
+                        helpers -= 1
                 show(total - run.steps_left)
     finally:
         run.stopped.set()

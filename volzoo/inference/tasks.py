@@ -110,7 +110,7 @@ def progress_bar(title: str, total: int, shown: bool) -> Iterator[Callable[[int]
 
 def _as_completed(futures: Collection[Future[Any]]) -> Iterator[Future[Any]]:
     """Wait in short spells. Once Polars is imported, Ctrl-C does not end an endless wait."""
-    done, left = queue.SimpleQueue[Future[Any]](), len(futures)
+    done, left = queue.Queue[Future[Any]](), len(futures)
     for future in futures:
         future.add_done_callback(done.put)
     while left:
