@@ -46,7 +46,7 @@ def spoiled(value):
         (Y, {"priors": {"alpha": 0.3, "beta": pm.Uniform.dist(0.8, 1)}}, "persistence"),
         (Y, {"priors": {"alpha": [0.1, 0.2]}}, r"shape \(2,\)"),
         (Y, {"priors": {"alpha": pm.Poisson.dist(1)}}, "discrete"),
-        (Y, {"priors": {"alpha": pm.HalfNormal.dist(pm.HalfNormal.dist())}}, "hierarchical"),
+        (Y, {"priors": {"alpha": pm.HalfNormal.dist(pm.HalfNormal.dist())}}, "hierarchy"),
         (Y, {"priors": {"alpha": pm.Beta}}, "Give a number"),
         (Y, {"priors": "objective"}, "priors must map"),
         (Y, {"exog": Y[3:]}, "no row for 2020-01-01"),
@@ -112,8 +112,7 @@ def test_one_lag_may_come_as_a_list_and_all_parameters_may_be_fixed():
     np.testing.assert_allclose(vz.loglik(vz.garch(Y, priors=PARAMS), {}), expected)
 
 
-def test_replaced_data_are_refused():
-    model = vz.garch(Y)
+def test_replaced_data_are_used():
+    model, params = vz.garch(Y), {"mu": 0.3, "omega": 0.1, "alpha": 0.1, "beta": 0.8}
     pm.set_data({"y_data": -Y.to_numpy()}, model=model)
-    with pytest.raises(vz.InputError, match="Call the factory"):
-        vz.sample(model)
+    np.testing.assert_allclose(vz.loglik(model, params), vz.loglik(vz.garch(-Y), params))

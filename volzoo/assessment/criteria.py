@@ -22,8 +22,8 @@ from volzoo.base.errors import (
     warn,
 )
 from volzoo.base.time_labels import row_label
+from volzoo.inference.pareto import LARGEST_PARETO_K
 
-_LARGEST_PARETO_K = 0.7
 _CRITERIA = ("dic", "waic", "looic", "eaic", "ebic")
 
 
@@ -48,10 +48,10 @@ def _criteria(fit: ZooFit | ModelFit) -> tuple[pd.Series, Pointwise]:
         array_stats.ess(draws, 0, 1, method="mean").mean() / count if len(draws) > 1 else 1.0
     )
     loo = leave_one_out(flat, np.nan_to_num(efficiency, nan=1.0))
-    if (doubtful := loo.pareto_k > _LARGEST_PARETO_K).any():
+    if (doubtful := loo.pareto_k > LARGEST_PARETO_K).any():
         warn(
             f"looic is unreliable at {doubtful.sum()} observation(s), whose Pareto k is above "
-            f"{_LARGEST_PARETO_K}. A heavier-tailed model, or lfo_cv, may help.",
+            f"{LARGEST_PARETO_K}. A heavier-tailed model, or lfo_cv, may help.",
             ConvergenceWarning,
         )
     values = {
@@ -130,7 +130,7 @@ def _stacking_weights(loos: Mapping[str, Pointwise]) -> pd.Series:
             n_data_points=len(loo.elpd),
             scale="log",
             warning=False,
-            good_k=_LARGEST_PARETO_K,
+            good_k=LARGEST_PARETO_K,
             elpd_i=xr.DataArray(loo.elpd, dims="time"),
             pareto_k=xr.DataArray(loo.pareto_k, dims="time"),
         )

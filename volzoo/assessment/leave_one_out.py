@@ -11,11 +11,10 @@ import pytensor.tensor as pt
 from scipy import special
 
 from volzoo.base.errors import InputError
+from volzoo.inference.pareto import pareto_fit
 from volzoo.native.compiler import Function, compile_function
 
 _NUMBERS_PER_BATCH, _FEWEST_IN_TAIL = 500_000, 5
-# The weak prior that pulls each shape towards one half counts as this many draws.
-_PRIOR_DRAWS = 10
 
 
 class Pointwise(NamedTuple):
@@ -28,12 +27,6 @@ class Pointwise(NamedTuple):
 
 
 @cache
-def _shape_at() -> Function:
-    theta, excess = pt.dscalar(), pt.dvector()
-    return compile_function([theta, excess], [pt.log(1 - theta * excess).mean()])
-
-
-@cache
 def _moments() -> Function:
     """Map log densities and their extremes to importance ratios, the log mean, and the variance."""
     terms, least, most = pt.dvector(), pt.dscalar(), pt.dscalar()
@@ -43,19 +36,6 @@ def _moments() -> Function:
     )
 
 
-def _pareto(excess: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return the shape and scale of each ascending row (Zhang and Stephens, 2009)."""
-    count = excess.shape[1]
-    ranks, quartile = np.arange(30 + int(np.sqrt(count))) + 0.5, excess[:, int(count / 4 - 0.5)]
-    thetas = 1 / excess[:, -1] + (1 - np.sqrt(len(ranks) / ranks))[:, None] / (3 * quartile)
-    shapes = np.array([_shape_at()(theta, excess)[0] for theta in thetas])
-    theta = (thetas * special.softmax(count * (np.log(-thetas / shapes) - shapes), axis=0)).sum(
-        axis=0
-    )
-    (shape,) = _shape_at()(theta, excess)
-    return (count * shape + _PRIOR_DRAWS / 2) / (count + _PRIOR_DRAWS), -shape / theta
-
-
 def _batch(terms: np.ndarray, tail: int) -> list[np.ndarray]:
     """Take a row of log densities for each period, and reorder it in place."""
     terms.partition(tail, axis=1)
@@ -63,7 +43,7 @@ def _batch(terms: np.ndarray, tail: int) -> list[np.ndarray]:
     least, most, draws = terms[:, 0], terms.max(axis=1), terms.shape[1]
     ratios, fitted, variance = _moments()(terms, least, most)
     raw, cutoff = ratios[:, :tail][:, ::-1], ratios[:, tail, None]
-    shape, scale = (x[:, None] for x in _pareto(raw - cutoff))
+    shape, scale = (x[:, None] for x in pareto_fit(raw - cutoff))
     chances = 1 - (np.arange(tail) + 0.5) / tail
     smooth = np.minimum(cutoff + scale * special.boxcox(1 / chances, shape), 1)
     smooth = np.where(np.isfinite(smooth).all(axis=1, keepdims=True), smooth, raw)

@@ -121,7 +121,7 @@ class PredictiveDensity(JointDensity):
 class OwnSamplers(JointDensity):
     def samplers(self) -> dict[str, Any]:
         """Return the classes that sample the family, by method. None stands for the general one."""
-        return dict.fromkeys(("auto", "nuts", "hmc", "metropolis"))
+        return dict.fromkeys(("auto", "nuts", "independence", "tempering", "hmc", "metropolis"))
 
     def pymc_sampler(self) -> tuple[Any, list[str]]:
         """Return a sampler that plain `pymc.sample` should use, and the variables that it moves."""

@@ -19,7 +19,7 @@ from threadpoolctl import threadpool_limits
 
 from volzoo.base.workers import local_pool
 from volzoo.core.family import Arrays
-from volzoo.inference.sampler import Sampler, State
+from volzoo.inference.sampler import Ensemble, Sampler, State
 from volzoo.inference.tasks import progress_bar
 
 # In seconds: the length of a stretch, and the work left that is worth starting other processes for.
@@ -41,7 +41,8 @@ def _advance(sampler: Sampler, chain: _Chain, draws: int) -> tuple[_Chain, list[
     names, end = ["point", *sampler.latents], time.monotonic() + _STRETCH
     state, position, made = chain.state, chain.position, []
     while position < draws and (position == chain.position or time.monotonic() < end):
-        state, statistics = sampler.step(state, chain.rng)
+        for _ in range(sampler.effort):
+            state, statistics = sampler.step(state, chain.rng)
         if (position := position + 1) > 0:
             made.append(statistics | {name: np.array(state[name]) for name in names})
     return replace(chain, state=state, position=position), made
@@ -115,7 +116,8 @@ def run_chains(
     firsts, started = [sampler.init(rng) for _ in range(chains)], []
     for number, own in enumerate(get_random_generator(rng).spawn(chains)):
         own.integers(2**30)  # As `pymc.sample` does, whose draws a seed has always given.
-        started.append(_Chain(number, sampler.begin(firsts[number], own, tune), own, -tune))
+        state = sampler.begin(firsts[number], own, tune * sampler.effort)
+        started.append(_Chain(number, state, own, -tune))
     run, total = _Run(sampler, started, draws), chains * (tune + draws)
     helpers = min(cores, chains) - 1
     try:
@@ -138,5 +140,29 @@ def run_chains(
     finally:
         run.stopped.set()
     sampled = {k: run.columns.pop(k) for k in ("point", *sampler.latents)}
+    return sampled, _labelled(run.columns, chains, draws)
+
+
+def _labelled(statistics: Arrays, chains: int, draws: int) -> xr.Dataset:
     coords = {"chain": np.arange(chains), "draw": np.arange(draws)}
-    return sampled, xr.Dataset({k: (("chain", "draw"), x) for k, x in run.columns.items()}, coords)
+    return xr.Dataset({k: (("chain", "draw"), x) for k, x in statistics.items()}, coords)
+
+
+def run_ensemble(
+    method: Ensemble,
+    rng: np.random.Generator,
+    draws: int,
+    tune: int,
+    chains: int,
+    cores: int,
+    progressbar: bool,
+) -> tuple[Arrays, xr.Dataset]:
+    """Do what `run_chains` does, on one core."""
+    total = chains * draws
+    with progress_bar("Sampling", total, progressbar) as show, threadpool_limits(1):
+        with np.errstate(all="ignore"):
+            sampled, statistics = method.run(
+                rng, draws, tune, chains, lambda x: show(int(x * total))
+            )
+        show(total)
+    return sampled, _labelled(statistics, chains, draws).assign_attrs(method.attrs)

@@ -106,6 +106,17 @@ def problems(idata: xr.DataTree, names: Iterable[str]) -> list[str]:
     return found
 
 
+def converged(idata: xr.DataTree, names: Iterable[str]) -> bool:
+    """Tell whether every element has an R-hat of at most 1.01 and a bulk ESS of at least 400."""
+    draws = flattened(idata["posterior"].to_dataset(), names)[1]
+    if not (moving := np.ptp(draws, axis=(0, 1)) > 0).any():
+        return False
+    draws = draws[..., moving]
+    with np.errstate(all="ignore"):
+        agree = array_stats.rhat(draws, 0, 1).max() <= _LARGEST_R_HAT
+        return bool(agree and array_stats.ess(draws, 0, 1).min() >= 4 * _LEAST_ESS_PER_CHAIN)
+
+
 def clear_failure(idata: xr.DataTree) -> str | None:
     """Say why a sample is of no use at all, as opposed to imprecise."""
     labels, draws = flattened(parameter_draws(idata))

@@ -6,7 +6,8 @@ from pytensor.tensor import TensorVariable
 from volzoo.core.family import JointDensity
 from volzoo.core.graphs import symbolic_series
 from volzoo.core.protocols import GivenPaths, ask
-from volzoo.native.compiler import Function, compile_gradient
+from volzoo.native.compiler import Function, compile_function, compile_gradient
+from volzoo.native.lanes import Lanes
 from volzoo.native.machine import compiled_once
 
 
@@ -20,6 +21,22 @@ def posterior_graph(family: JointDensity) -> tuple[list[Variable], TensorVariabl
     )
     inputs = [space.point, *space.statistics.values(), *series.values()]
     return inputs, log_likelihood + log_prior + log_jacobian
+
+
+@compiled_once
+def posterior_lanes(family: JointDensity) -> Lanes:
+    """Map a batch of unconstrained points and a specification's `inputs` to their log densities."""
+    inputs, density = posterior_graph(family)
+    return Lanes(compile_function(inputs, [density]))
+
+
+@compiled_once
+def prior_density(family: JointDensity) -> Function:
+    """Map an unconstrained point and the statistics to the log prior, and the free parameters."""
+    space = family.space
+    values, log_jacobian = space.place(unconstrained=True)
+    outputs = [space.log_prior(values) + log_jacobian, *values.values()]
+    return compile_function([space.point, *space.statistics.values()], outputs)
 
 
 @compiled_once

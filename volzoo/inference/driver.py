@@ -1,27 +1,29 @@
 """Run any sampler: its seeds, its chains, their progress and interruption, and the result's layout."""
 
 import inspect
+import sys
 import time
 from collections.abc import Iterable, Mapping
-from typing import Any, cast
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 import pymc as pm
 import xarray as xr
 
-from volzoo.base.errors import check_keywords
+from volzoo.base.errors import check_keywords, listed, warn
 from volzoo.base.workers import FreshProcesses
 from volzoo.core.family import Arrays
 from volzoo.core.origin import is_as_built
 from volzoo.core.protocols import Layout, ask
 from volzoo.core.specification import Specification, find_specification
-from volzoo.inference.chains import run_chains
+from volzoo.inference.chains import run_chains, run_ensemble
+from volzoo.inference.convergence import converged
 from volzoo.inference.interrupts import interruptible
 from volzoo.inference.model_posterior import ModelPosterior
 from volzoo.inference.model_report import ModelReport
 from volzoo.inference.nuts import run_nutpie
 from volzoo.inference.points import posterior_from_points
-from volzoo.inference.sampler import DensitySampler, Method, Sampler
+from volzoo.inference.sampler import DensitySampler, Ensemble, Method, Sampler, UnsuitedError
 
 _OWN_KEYWORDS = {"tune", "chains", "cores", "random_seed", "progressbar", "quiet"}
 # These keywords of `pymc.sample` name the model's variables. The others do nothing in a `Sampler`.
@@ -50,6 +52,14 @@ _KEPT_FOR_THE_ZOO = [
 ]
 
 
+class Request(NamedTuple):
+    """What a call of `sample` asks for, beyond the sampler's own keywords."""
+
+    log_likelihood: bool
+    by_name: bool
+    extend: bool
+
+
 def _through_pymc(
     kind: type[Method], model: pm.Model, draws: int, keywords: dict[str, Any]
 ) -> xr.DataTree:
@@ -68,23 +78,79 @@ def _takes(kind: type[Method], keywords: Iterable[str]) -> bool:
 
 
 def _run(
-    kind: Any, target: Any, draws: int, keywords: dict[str, Any]
+    kind: Any, target: Any, draws: int, keywords: dict[str, Any], effort: int = 1
 ) -> tuple[Arrays, xr.Dataset, dict[str, Any]]:
     """Return the draws, the sampler's statistics, and the posterior's attributes."""
     method = kind(target, **{k: keywords[k] for k in kind.option_names() if k in keywords})
     rng, tune = np.random.default_rng(keywords.get("random_seed")), keywords.get("tune", kind.tune)
     shown = bool(keywords.get("progressbar", True)) and not keywords.get("quiet")
-    plan = rng, draws, tune, keywords["chains"], keywords["cores"], shown
+    plan, method.effort = (keywords["chains"], keywords["cores"], shown), effort
     method.compile()
     started = time.perf_counter()
     if isinstance(method, DensitySampler):
         density, settings = method.density(rng)
-        rows, statistics = run_nutpie(density, settings, *plan)
-        sampled = method.finish(rows, rng)
+        rows, statistics = run_nutpie(density, settings, rng, draws * effort, tune * effort, *plan)
+        statistics = _thinned(statistics, effort)
+        sampled = method.finish(rows[:, ::effort], rng)
     else:
-        sampled, statistics = run_chains(method, *plan)
+        run: Any = run_ensemble if isinstance(method, Ensemble) else run_chains
+        sampled, statistics = run(method, rng, draws, tune, *plan)
     attrs = {"sampling_time": time.perf_counter() - started, "tuning_steps": tune}
-    return sampled, statistics, statistics.attrs | attrs
+    return sampled, statistics, statistics.attrs | attrs | {"sampler": kind.title, "effort": effort}
+
+
+def _thinned(statistics: xr.Dataset, step: int) -> xr.Dataset:
+    """Keep every `step`-th draw, which counts as diverging if any that it stands for did."""
+    if step == 1:
+        return statistics
+    kept, flags = statistics.isel(draw=slice(None, None, step)), statistics["diverging"].values
+    kept["diverging"] = ("chain", "draw"), flags.reshape(len(flags), -1, step).any(axis=2)
+    return kept.assign_coords(draw=np.arange(kept.sizes["draw"]))
+
+
+def _attempt(
+    kind: type[Method], specification: Specification, draws: int, keywords: Any, effort: int
+) -> xr.DataTree:
+    sampled, statistics, attrs = _run(kind, specification, draws, keywords, effort)
+    if issubclass(kind, DensitySampler):
+        statistics = statistics[[name for name in _KEPT_FOR_THE_ZOO if name in statistics]]
+    return _result(specification, sampled, statistics, attrs)
+
+
+def _attempts(
+    kind: type[Method], specification: Specification, draws: int, keywords: Any, request: Request
+) -> xr.DataTree:
+    """Sample, and if the request allows, again with more effort until the chains converge."""
+    keywords = keywords | {"random_seed": np.random.default_rng(keywords.get("random_seed"))}
+    efforts, spent, unsuited = list(kind.efforts), 0.0, set[type[Method]]()
+    while True:
+        started = time.perf_counter()
+        try:
+            result = _attempt(kind, specification, draws, keywords, efforts[0])
+        except UnsuitedError as error:
+            spent, unsuited = spent + time.perf_counter() - started, unsuited | {kind}
+            kind = _handed_over(kind, str(error), request)
+            efforts = list(kind.efforts)
+            continue
+        result["posterior"].attrs["sampling_time"] += spent
+        spent, names = result["posterior"].attrs["sampling_time"], specification.family.space.names
+        if not request.extend or converged(result, names):
+            return result
+        if (other := kind.when_stuck(specification)) not in (kind, *unsuited):
+            kind, efforts = other, list(other.efforts)
+        elif not (efforts := efforts[1:]):
+            return result
+        if keywords.get("progressbar", True) and not keywords.get("quiet"):
+            print(f"Not converged yet: {kind.title} tries at effort {efforts[0]}.", file=sys.stderr)
+
+
+def _handed_over(kind: type[Method], reason: str, request: Request) -> type[Method]:
+    assert kind.fallback is not None
+    if request.by_name:
+        warn(
+            f"The {kind.title} sampler handed over to {kind.fallback.title}: {reason}.", UserWarning
+        )
+    return kind.fallback
 
 
 def _result(
@@ -122,21 +188,25 @@ def _compiled_model(
 
 @interruptible()
 def run_method(
-    kind: type[Method], model: pm.Model, draws: int, keywords: dict[str, Any], log_likelihood: bool
+    kind: type[Method], model: pm.Model, draws: int, keywords: dict[str, Any], request: Request
 ) -> xr.DataTree:
     """Sample a zoo model's specification, or else the compiled model, or else through PyMC."""
     specification = find_specification(model)
-    if specification is not None and is_as_built(model):
-        if _takes(kind, keywords) and kind.applies(specification):
-            sampled, statistics, attrs = _run(kind, specification, draws, keywords)
-            if issubclass(kind, DensitySampler):
-                statistics = statistics[[name for name in _KEPT_FOR_THE_ZOO if name in statistics]]
-            return _result(specification, sampled, statistics, attrs)
-        if specification.family.use_scan:
+    as_built = specification if specification is not None and is_as_built(model) else None
+    if kind.fallback is not None:
+        if foreign := set(keywords) - _OWN_KEYWORDS - set(kind.option_names()):
+            kind = _handed_over(kind, f"it does not take {listed(sorted(foreign))}", request)
+        elif as_built is None or not kind.applies(as_built):
+            kind = _handed_over(kind, "it takes a model only as its factory made it", request)
+    if as_built is not None:
+        if _takes(kind, keywords) and kind.applies(as_built):
+            return _attempts(kind, as_built, draws, keywords, request)
+        if as_built.family.use_scan:
             return _through_pymc(kind, model, draws, keywords)
     if (posterior := _compiled_model(kind, model, keywords)) is None:
         return _through_pymc(kind, model, draws, keywords)
-    report = ModelReport(posterior, keywords.get("var_names"), log_likelihood and not specification)
+    terms = request.log_likelihood and not specification
+    report = ModelReport(posterior, keywords.get("var_names"), terms)
     report.check_room(draws * keywords["chains"])
     sampled, statistics, attrs = _run(kind.for_any_model(), posterior, draws, keywords)
     return report.result(sampled["point"], statistics, attrs)

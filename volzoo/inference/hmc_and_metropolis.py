@@ -131,6 +131,8 @@ class StepMethodSampler(Sampler):
 
 
 class Hmc(StepMethodSampler):
+    title: ClassVar[str] = "HMC"
+
     @classmethod
     def for_any_model(cls) -> type[Method]:
         return _ModelHmc
@@ -158,6 +160,7 @@ class Hmc(StepMethodSampler):
 
 
 class Metropolis(StepMethodSampler):
+    title: ClassVar[str] = "Metropolis"
     tune: ClassVar[int] = 4000
 
     @classmethod

@@ -11,10 +11,8 @@ from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
-import nutpie
 import pandas as pd
 import pytensor.tensor as pt
-from nutpie.compiled_pyfunc import from_pyfunc
 
 from volzoo.base.errors import warn
 from volzoo.native.compiler import Function, compile_gradient
@@ -163,6 +161,8 @@ def _in_machine_code(
 
 @compiled_once
 def _bridge_works() -> bool:
+    import nutpie
+
     point = pt.vector(shape=(1,))
     kernel: Any = compile_gradient([point], -(point**2).sum())
     try:
@@ -184,6 +184,8 @@ def _bridge_works() -> bool:
 def _in_python(
     function: Function, arguments: Sequence[np.ndarray], start: Start, size: int, kept: int
 ) -> Any:
+    from nutpie.compiled_pyfunc import from_pyfunc
+
     def make_density() -> Callable[[np.ndarray], tuple[float, np.ndarray]]:
         axes = [x.axis for x in getattr(function, "arguments", ())[1:] if x.over_time]
         free = list(zip(arguments[1:], axes, strict=False)) if size > len(arguments[0]) else []

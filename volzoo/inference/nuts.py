@@ -4,7 +4,6 @@ from collections.abc import Mapping
 from typing import Any, ClassVar, cast
 
 import numpy as np
-import nutpie
 import pymc as pm
 import xarray as xr
 
@@ -33,6 +32,8 @@ def run_nutpie(
     progressbar: bool = False,
 ) -> tuple[np.ndarray, xr.Dataset]:
     """Return the draws of a bridged model's `point`, and the sampler's statistics."""
+    import nutpie
+
     running = nutpie.sample(
         model,
         draws=draws,
@@ -58,7 +59,9 @@ def run_nutpie(
 
 
 class Nuts(DensitySampler):
+    title: ClassVar[str] = "NUTS"
     tune: ClassVar[int] = 500
+    efforts: ClassVar[tuple[int, ...]] = (1, 4)
 
     def __init__(
         self,

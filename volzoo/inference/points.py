@@ -46,8 +46,8 @@ def first_point(specification: Specification) -> np.ndarray:
     return space.unconstrain(space.start)
 
 
-def _best_mode(specification: Specification) -> tuple[np.ndarray, np.ndarray]:
-    """Return the highest mode that has not collapsed, and a factor of the covariance there."""
+def sound_modes(specification: Specification) -> tuple[np.ndarray, np.ndarray]:
+    """Return the modes that have not collapsed, highest first, and a factor of each covariance."""
     family, space = specification.family, specification.family.space
     density = posterior_gradient(family).bind(*specification.inputs)
     box = Box(np.full(space.size, -_REACH), np.full(space.size, _REACH))
@@ -61,11 +61,14 @@ def _best_mode(specification: Specification) -> tuple[np.ndarray, np.ndarray]:
     modes = np.array([end.point for end in sorted(ends, key=lambda end: -end.value)])
     values = space.values_at(space.constrain(modes), *specification.statistics.values())
     sound = ~collapsed_at(specification, dict(zip(space.values, values, strict=True)))
-    if not sound.any():
-        return centre, np.diag(_JITTER * space.spread) / _OVERDISPERSION
-    mode = modes[sound.argmax()]
-    eigenvalues, vectors = np.linalg.eigh(np.nan_to_num(curvature(mode, density(mode)[1])))
-    return mode, vectors / np.sqrt(np.maximum(np.abs(eigenvalues), 1.0))
+    kept, factors = list[np.ndarray](), list[np.ndarray]()
+    for mode in modes[sound]:
+        gaps = (np.linalg.solve(x, mode - other) for other, x in zip(kept, factors, strict=True))
+        if all(gap @ gap > 1 for gap in gaps):
+            eigenvalues, vectors = np.linalg.eigh(np.nan_to_num(curvature(mode, density(mode)[1])))
+            kept.append(mode)
+            factors.append(vectors / np.sqrt(np.maximum(np.abs(eigenvalues), 1.0)))
+    return np.array(kept), np.array(factors)
 
 
 def start_sampler(specification: Specification) -> Callable[[Any], np.ndarray]:
@@ -74,9 +77,8 @@ def start_sampler(specification: Specification) -> Callable[[Any], np.ndarray]:
     centre, factor = space.unconstrain(space.start), np.diag(_JITTER * space.spread)
     if not np.isfinite(posterior_gradient(family)(centre, *specification.inputs)[0]):
         raise InputError("The posterior density is not finite at the start. Check the priors.")
-    if ask(family, Search).starts_at_mode:
-        centre, factor = _best_mode(specification)
-        factor = _OVERDISPERSION * factor
+    if ask(family, Search).starts_at_mode and len((modes := sound_modes(specification))[0]):
+        centre, factor = modes[0][0], _OVERDISPERSION * modes[1][0]
     return lambda seed: centre + factor @ np.random.default_rng(seed).uniform(-1, 1, space.size)
 
 

@@ -20,10 +20,20 @@ type State = dict[str, Any]
 type Statistics = dict[str, Any]
 
 
-class Method(ABC):
+class UnsuitedError(Exception):
+    """A method gives a posterior up to its `fallback`. The message says why."""
+
+
+class Method:
     """A way to sample a specification. Its options are the keyword-only arguments of `__init__`."""
 
+    title: ClassVar[str] = "Gibbs"
     tune: ClassVar[int] = 1000
+    # How many times the usual work each attempt does, where a default run has not converged.
+    efforts: ClassVar[tuple[int, ...]] = (1, 4, 16)
+    # The method that runs if this one is unsuited, or is given a keyword that only that one has.
+    fallback: ClassVar["type[Method] | None"] = None
+    effort = 1
 
     def __init__(self, specification: Specification) -> None:
         self.specification = specification
@@ -39,7 +49,12 @@ class Method(ABC):
         """Return the method's form that takes a `ModelPosterior` for a specification, if any."""
         return None
 
-    def compile(self) -> None:  # noqa: B027
+    @classmethod
+    def when_stuck(cls, specification: Specification) -> "type[Method]":
+        """Return the method for the attempts after the first."""
+        return cls
+
+    def compile(self) -> None:
         """Make any machine code now, so that the sampling time leaves it out."""
 
     @classmethod
@@ -47,12 +62,13 @@ class Method(ABC):
         return inspect.getfullargspec(cls.__init__).kwonlyargs
 
     @classmethod
-    @abstractmethod
     def pymc_keywords(cls, model: pm.Model, keywords: dict[str, Any]) -> dict[str, Any]:
         """Return the keywords with which `pymc.sample` runs this method on the model itself."""
+        assert cls.fallback is not None
+        return cls.fallback.pymc_keywords(model, keywords)
 
 
-class Sampler(Method):
+class Sampler(Method, ABC):
     """A Markov chain. Its state holds the unconstrained `point`, any latent paths, and what it likes.
 
     Subclasses keep machine code in a cached property `_compiled`, which is not pickled.
@@ -100,7 +116,28 @@ class Sampler(Method):
         return {k: x for k, x in vars(self).items() if k not in ("_compiled", "_starts")}
 
 
-class DensitySampler(Method):
+class Ensemble(Method, ABC):
+    """Chains that advance side by side in one process, and share what they learn in tuning."""
+
+    # Figures about the last run, for the result's attributes.
+    attrs: Mapping[str, Any] = {}
+
+    @abstractmethod
+    def run(
+        self,
+        rng: np.random.Generator,
+        draws: int,
+        tune: int,
+        chains: int,
+        show: Callable[[float], None],
+    ) -> tuple[Arrays, Arrays]:
+        """Return `point` with any latent paths, and the statistics, each by chain and draw.
+
+        `show` takes the share of the work that is done.
+        """
+
+
+class DensitySampler(Method, ABC):
     """NUTS, on a compiled density."""
 
     @abstractmethod

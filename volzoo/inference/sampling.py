@@ -29,17 +29,22 @@ from volzoo.core.protocols import (
 )
 from volzoo.core.specification import Specification, find_specification
 from volzoo.inference.convergence import warn_of_problems
-from volzoo.inference.driver import run_method
+from volzoo.inference.driver import Request, run_method
 from volzoo.inference.hmc_and_metropolis import Hmc, Metropolis
+from volzoo.inference.independence import Independence, NutsOrTempering, Tempering
 from volzoo.inference.model_report import path_names
 from volzoo.inference.nuts import Nuts
 
 _GENERAL: dict[str, Any] = {
-    "auto": Nuts,
+    "auto": NutsOrTempering,
     "nuts": Nuts,
     "hmc": Hmc,
     "metropolis": Metropolis,
+    "independence": Independence,
+    "tempering": Tempering,
 }
+# A run of fewer draws, all chains together, is taken as a trial and is not extended.
+_FEWEST_TO_EXTEND = 2000
 
 
 def pointwise_log_likelihood(idata: xr.DataTree, model: pm.Model | None = None) -> xr.DataArray:
@@ -125,6 +130,7 @@ def sample(
     *,
     log_likelihood: bool = True,
     keep_paths: bool = True,
+    extend: bool = True,
     **keywords: Any,
 ) -> xr.DataTree:
     """Draw from the posterior p(θ | y) ∝ p(θ) Πₜ p(yₜ | past, θ).
@@ -138,8 +144,11 @@ def sample(
         code, with any `pytensor.scan` in it; `explain` says how far.
     draws : int
         Draws kept from each chain.
-    method : {"auto", "nuts", "hmc", "metropolis", "gibbs"}
-        "auto" is the best sampler for the model. "hmc" takes `leapfrog_steps` (20) steps with an
+    method : {"auto", "nuts", "independence", "tempering", "hmc", "metropolis", "gibbs"}
+        "auto" is the best sampler for the model. "independence" is the quickest for a model of few
+        parameters, and hands over to NUTS with a warning if its proposal is poor. "tempering" adds
+        a wide search for modes, and jumps between them.
+        "hmc" takes `leapfrog_steps` (20) steps with an
         "adapted" or "identity" `mass`, their size tuned to `target_accept` (0.8). "metropolis" is a
         random walk whose covariance comes from a pilot run in its `tune` (4,000) iterations, and
         whose scale is tuned to `target_accept` (0.25). "gibbs" is the scheme of the model's
@@ -149,6 +158,10 @@ def sample(
         `az.compare` need. It takes 8 bytes for each draw and period.
     keep_paths : bool
         Store the draws of latent paths, such as `log_variance`, which take as much again each.
+    extend : bool
+        Let "auto" start again with more steps for each draw, while R-hat is above 1.01 or ESS below
+        400. It does so for a zoo model with at least 2,000 draws in two or more chains, and stops
+        after about 21 times the usual work.
     **keywords
         As for `pymc.sample`, such as `random_seed`, `tune`, `chains` (default 4), `cores`,
         `target_accept` and `progressbar`.
@@ -180,7 +193,11 @@ def sample(
             _check_likelihood(specification)
     if not flag("keep_paths", keep_paths) and "keep_paths" in sampler.option_names():
         keywords["keep_paths"] = False
-    idata = run_method(sampler, model, draws, keywords, log_likelihood)
+    whole = keywords["chains"] > 1 and draws * keywords["chains"] >= _FEWEST_TO_EXTEND
+    extend = flag("extend", extend) and method == "auto" and whole
+    idata = run_method(
+        sampler, model, draws, keywords, Request(log_likelihood, method != "auto", extend)
+    )
     if specification is not None:
         _complete(idata, model, specification, log_likelihood, keep_paths)
     if check:

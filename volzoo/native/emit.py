@@ -26,7 +26,7 @@ from volzoo.native.vector_math import (
 _ARITHMETIC = {"add": "fadd", "sub": "fsub", "mul": "fmul", "div": "fdiv"}
 _COMPARISONS = {"less": "olt", "less_equal": "ole", "equal": "oeq"}
 _INTRINSICS = {"abs": "fabs", "sqrt": "sqrt", "floor": "floor", "rint": "rint"}
-_EMPTY_TOTALS = {"total": (VECTOR, splat(0.0)), "log_total": (PRODUCT, EMPTY_PRODUCT)}
+EMPTY_TOTALS = {"total": (VECTOR, splat(0.0)), "log_total": (PRODUCT, EMPTY_PRODUCT)}
 _LONG_PASS, _BLOCK = 400, 50
 _BINARY = ("pow", "fmod", "atan2")
 
@@ -62,18 +62,18 @@ def padded(length: int) -> int:
     return ((length + LANES - 1) // LANES | 1) * LANES
 
 
-def _in_order(nodes: Iterable[Node]) -> list[Node]:
+def in_order(nodes: Iterable[Node]) -> list[Node]:
     return sorted(nodes, key=lambda node: node.index)
 
 
-class _Writer:
+class Writer:
     def __init__(self, passes: list[Pass]) -> None:
         self.lines: list[str] = []
         self._registers = itertools.count()
         self._block = "entry"
         self._scalars: dict[Node, str] = {}
         self._finals: dict[Node, str] = {}
-        stored = _in_order({node for loop in passes for node in loop.stores})
+        stored = in_order({node for loop in passes for node in loop.stores})
         self._rows = {node: row for row, node in enumerate(stored)}
         # Valid within one pass.
         self._local: dict[Node, str] = {}
@@ -91,7 +91,7 @@ class _Writer:
 
     def _in_blocks(self, nodes: Collection[Node]) -> Iterator[Node]:
         """Yield the nodes in order. LLVM takes quadratic time over one block, so long ones are cut."""
-        for count, node in enumerate(_in_order(nodes), start=1):
+        for count, node in enumerate(in_order(nodes), start=1):
             if len(nodes) > _LONG_PASS and count % _BLOCK == 0:
                 name = f"part{next(self._registers)}"
                 self.lines.append(f"br i1 %failed, label %no_memory, label %{name}")
@@ -227,8 +227,8 @@ no_memory:
         self._type, self._local = VECTOR if loop.kind == "vector" else "double", {}
         name, entered_from = f"loop{next(self._registers)}", self._block
         carried = {state: ("double", self.operand(state.args[0])) for state in loop.states}
-        carried |= {total: _EMPTY_TOTALS[total.op] for total in loop.totals}
-        for node in _in_order(loop.body):
+        carried |= {total: EMPTY_TOTALS[total.op] for total in loop.totals}
+        for node in in_order(loop.body):
             for operand in node.operands:
                 if not operand.varies:
                     self.operand(operand)
@@ -264,12 +264,12 @@ no_memory:
         self._time = count
         if loop.kind == "backward":
             self._time = self.put(f"sub i64 {end}, %{name}_count")
-        for node in _in_order(loop.loads):
+        for node in in_order(loop.loads):
             cell = self._cell(*self._place(node))
             self._local[node] = self.put(f"load {self._type}, ptr {cell}, align 8")
         for node in self._in_blocks(loop.body):
             self._local[node] = self._compute(node)
-        for node in _in_order(loop.stores):
+        for node in in_order(loop.stores):
             self._store(node, "%work", self._rows[node])
         for row, value in loop.outputs:
             self._store(value, "%series_out", row)
@@ -302,10 +302,20 @@ no_memory:
         self.lines += ["call void @free(ptr %memory)", "ret i64 0"]
 
 
+def module(writer: Writer) -> str:
+    pointers = ", ".join(
+        f"ptr noalias %{name}" for name in ("scalars", "series", "scalars_out", "series_out")
+    )
+    body = "\n".join(writer.lines)
+    return _with_definitions(
+        f"define i64 @kernel(i64 %length, {pointers}) nounwind {{\nentry:{body}\n}}"
+    )
+
+
 def emit(scalars: Sequence[Value], series: Sequence[Value]) -> str:
     """Return a module whose ``@kernel`` computes these outputs."""
     passes = schedule(scalars, series)
-    writer = _Writer(passes)
+    writer = Writer(passes)
     writer.allocate()
     for each in passes:
         if each.kind == "scalar":
@@ -315,10 +325,4 @@ def emit(scalars: Sequence[Value], series: Sequence[Value]) -> str:
         else:
             writer.write_loop(each)
     writer.finish(scalars)
-    pointers = ", ".join(
-        f"ptr noalias %{name}" for name in ("scalars", "series", "scalars_out", "series_out")
-    )
-    body = "\n".join(writer.lines)
-    return _with_definitions(
-        f"define i64 @kernel(i64 %length, {pointers}) nounwind {{\nentry:{body}\n}}"
-    )
+    return module(writer)

@@ -52,6 +52,24 @@ def _repeat() -> Any:
     return signature(load(_REPEAT, "repeat").address)
 
 
+def repeat(address: int, length: int, count: int, blocks: Sequence[np.ndarray]) -> None:
+    """Call a kernel on each row of its four blocks. A block of one row serves every call."""
+    _repeater(address, length, count, blocks)()
+
+
+def _repeater(
+    address: int, length: int, count: int, blocks: Sequence[np.ndarray]
+) -> Callable[[], None]:
+    strides = [block.strides[0] * (len(block) > 1) for block in blocks]
+    table, run = (_INTEGER * 8)(*(block.ctypes.data for block in blocks), *strides), _repeat()
+
+    def call() -> None:
+        if run(address, length, count, table):
+            raise MemoryError(f"there is no room to work on {length} periods")
+
+    return call
+
+
 class Slot(NamedTuple):
     """Where one tensor lies among a kernel's scalars or, if it has a time `axis`, among its series.
 
@@ -165,11 +183,14 @@ class Kernel:
             "source": self.source
         }
 
+    @property
+    def scalar_results(self) -> list[Any]:
+        return [value for x in self._results if not x.over_time for value in x.values.flat]
+
     @cached_property
     def source(self) -> str:
-        scalars = [value for x in self._results if not x.over_time for value in x.values.flat]
         series = [value for x in self._results if x.over_time for value in x.values.flat]
-        return emit(scalars, series)
+        return emit(self.scalar_results, series)
 
     @cached_property
     def code(self) -> Loaded:
@@ -183,11 +204,7 @@ class Kernel:
         count = len(series) if len(scalars) == 1 else len(scalars)
         scalars_out = np.empty((count, self.outputs.scalars))
         series_out = np.empty((count, self.outputs.series, padded(length)))
-        blocks = (scalars, series, scalars_out, series_out)
-        strides = [block.strides[0] * (len(block) > 1) for block in blocks]
-        table = (_INTEGER * 8)(*(block.ctypes.data for block in blocks), *strides)
-        if _repeat()(self.code.address, length, count, table):
-            raise MemoryError(f"there is no room to work on {length} periods")
+        repeat(self.code.address, length, count, (scalars, series, scalars_out, series_out))
         return self.outputs.unpack(length, scalars_out, series_out)
 
     def __call__(self, *arrays: Any) -> list[np.ndarray]:
@@ -218,3 +235,20 @@ class Kernel:
             return [view.copy() for view in views]
 
         return call
+
+
+class Buffers:
+    """A kernel's arguments and results for some rows, kept in place between calls.
+
+    Write into `inputs`, call `run`, and read `outputs`, each of which has the rows first.
+    """
+
+    def __init__(self, kernel: Kernel, rows: int, length: int) -> None:
+        self._blocks = [
+            np.zeros(shape)
+            for layout in (kernel.inputs, kernel.outputs)
+            for shape in ((rows, layout.scalars), (rows, layout.series, padded(length)))
+        ]
+        self.inputs = kernel.inputs.unpack(length, *self._blocks[:2])
+        self.outputs = kernel.outputs.unpack(length, *self._blocks[2:])
+        self.run = _repeater(kernel.code.address, length, rows, self._blocks)

@@ -39,7 +39,7 @@ class Pass:
     moves: list[Node] = field(default_factory=list)
 
 
-def _recurrences(nodes: list[Node]) -> list[list[Node]]:
+def recurrences(nodes: list[Node]) -> list[list[Node]]:
     """Group the nodes that depend on one another, and order the groups by need."""
     number = {node: i for i, node in enumerate(nodes)}
     edges = [(number[node], number[operand]) for node in nodes for operand in node.operands]
@@ -163,7 +163,7 @@ class _Planner:
 
 def schedule(scalars: Sequence[Value], series: Sequence[Value]) -> list[Pass]:
     """Return the passes that compute the scalar and the series outputs, in order."""
-    planner = _Planner(_recurrences(reachable([*scalars, *series])))
+    planner = _Planner(recurrences(reachable([*scalars, *series])))
     for row, value in enumerate(series):
         ready = planner.slot[value] if isinstance(value, Node) else 0
         planner.single(_first_slot("vector", ready)).outputs.append((row, value))

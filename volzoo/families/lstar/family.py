@@ -25,7 +25,7 @@ from volzoo.core.protocols import (
 )
 from volzoo.equations.smooth_transition import smooth_transition
 from volzoo.families.lstar.priors import default_parameters, objective_parameters
-from volzoo.families.lstar.sampler import LstarJumps
+from volzoo.families.lstar.sampler import LstarJumps, has_normal_prior
 from volzoo.innovations import Normal
 from volzoo.parameters import Parameter
 from volzoo.parameters.integers import uniform_count
@@ -101,7 +101,9 @@ class Lstar(
 
     def samplers(self) -> dict[str, Any]:
         general = {} if self.space.discrete else super().samplers()
-        return {"auto": LstarJumps, "gibbs": LstarJumps} | general
+        own = {"gibbs": LstarJumps}
+        integrable = all(has_normal_prior(self, name) for name in ("theta1", "theta2"))
+        return general | own | ({"auto": LstarJumps} if integrable or not general else {})
 
     def pymc_sampler(self) -> tuple[Any, list[str]]:
         return LstarJumps, self.space.names if self.space.discrete else []

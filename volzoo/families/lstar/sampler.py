@@ -53,6 +53,11 @@ def _default_widths(family: Lstar) -> Function:
     return compile_function(list(space.statistics.values()), [unit])
 
 
+def has_normal_prior(family: Lstar, name: str) -> bool:
+    prior = family.space.priors.get(name)
+    return name in family.space.values and (prior is None or prior.arguments("Normal") is not None)
+
+
 def _normal_prior(specification: Specification, name: str) -> np.ndarray:
     """Return the means and the standard deviations of one regime's coefficients."""
     family = cast("Lstar", specification.family)

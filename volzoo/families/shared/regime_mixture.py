@@ -14,9 +14,18 @@ from pytensor.tensor import TensorVariable
 
 from volzoo.core.family import Arrays, Predictive, joined
 from volzoo.core.filtered_family import FilteredFamily
-from volzoo.core.protocols import Caveats, Implications, Layout, OwnData, Regimes, Search
+from volzoo.core.protocols import (
+    Caveats,
+    Implications,
+    Layout,
+    OwnData,
+    OwnSamplers,
+    Regimes,
+    Search,
+)
 from volzoo.families.shared import decoding
 from volzoo.families.shared.markov_chain import Chain
+from volzoo.inference.independence import Tempering
 from volzoo.recursions import Tensors
 
 TINY = 1e-300
@@ -31,7 +40,9 @@ def kronecker(left: Any, right: Any) -> Any:
 
 
 @dataclass(frozen=True, kw_only=True)
-class MixtureFamily(FilteredFamily, Regimes, Caveats, Implications, Layout, OwnData, Search):
+class MixtureFamily(
+    FilteredFamily, Regimes, Caveats, Implications, Layout, OwnData, OwnSamplers, Search
+):
     """Regimes follow independent Markov chains, which start from their stationary distributions.
 
     The state holds `filtered`, the last period's probabilities over the chains' joint regimes. A
@@ -44,6 +55,9 @@ class MixtureFamily(FilteredFamily, Regimes, Caveats, Implications, Layout, OwnD
 
     @abstractmethod
     def chains(self) -> Sequence[Chain]: ...
+
+    def samplers(self) -> dict[str, Any]:
+        return super().samplers() | ({"auto": Tempering} if self.regime_dims() else {})
 
     def coordinates(self) -> dict[str, Sequence[Any]]:
         return {dim: range(size) for chain in self.chains() for dim, size in chain.dims.items()}

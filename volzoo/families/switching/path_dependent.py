@@ -12,7 +12,7 @@ from pytensor.tensor import TensorVariable
 
 from volzoo.core.family import Arrays, JointDensity, repeated
 from volzoo.core.graphs import run_recursion
-from volzoo.core.protocols import CostlyLikelihood, GivenPaths, LatentPaths, OwnSamplers
+from volzoo.core.protocols import CostlyLikelihood, GivenPaths, LatentPaths
 from volzoo.core.variables import PathDistribution
 from volzoo.families.shared import decoding
 from volzoo.families.shared.conditional_variance import ConditionalVariance
@@ -34,7 +34,7 @@ from volzoo.recursions import Tensors
 
 @dataclass(frozen=True, kw_only=True)
 class PathDependentGarch(
-    GarchWithRegimes, CostlyLikelihood, LatentPaths, OwnSamplers, stored_as="SwitchingGarch"
+    GarchWithRegimes, CostlyLikelihood, LatentPaths, stored_as="SwitchingGarch"
 ):
     """One variance path, whose intercept ω(sₜ) switches (Gasparini, 2013, chapter 4).
 

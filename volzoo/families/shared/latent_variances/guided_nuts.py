@@ -104,7 +104,9 @@ class _Guided:
 
 
 class GuidedNuts(DensitySampler):
+    title: ClassVar[str] = "NUTS"
     tune: ClassVar[int] = 300
+    efforts: ClassVar[tuple[int, ...]] = (1,)
 
     def __init__(
         self,
