@@ -21,7 +21,7 @@ from volzoo.inference.student_mixture import StudentMixture
 MOST_COORDINATES = 40
 _FIRST_WIDTH, _LEAST_ACCEPTANCE, _BLOCK = 1.5, 0.15, 4096
 # A chain may stay at one point for this many times the square root of its length.
-_LONGEST_STAY, _TRIES, _LOCAL_MOVES = 1.0, 4, 2
+_LONGEST_STAY, _TRIES = 1.0, 4
 
 
 def posterior_density(specification: Specification) -> Density:
@@ -65,7 +65,7 @@ class Independence(Ensemble):
     tune: ClassVar[int] = 400
     fallback: ClassVar[type[Method]] = Nuts
     # About how many proposals a chain accepts between two draws.
-    moves: ClassVar[float] = 1.3
+    moves: ClassVar[float] = 1.8
 
     def __init__(self, specification: Specification) -> None:
         super().__init__(specification)
@@ -78,7 +78,8 @@ class Independence(Ensemble):
         if (size := self.family.space.size) > MOST_COORDINATES:
             raise UnsuitedError(f"it suits at most {MOST_COORDINATES} parameters, not {size}")
         start = wide_start(self.specification)
-        population = tempered(self.density, start, self.points(tune), 1, 2, rng)
+        population = tempered(self.density, start, self.points(tune // 2), 1, 2, rng)
+        population = population.select(np.arange(self.points(tune)) % len(population.points))
         for components, sweeps in ((2, 1), (3, 2), (5, 4), (8, 8), (10, 12), (12, 16)):
             population = population.settled(self.density, sweeps, components, rng)
             if components > 2 and population.acceptance > 0.65 - components / 40:
@@ -180,6 +181,7 @@ class Tempering(Independence):
     title: ClassVar[str] = "tempering"
     efforts: ClassVar[tuple[int, ...]] = (1, 3, 10)
     moves: ClassVar[float] = 3.0
+    local_moves: ClassVar[int] = 2
 
     @classmethod
     def applies(cls, specification: Specification) -> bool:
@@ -214,7 +216,7 @@ class Tempering(Independence):
         """Make one draw, and return the chains with their shares of accepted jumps."""
         points, heights, rates = (x[:, 0] for x in self.jumped(chains, offers, rng))
         chains = replace(chains, points=points, heights=heights)
-        for _ in range(_LOCAL_MOVES * self.effort):
+        for _ in range(self.local_moves * self.effort):
             chains = replace(chains.moved(self.density, rng, local=True), angle=chains.angle)
         return chains, rates
 

@@ -16,7 +16,7 @@ from volzoo.native.expression import MOVES, Node, Value, reachable
 from volzoo.native.kernel import Kernel, repeat
 from volzoo.native.machine import Loaded, load
 from volzoo.native.schedule import recurrences
-from volzoo.native.vector_math import LANES, PRODUCT, VECTOR, splat
+from volzoo.native.vector_math import FLAGS, LANES, PRODUCT, VECTOR, splat
 
 _ENDS = ("total", "log_total", "final")
 
@@ -57,6 +57,19 @@ class _LaneWriter(Writer):
             return self._broadcast(self.put(f"load double, ptr {self._cell('%series', node.slot)}"))
         count = "%length" if node.op == "length" else self._time
         return self._broadcast(self.put(f"sitofp i64 {count} to double"))
+
+    def _compute(self, node: Node) -> str:
+        match node.op, node.args:
+            # A standardised residual is mostly squared, and its root is then half the work.
+            case "mul", (Node(op="div", args=(top, Node(op="sqrt", args=(inner,)))) as z, other):
+                if other is z:
+                    x, square = self.operand(top), self.operand(inner)
+                    valid = self.put(f"fcmp oge {VECTOR} {square}, zeroinitializer")
+                    ratio = self.put(f"fmul {VECTOR} {x}, {x}")
+                    ratio = self.put(f"fdiv {VECTOR} {ratio}, {square}")
+                    nan = splat(np.nan)
+                    return self.put(f"select {FLAGS} {valid}, {VECTOR} {ratio}, {VECTOR} {nan}")
+        return super()._compute(node)
 
     def write_nodes(self, nodes: Sequence[Node]) -> None:
         for node in self._in_blocks(nodes):

@@ -65,15 +65,21 @@ def level_graphs(family: PathDependentGarch, values: Tensors, series: Tensors) -
     return [residuals, drive, values["omega"], first_omega, beta, *chain, shape]
 
 
-@compiled_once
-def density_kernel(family: PathDependentGarch) -> Kernel:
-    """Map the shape parameters, levels and residuals to log densities and scales."""
-    names, level, residual = _shape_parameters(family), pt.vector(), pt.vector()
+def density_graph(family: PathDependentGarch, level: Any, residual: Any) -> tuple[Any, Any, Any]:
+    """Return an input for the shape parameters, the residual's log density, and its scale."""
+    names = _shape_parameters(family)
     shape = pt.vector(shape=(len(names) + 1,))
     values = {name: shape[i] for i, name in enumerate(names)}
     scale = family.variance.scale(level, values)
-    density = family.innovations.log_density(residual / scale, values) - pt.log(scale)
-    kernel = compile_function([shape, level, residual], [density, scale])
+    return shape, family.innovations.log_density(residual / scale, values) - pt.log(scale), scale
+
+
+@compiled_once
+def density_kernel(family: PathDependentGarch) -> Kernel:
+    """Map the shape parameters, levels and residuals to log densities and scales."""
+    level, residual = pt.vector(), pt.vector()
+    shape, *outputs = density_graph(family, level, residual)
+    kernel = compile_function([shape, level, residual], outputs)
     return native(kernel, f"The density of {family.innovations}")
 
 

@@ -124,7 +124,7 @@ def _trace_back(ancestry: np.ndarray, ends: np.ndarray, paths: np.ndarray) -> No
 
 
 @compiled_once
-def _ingredients(family: PathDependentGarch) -> Function:
+def ingredients(family: PathDependentGarch) -> Function:
     """Map draws and series to the fields of `Levels`, the mean's widening and the moments of z."""
     inputs, values, series = symbolic_inputs(family)
     moments = pt.stack(family.innovations.mean_and_variance(values))
@@ -152,10 +152,10 @@ def _run(
 def _fields(
     family: PathDependentGarch, draws: Arrays, series: Arrays, fitted: Arrays
 ) -> list[np.ndarray]:
-    fields = _ingredients(family)(*kernel_arguments(family, draws, series))
+    fields = ingredients(family)(*kernel_arguments(family, draws, series))
     if fitted is not series:
         # Pre-sample terms reach only the first few entries of the drive.
-        early = _ingredients(family)(*kernel_arguments(family, draws, fitted))[1]
+        early = ingredients(family)(*kernel_arguments(family, draws, fitted))[1]
         reach = min(max(family.variance.p, family.variance.q), early.shape[1])
         fields[1][:, :reach] = early[:, :reach]
     return fields
@@ -213,7 +213,7 @@ def sampled_paths(
 def loglik_error(family: PathDependentGarch, draws: Arrays, series: Arrays) -> float:
     """Return the standard deviation of the first draw's log-likelihood over repeated filters."""
     first = {name: values[:1] for name, values in draws.items()}
-    *fields, _, _ = _ingredients(family)(*kernel_arguments(family, first, series))
+    *fields, _, _ = ingredients(family)(*kernel_arguments(family, first, series))
     repeated = [x.repeat(_REPLICATES, axis=0) for x in fields]
     count = len(next(iter(draws.values()))) if draws else 1
     terms = _run(family, repeated, _particles(count), np.random.default_rng(1))[0]

@@ -21,6 +21,7 @@ from volzoo.families.shared.regime_mixture import COLLAPSED, TINY
 from volzoo.families.switching import particle_filter
 from volzoo.families.switching.garch_with_regimes import GarchWithRegimes
 from volzoo.families.switching.levels import PATH
+from volzoo.families.switching.marginal_sampler import MarginalSampler
 from volzoo.families.switching.samplers import (
     BlockSampler,
     RegimeBlocks,
@@ -92,7 +93,12 @@ class PathDependentGarch(
         return super().carry(values, state, prediction, y) | first
 
     def samplers(self) -> dict[str, Any]:
-        return {"auto": BlockSampler, "gibbs": SingleMoveSampler}
+        return {
+            "auto": MarginalSampler,
+            "tempering": MarginalSampler,
+            "blocks": BlockSampler,
+            "gibbs": SingleMoveSampler,
+        }
 
     def pymc_sampler(self) -> tuple[Any, list[str]]:
         return RegimeBlocks, [PATH, *[self.chain.name] * (concentration(self) is not None)]

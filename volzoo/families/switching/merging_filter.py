@@ -1,0 +1,135 @@
+"""An unbiased estimate of SW-GARCH's likelihood, precise enough to sample the parameters with.
+
+Every particle is extended by every regime. Neighbours in level then merge: one of the two, drawn
+by weight, goes on with the weight of both. Unlike thinning, that keeps the improbable high levels
+which a later large return will need.
+"""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import numba
+import numpy as np
+import pytensor.tensor as pt
+
+from volzoo.core.family import Arrays
+from volzoo.core.graphs import kernel_arguments
+from volzoo.families.switching.levels import Levels, density_graph
+from volzoo.families.switching.particle_filter import ingredients
+from volzoo.native.compiler import compile_function, native
+from volzoo.native.from_numba import call_kernel, padded
+from volzoo.native.kernel import Kernel
+from volzoo.native.machine import compiled_once
+
+if TYPE_CHECKING:
+    from volzoo.families.switching.path_dependent import PathDependentGarch
+
+# Levels further apart than this, in proportion, merge only for want of room.
+_WIDEST, _ROOM, _BATCH = 0.3, 3, 64
+
+
+@compiled_once
+def height_kernel(family: PathDependentGarch) -> Kernel:
+    """Map the shape, a residual with a reference, and levels to densities over that reference."""
+    pair, level = pt.vector(shape=(2,)), pt.vector()
+    shape, density, _ = density_graph(family, level, pair[0])
+    kernel = compile_function([shape, pair, level], [pt.exp(density - pair[1]), density])
+    return native(kernel, f"The density of {family.innovations}")
+
+
+@numba.njit(cache=True, inline="always")
+def _uniform(state: np.uint64) -> tuple[np.uint64, float]:
+    """Step SplitMix64, whose state is one number, so that a point's own bits can seed it."""
+    state += np.uint64(0x9E3779B97F4A7C15)
+    z = (state ^ (state >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
+    z = (z ^ (z >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
+    return state, np.int64((z ^ (z >> np.uint64(31))) >> np.uint64(11)) * 2.0**-53
+
+
+@numba.njit(cache=True, error_model="numpy")
+def merging_filter(model: Levels, wanted: int, seed: np.uint64, path: np.ndarray) -> float:
+    """Return the log of the estimate, from about `wanted` particles, and write a sampled `path`."""
+    length, size, order = len(model.residuals), len(model.omega), len(model.beta)
+    most = _ROOM * wanted
+    levels, heights = np.ones(padded(most * size)), np.empty(2 * padded(most * size))
+    extended, scalars = np.empty(most * size), np.append(model.shape, np.zeros(2))
+    past, following = np.zeros((most, order)), np.zeros((most, order))
+    regime, weight = np.zeros(most, np.int64), np.ones(most)
+    carried, ranked = np.empty(most), np.empty(most, np.int64)
+    ancestry = np.empty((length, most, 2), np.int16)
+    alive, tolerance, total_log = 1, 1e-9, 0.0
+    for t in range(length):
+        for i in range(alive):
+            level, place = model.drive[t], i
+            for j in range(order):
+                level += model.beta[j] * past[i, j]
+            while place and carried[place - 1] > level:
+                carried[place], ranked[place] = carried[place - 1], ranked[place - 1]
+                place -= 1
+            carried[place], ranked[place] = level, i
+        for k in range(size):
+            omega = model.omega[k] if t else model.first_omega[k]
+            for i in range(alive):
+                chance = model.transition[regime[ranked[i]], k] if t else model.stationary[k]
+                levels[k * alive + i] = carried[i] + omega
+                extended[k * alive + i] = weight[ranked[i]] * chance
+        count, total = alive * size, 0.0
+        scalars[-2], scalars[-1] = model.residuals[t], 0.0
+        for _ in range(2):
+            call_kernel(model.address, count, scalars, levels, scalars, heights)
+            total = 0.0
+            for child in range(count):
+                total += extended[child] * heights[child]
+            if 1e-200 < total < 1e200:
+                break
+            scalars[-1] = heights[padded(count) : padded(count) + count].max()
+        if not 0 < total < np.inf:
+            return -np.inf
+        total_log, kept, inverse = total_log + np.log(total) + scalars[-1], -1, 1 / total
+        for k in range(size):
+            opened = kept
+            for i in range(alive):
+                new = extended[k * alive + i] * heights[k * alive + i] * inverse
+                level = levels[k * alive + i]
+                if not new > 1e-200:
+                    continue
+                merges = False
+                if kept > opened:
+                    old, gap = weight[kept], (level - following[kept, 0]) ** 2
+                    near = gap < (_WIDEST * level) ** 2
+                    cheap = old * new * gap < tolerance * (old + new) * level**2
+                    merges = (near and cheap) or kept + size - k >= most
+                if merges:
+                    seed, uniform = _uniform(seed)
+                    weight[kept] += new
+                    if uniform * weight[kept] >= new:
+                        continue
+                else:
+                    kept += 1
+                    weight[kept], regime[kept] = new, k
+                ancestry[t, kept, 0], ancestry[t, kept, 1] = k, ranked[i]
+                following[kept, 0] = level
+                for j in range(1, order):
+                    following[kept, j] = past[ranked[i], j - 1]
+        alive, past, following = kept + 1, following, past
+        tolerance = min(max(tolerance * (1.5 if alive > wanted else 1 / 1.5), 1e-9), 1.0)
+    particle = min(np.searchsorted(weight[:alive].cumsum(), _uniform(seed)[1]), alive - 1)
+    for t in range(length - 1, -1, -1):
+        path[t], particle = ancestry[t, particle, 0], ancestry[t, particle, 1]
+    return total_log
+
+
+def estimates(
+    family: PathDependentGarch, draws: Arrays, series: Arrays, particles: int, seeds: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the log of the estimated likelihood, and a sampled path, for each draw and its seed."""
+    heights, paths = np.empty(len(seeds)), np.zeros((len(seeds), len(series["y"])), np.int8)
+    address = height_kernel(family).code.address
+    for start in range(0, len(seeds), _BATCH):
+        batch = {name: x[start : start + _BATCH] for name, x in draws.items()}
+        *fields, widening, _ = ingredients(family)(*kernel_arguments(family, batch, series))
+        for i, (*own, wider) in enumerate(zip(*fields, widening, strict=True), start):
+            model = Levels._make([*(np.array(x, order="C") for x in own), address])
+            heights[i] = merging_filter(model, particles, seeds[i], paths[i]) - np.log(wider).sum()
+    return heights, paths
