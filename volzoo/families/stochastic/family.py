@@ -17,6 +17,7 @@ from volzoo.core.protocols import ContinuousStates
 from volzoo.families.shared.latent_variances import marginalise
 from volzoo.families.shared.latent_variances.family import LatentVariances, rough_log_variance
 from volzoo.families.shared.latent_variances.processes import Process
+from volzoo.families.shared.latent_variances.split_hmc import SplitHmc
 from volzoo.native.compiler import Function, compile_function
 from volzoo.native.machine import compiled_once
 from volzoo.parameters import Parameter, between
@@ -45,6 +46,9 @@ class StochasticVolatility(LatentVariances, ContinuousStates):
         )
         own = [*self.process.parameters(), *[rho] * self.leverage]
         return [*self.mean.parameters({}), *own, *self.innovations.parameters()]
+
+    def samplers(self) -> dict[str, Any]:
+        return super().samplers() | {"auto": SplitHmc}
 
     def columns(self) -> dict[str, tuple[int, ...]]:
         return {"y": ()} | ({"exog": (self.mean.regressors,)} if self.mean.regressors else {})

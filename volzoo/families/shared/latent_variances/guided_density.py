@@ -53,7 +53,7 @@ def guide_table(process: Process, path: np.ndarray, slope: Any, curvature: Any) 
     return np.concatenate([*local, path[periods]], axis=1)
 
 
-def _information(
+def information(
     family: LatentVariances, process: Process, values: Tensors, series: Tensors
 ) -> Tensors:
     """Return J and J r for each period, from the process made linear around the reference."""
@@ -78,17 +78,31 @@ def _information(
     return run_recursion(family, step, series, nothing, values, backward=True)[1]
 
 
-def _walk(family: LatentVariances, process: Process, values: Tensors, series: Tensors) -> Tensors:
-    series = series | _information(family, process, values, series)
+def placement(mean: Any, sd: Any, informed: Tensors) -> tuple[Any, Any]:
+    """Return λ at u = 0, and its slope along u, from its mean and sd given the past."""
+    kept = 1 / (1 + sd**2 * informed["J"])
+    return kept * mean + kept * sd**2 * informed["Jr"], sd * pt.sqrt(kept)
+
+
+def guided_walk(
+    family: LatentVariances, process: Process, values: Tensors, series: Tensors
+) -> Tensors:
+    """Follow the process at its u, given the results of `information` among the series."""
 
     def choose(mean: Any, sd: Any, row: Tensors) -> Any:
-        kept = 1 / (1 + sd**2 * row["J"])
-        return kept * mean + sd * (kept * sd * row["Jr"] + pt.sqrt(kept) * row[f"{process.path} u"])
+        centre, scale = placement(mean, sd, row)
+        return centre + scale * row[f"{process.path} u"]
 
     walk = family.walk(process, values, series, choose)
     # The density's 1 / s cancels against the Jacobian's s √(1 - K).
     terms = walk["shock"] ** 2 + pt.log(1 + walk["sd"] ** 2 * series["J"])
     return walk | {"log_density": -0.5 * terms.sum(axis=0)}
+
+
+def _walk(family: LatentVariances, process: Process, values: Tensors, series: Tensors) -> Tensors:
+    return guided_walk(
+        family, process, values, series | information(family, process, values, series)
+    )
 
 
 @compiled_once

@@ -1,0 +1,226 @@
+"""Independent paths of a log-variance, held as the coordinates u of `guided_density`.
+
+Given u the parameters are nearly as free as with the path integrated out, and given the parameters
+u is nearly standard normal. So u moves by split HMC (Shahbaba et al., 2014), which turns the normal
+part exactly and follows only the gradient of the small remainder.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+import pytensor.tensor as pt
+from scipy import special
+
+from volzoo.core.family import Arrays
+from volzoo.core.graphs import run_recursion, symbolic_series
+from volzoo.families.shared.latent_variances.guided_density import (
+    guide_table,
+    guided_walk,
+    information,
+    placement,
+)
+from volzoo.families.shared.latent_variances.processes import Process
+from volzoo.inference.population import finite
+from volzoo.native.compiler import compile_function, compile_gradient
+from volzoo.native.kernel import Buffers, Kernel
+from volzoo.native.machine import compiled_once
+from volzoo.recursions import Tensors
+
+if TYPE_CHECKING:
+    from volzoo.families.shared.latent_variances.family import LatentVariances
+
+_NODES, _DIVERGENCE, _MOST_STEPS = 4, 1000.0, 24
+_LEAST_SPREAD, _MOST_SPREAD = 0.05, 1.5
+
+
+class Symbols(NamedTuple):
+    """A vector of parameters with its log prior and its values, and the inputs that stay fixed."""
+
+    vector: Any
+    log_prior: Any
+    values: Tensors
+    statistics: Tensors
+    series: Tensors
+
+
+@dataclass(frozen=True)
+class OnePath:
+    """A family with one log-variance, as a function of its unconstrained point."""
+
+    family: LatentVariances
+    process: Process
+
+    def symbols(self) -> Symbols:
+        space = self.family.space
+        free, log_jacobian = space.place(unconstrained=True)
+        prior, values = space.log_prior(free) + log_jacobian, space.known(free | space.statistics)
+        return Symbols(space.point, prior, values, space.statistics, symbolic_series(self.family))
+
+    def density(self, values: Tensors, row: Tensors, log: Any) -> Any:
+        return self.family.density(values, row, {self.process.path: log})
+
+
+def _each_period(model: OnePath, values: Tensors, series: Tensors, function: Any) -> Any:
+    def step(row: Tensors, _: Tensors, values: Tensors) -> tuple[Tensors, Tensors]:
+        return {}, {"result": function(values, row)}
+
+    return run_recursion(model.family, step, series, {}, values)[1]["result"]
+
+
+def _guide(model: OnePath, values: Tensors, row: Tensors) -> Any:
+    """Fit a parabola to the observation's log density, over a normal around the reference."""
+    nodes, weights = special.roots_hermitenorm(_NODES)
+    reference, spread, weights = row["reference"], row["spread"], weights / weights.sum()
+    heights = pt.stack([model.density(values, row, reference[1] + spread * x) for x in nodes])
+    slope = (weights * nodes * heights).sum() / spread
+    curvature = (weights * (1 - nodes**2) * heights).sum() / spread**2
+    return pt.concatenate([pt.stack([slope, pt.maximum(curvature, 0.0)]), reference])
+
+
+@compiled_once
+def path_kernels(model: OnePath) -> tuple[Any, Any, Any]:
+    """Return the functions behind `enter`, `heights_at` and `hamiltonian` of `PathRows`."""
+    family, process, name = model.family, model.process, model.process.path
+    vector, log_prior, values, statistics, series = model.symbols()
+    fixed = [*statistics.values(), *series.values()]
+    u, path, spread, precision, pull = (pt.vector() for _ in range(5))
+    reference, guide = (pt.tensor(shape=(None, process.memory + n)) for n in (1, 3))
+
+    def walked(informed: Tensors) -> tuple[Any, Any]:
+        walk = guided_walk(family, process, values, series | informed | {f"{name} u": u})
+        observed = _each_period(
+            model,
+            values,
+            series | {"log": walk["path"]},
+            lambda values, row: model.density(values, row, row["log"]),
+        )
+        return walk["log_density"] + observed.sum(), walk["path"]
+
+    around = series | {"reference": reference, "spread": spread}
+    made = _each_period(model, values, around, lambda values, row: _guide(model, values, row))
+    walk = family.along(process, values, series | {name: path})
+    informed = information(family, process, values, series | {f"{name} guide": made})
+    centre, scale = placement(path - walk["sd"] * walk["shock"], walk["sd"], informed)
+    entry = compile_function(
+        [vector, path, reference, spread, *fixed], [made, (path - centre) / scale]
+    )
+    informed = information(family, process, values, series | {f"{name} guide": guide})
+    height, placed = walked(informed)
+    outputs = [height + log_prior, placed, informed["J"], informed["Jr"]]
+    remainder = walked({"J": precision, "Jr": pull})[0] + (u**2).sum() / 2
+    return (
+        entry,
+        compile_function([vector, u, guide, *fixed], outputs),
+        compile_gradient([u, vector, precision, pull, *fixed], remainder),
+    )
+
+
+def is_compiled(model: OnePath) -> bool:
+    return not model.family.use_scan and all(isinstance(x, Kernel) for x in path_kernels(model))
+
+
+class PathRows:
+    """Rows with a vector of parameters and a path each. `heights` are their joint log densities."""
+
+    def __init__(self, model: OnePath, rows: int, length: int) -> None:
+        self._process = model.process
+        self._entry, self._value, self._kick = (
+            Buffers(x, rows, length) for x in path_kernels(model)
+        )
+        self.vectors, self.u = self._kick.inputs[1], np.zeros((rows, length))
+        self.paths, self.heights = np.zeros((rows, length)), np.zeros(rows)
+
+    def observe(self, inputs: list[np.ndarray]) -> None:
+        """Take the statistics and the series, for all rows or for each."""
+        for buffers, first in ((self._entry, 4), (self._value, 3), (self._kick, 4)):
+            for place, x in zip(buffers.inputs[first:], inputs, strict=False):
+                place[...] = x
+
+    def refer_to(self, centre: np.ndarray, spread: np.ndarray) -> None:
+        """Take the paths' mean and standard deviation, by row and period."""
+        table = guide_table(self._process, centre.T, 0.0, 0.0)[:, 2:]
+        self._entry.inputs[2][...] = np.moveaxis(table, -1, 0)
+        self._entry.inputs[3][...] = np.clip(spread, _LEAST_SPREAD, _MOST_SPREAD)
+
+    def enter(self, vectors: np.ndarray, paths: np.ndarray) -> None:
+        """Make each row's guide at its present parameters and data, and find the paths' coordinates."""
+        self._entry.inputs[0][...], self._entry.inputs[1][...] = vectors, paths
+        self._entry.run()
+        self._value.inputs[2][...] = self._entry.outputs[0]
+        self.start(vectors, self._entry.outputs[1])
+
+    def start(self, vectors: np.ndarray, u: np.ndarray) -> None:
+        self.u[...] = self._value.inputs[1][...] = u
+        self.heights_at(vectors)
+        self.keep(np.ones(len(vectors), bool))
+
+    def heights_at(self, vectors: np.ndarray) -> np.ndarray:
+        """Return the log densities with these parameters, at the same u."""
+        self._value.inputs[0][...] = vectors
+        self._value.run()
+        return finite(self._value.outputs[0])
+
+    def keep(self, accepted: np.ndarray) -> None:
+        """Move these rows to where the last densities were taken."""
+        ours = self.vectors, self.heights, self.paths, *self._kick.inputs[2:4]
+        for place, x in zip(ours, (self._value.inputs[0], *self._value.outputs), strict=True):
+            np.copyto(place, x, where=accepted.reshape(-1, *[1] * (x.ndim - 1)))
+
+    def hamiltonian(self, step: np.ndarray, steps: int, rng: np.random.Generator) -> Arrays:
+        """Move each row's u by `steps` steps of its size, and return their statistics."""
+        u, push, angle = self._kick.inputs[0], self._kick.outputs[1], step[:, None]
+        momentum = rng.standard_normal(self.u.shape)
+        before = np.vecdot(momentum, momentum) / 2 - self.heights
+        # With u + i p as one number, the normal part's motion is a product.
+        state, half = self.u + 1j * momentum, np.exp(-0.5j * angle)
+        whole = half * half
+        for number in range(steps):
+            state *= whole if number else half
+            u[...] = state.real
+            self._kick.run()
+            state.imag += angle * push
+        state *= half
+        self._value.inputs[1][...] = state.real
+        error = np.vecdot(state.imag, state.imag) / 2 - self.heights_at(self.vectors) - before
+        error = np.where(np.isnan(error), np.inf, error)
+        self.keep(accepted := error < rng.standard_exponential(len(error)))
+        np.copyto(self.u, self._value.inputs[1], where=accepted[:, None])
+        self._value.inputs[1][...] = self.u
+        return {
+            "diverging": error > _DIVERGENCE,
+            "energy": before + np.where(accepted, error, 0.0),
+            "energy_error": error,
+            "mean_tree_accept": np.exp(-np.maximum(error, 0.0)),
+        }
+
+
+def trajectory(step: np.ndarray, rng: np.random.Generator) -> tuple[np.ndarray, int]:
+    """Return jittered steps of at most these sizes, and how many make about a quarter turn."""
+    steps = int(np.clip(np.ceil(np.pi / 2 / np.median(step)), 2, _MOST_STEPS))
+    return np.minimum(step, np.pi / 2 / steps) * rng.uniform(0.75, 1.1, len(step)), steps
+
+
+def window_ends(tune: int) -> list[int]:
+    """Return the steps of tuning after which the guide and the proposals are made again."""
+    return sorted({end for x in (0.03, 0.07, 0.13, 0.25, 0.45, 0.9) if (end := int(x * tune)) > 3})
+
+
+class Moments:
+    """The mean and the standard deviation of paths, over a window."""
+
+    def __init__(self) -> None:
+        self.count, self.total, self.squares = 0, np.zeros(()), np.zeros(())
+
+    def add(self, paths: np.ndarray) -> None:
+        self.count += 1
+        self.total, self.squares = self.total + paths, self.squares + paths**2
+
+    def summary(self, pooled: bool) -> tuple[np.ndarray, np.ndarray]:
+        mean, square = (
+            (x.mean(axis=0, keepdims=True) if pooled else x) / self.count
+            for x in (self.total, self.squares)
+        )
+        return mean, np.sqrt(np.maximum(square - mean**2, 0.0))

@@ -1,0 +1,197 @@
+"""The default sampler for one log-variance: parameters at fixed u, then u by split HMC."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, Any, ClassVar, cast
+
+import numpy as np
+
+from volzoo.core.family import Arrays
+from volzoo.core.specification import Specification
+from volzoo.families.shared.latent_variances.guided_nuts import GuidedNuts
+from volzoo.families.shared.latent_variances.path_rows import (
+    Moments,
+    OnePath,
+    PathRows,
+    is_compiled,
+    path_kernels,
+    trajectory,
+    window_ends,
+)
+from volzoo.inference.cube_roots import CubeRoots
+from volzoo.inference.points import first_point
+from volzoo.inference.population import Population, finite
+from volzoo.inference.sampler import Ensemble, Method, UnsuitedError
+from volzoo.inference.student_mixture import StudentMixture
+
+if TYPE_CHECKING:
+    from volzoo.families.shared.latent_variances.family import LatentVariances
+
+_TARGET_ACCEPT, _LEAST_ACCEPTANCE, _FIRST_SPREAD, _BLOCK = 0.7, 0.3, 0.5, 256
+_LEAST_TUNING = 40
+
+
+class SplitHmc(Ensemble):
+    """The chains are the rows of one `PathRows`. `roots` are their parameters, in `CubeRoots`."""
+
+    title: ClassVar[str] = "split HMC"
+    tune: ClassVar[int] = 200
+    fallback: ClassVar[type[Method]] = GuidedNuts
+
+    def __init__(
+        self,
+        specification: Specification,
+        *,
+        keep_paths: bool = True,
+        target_accept: float = _TARGET_ACCEPT,
+    ) -> None:
+        super().__init__(specification)
+        self.keep_paths, self.target_accept = keep_paths, target_accept
+        self.model, space = OnePath(self.family, self.family.process), self.family.space
+        self.free, self.coordinates = np.flatnonzero(space.continuous), CubeRoots.of(space)
+        self.step, self.angle, self.acceptance = 0.3, 0.7, 0.0
+
+    @classmethod
+    def applies(cls, specification: Specification) -> bool:
+        family = cast("LatentVariances", specification.family)
+        return not family.use_scan and is_compiled(OnePath(family, family.process))
+
+    def compile(self) -> None:
+        for kernel in path_kernels(self.model):
+            kernel.load()
+
+    def _placed(self, roots: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the points' continuous part, and the log of their volume over the proposal's."""
+        whole = np.zeros((len(roots), self.family.space.size))
+        whole[:, self.free] = roots
+        points, slopes = self.coordinates.to_points(whole)
+        return points[:, self.free], np.log(slopes).sum(axis=1) - self.proposal.log_density(roots)
+
+    def adopt(self, proposal: StudentMixture, rng: np.random.Generator) -> None:
+        def offers() -> Iterator[tuple[np.ndarray, ...]]:
+            while True:
+                roots = proposal.draw(_BLOCK * len(self.roots), rng)
+                parts = roots, *self._placed(roots)
+                yield from zip(*(x.reshape(_BLOCK, -1, *x.shape[1:]) for x in parts), strict=True)
+
+        self.proposal, self.offers = proposal, offers()
+        self.offsets = self._placed(self.roots)[1]
+
+    def _accepted(self, vectors: np.ndarray, gain: Any, rng: np.random.Generator) -> np.ndarray:
+        gain = gain + self.rows.heights_at(vectors) - self.rows.heights
+        self.rows.keep(accepted := gain > -rng.standard_exponential(len(vectors)))
+        return accepted
+
+    def _offer(
+        self, roots: np.ndarray, points: Any, offsets: Any, rng: np.random.Generator
+    ) -> float:
+        vectors = self.rows.vectors.copy()
+        vectors[:, self.free] = points
+        accepted = self._accepted(vectors, offsets - self.offsets, rng)
+        self.roots = np.where(accepted[:, None], roots, self.roots)
+        self.offsets = np.where(accepted, offsets, self.offsets)
+        return np.count_nonzero(accepted) / len(accepted)
+
+    def _move_locally(self, rng: np.random.Generator) -> float:
+        roots = self.proposal.nearby(self.roots, self.angle * rng.random(len(self.roots)), rng)
+        return self._offer(roots, *self._placed(roots), rng)
+
+    def _move_delay(self, rng: np.random.Generator) -> None:
+        vectors, delays = self.rows.vectors.copy(), self.family.orders_and_delays()["delay"]
+        vectors[:, self.family.space.slices["delay"]] = rng.choice(delays, (len(vectors), 1))
+        self._accepted(vectors, 0.0, rng)
+
+    def sweep(self, number: int, rng: np.random.Generator) -> tuple[Arrays, float]:
+        """Return the statistics of one pass, and the acceptance of any local moves."""
+        jumps, local, easy = [0.0], [0.4], self.acceptance > 0.4
+        if len(self.free):
+            jumps = [self._offer(*next(self.offers), rng) for _ in range(2)]
+            # Local moves free a chain from a tail, and do the work if jumps fail.
+            local = [
+                self._move_locally(rng) for _ in range(number % 3 == 0 if easy else 2)
+            ] or local
+        if self.family.space.discrete:
+            self._move_delay(rng)
+        step, steps = trajectory(np.full(len(self.roots), self.step), rng)
+        statistics = self.rows.hamiltonian(step, steps, rng) | {
+            "acceptance_rate": np.full(len(step), sum(jumps) / len(jumps)),
+            "logp": self.rows.heights.copy(),
+            "step_size": step,
+            "n_steps": np.full(len(step), steps),
+        }
+        return statistics, sum(local) / len(local)
+
+    def begin(self, chains: int, rng: np.random.Generator) -> None:
+        """Start near the rough path, with a proposal as wide as the curvature at fixed u suggests."""
+        specification, space = self.specification, self.family.space
+        (rough,), centre = (
+            self.family.rough_paths(specification.series).values(),
+            first_point(specification),
+        )
+        self.rows = PathRows(self.model, chains, len(rough))
+        self.rows.observe(specification.inputs)
+        self.rows.refer_to(rough[None], np.array(_FIRST_SPREAD))
+        points = centre + 0.5 * space.spread * space.continuous * rng.uniform(
+            -1, 1, (chains, space.size)
+        )
+        self.rows.enter(points, rough)
+        self.rows.start(points, rng.standard_normal((chains, len(rough))))
+        if not np.isfinite(self.rows.heights).all():
+            raise UnsuitedError("the density is not finite where it starts")
+        shifts, bends = 0.01 * np.eye(space.size)[self.free], np.ones(space.size)
+        for i, shift in zip(self.free, shifts, strict=True):
+            both = self.rows.heights_at(points + shift) + self.rows.heights_at(points - shift)
+            bends[i] = np.median(finite(2 * self.rows.heights - both)) / 1e-4
+        widths = 2 / np.sqrt(np.maximum(bends, space.spread**-2.0))
+        wide = self.coordinates.around(centre[None], np.diag(widths))
+        self.roots = self.coordinates.from_points(points)[:, self.free]
+        own = wide.centres[:, self.free], wide.roots[:, self.free][..., self.free]
+        self.adopt(StudentMixture.around(*own), rng)
+
+    def warm_up(self, tune: int, rng: np.random.Generator) -> None:
+        ends, moments, seen, rates = window_ends(tune), Moments(), [], []
+        for number in range(1, tune + 1):
+            statistics, local = self.sweep(number, rng)
+            rate = 3 / np.sqrt(10 + number)
+            shortfall = self.target_accept - statistics["mean_tree_accept"].mean()
+            self.step = min(self.step * np.exp(-rate * shortfall), np.pi / 3)
+            self.angle = min(self.angle * np.exp(rate * (local - 0.4)), np.pi / 2)
+            moments.add(self.rows.paths)
+            seen.append(self.roots)
+            rates.append(statistics["acceptance_rate"][0])
+            self.acceptance = float(np.mean(rates[-max(20, number // 10) :]))
+            if number not in ends:
+                continue
+            self.rows.refer_to(*moments.summary(pooled=True))
+            self.rows.enter(self.rows.vectors.copy(), self.rows.paths)
+            moments = Moments()
+            if len(self.free):
+                points = np.concatenate(seen[number // 3 :])
+                population = Population(points, np.zeros(len(points)), self.proposal)
+                components = min(1 + len(points) // (40 * len(self.free)), 8)
+                self.adopt(population.refitted(points, components, rng).proposal, rng)
+
+    def run(
+        self, rng: np.random.Generator, draws: int, tune: int, chains: int, show: Any
+    ) -> tuple[Arrays, Arrays]:
+        # A few chains share too little for a proposal, so they tune for longer.
+        self.begin(chains, rng)
+        self.warm_up(max(tune, _LEAST_TUNING) * min(self.effort, 8) * max(4 // chains, 1), rng)
+        kept = {"point": self.rows.vectors} | {self.family.process.path: self.rows.paths}
+        kept = kept if self.keep_paths else {"point": self.rows.vectors}
+        sampled = {k: np.empty((chains, draws, x.shape[1])) for k, x in kept.items()}
+        records = []
+        for draw in range(draws):
+            passes = [self.sweep(draw * self.effort + i, rng)[0] for i in range(self.effort)]
+            records.append(passes[-1] | {"diverging": sum(x["diverging"] for x in passes) > 0})
+            for name, x in kept.items():
+                sampled[name][:, draw] = x
+            if draw % 50 == 0:
+                show(draw / draws)
+        statistics = {k: np.stack([x[k] for x in records], axis=1) for k in records[0]}
+        paths = statistics["mean_tree_accept"].mean(axis=1).min()
+        if draws >= _LEAST_TUNING and paths < min(_LEAST_ACCEPTANCE, self.target_accept / 2):
+            raise UnsuitedError(f"a chain's path moves in only {paths:.0%} of its steps")
+        self.attrs = {"acceptance": float(statistics["acceptance_rate"].mean())}
+        return sampled, statistics
