@@ -77,18 +77,26 @@ def _takes(kind: type[Method], keywords: Iterable[str]) -> bool:
     return not others & _NEED_THE_MODEL
 
 
+def _made(kind: Any, target: Any, keywords: dict[str, Any]) -> Any:
+    return kind(target, **{k: keywords[k] for k in kind.option_names() if k in keywords})
+
+
 def _run(
-    kind: Any, target: Any, draws: int, keywords: dict[str, Any], effort: int = 1
+    method: Any, draws: int, keywords: dict[str, Any], effort: int = 1
 ) -> tuple[Arrays, xr.Dataset, dict[str, Any]]:
     """Return the draws, the sampler's statistics, and the posterior's attributes."""
-    method = kind(target, **{k: keywords[k] for k in kind.option_names() if k in keywords})
-    rng, tune = np.random.default_rng(keywords.get("random_seed")), keywords.get("tune", kind.tune)
+    rng, tune = (
+        np.random.default_rng(keywords.get("random_seed")),
+        keywords.get("tune", method.tune),
+    )
     shown = bool(keywords.get("progressbar", True)) and not keywords.get("quiet")
     plan, method.effort = (keywords["chains"], keywords["cores"], shown), effort
     method.compile()
     started = time.perf_counter()
     if isinstance(method, DensitySampler):
         density, settings = method.density(rng)
+        if effort > 1:
+            settings = settings | {"target_accept": 1 - (1 - settings["target_accept"]) / effort}
         rows, statistics = run_nutpie(density, settings, rng, draws * effort, tune * effort, *plan)
         statistics = _thinned(statistics, effort)
         sampled = method.finish(rows[:, ::effort], rng)
@@ -96,7 +104,11 @@ def _run(
         run: Any = run_ensemble if isinstance(method, Ensemble) else run_chains
         sampled, statistics = run(method, rng, draws, tune, *plan)
     attrs = {"sampling_time": time.perf_counter() - started, "tuning_steps": tune}
-    return sampled, statistics, statistics.attrs | attrs | {"sampler": kind.title, "effort": effort}
+    return (
+        sampled,
+        statistics,
+        statistics.attrs | attrs | {"sampler": method.title, "effort": effort},
+    )
 
 
 def _thinned(statistics: xr.Dataset, step: int) -> xr.Dataset:
@@ -108,13 +120,11 @@ def _thinned(statistics: xr.Dataset, step: int) -> xr.Dataset:
     return kept.assign_coords(draw=np.arange(kept.sizes["draw"]))
 
 
-def _attempt(
-    kind: type[Method], specification: Specification, draws: int, keywords: Any, effort: int
-) -> xr.DataTree:
-    sampled, statistics, attrs = _run(kind, specification, draws, keywords, effort)
-    if issubclass(kind, DensitySampler):
+def _attempt(method: Method, draws: int, keywords: Any, effort: int) -> xr.DataTree:
+    sampled, statistics, attrs = _run(method, draws, keywords, effort)
+    if isinstance(method, DensitySampler):
         statistics = statistics[[name for name in _KEPT_FOR_THE_ZOO if name in statistics]]
-    return _result(specification, sampled, statistics, attrs)
+    return _result(method.specification, sampled, statistics, attrs)
 
 
 def _attempts(
@@ -122,26 +132,28 @@ def _attempts(
 ) -> xr.DataTree:
     """Sample, and if the request allows, again with more effort until the chains converge."""
     keywords = keywords | {"random_seed": np.random.default_rng(keywords.get("random_seed"))}
-    efforts, spent, unsuited = list(kind.efforts), 0.0, set[type[Method]]()
+    methods, spent = dict[type[Method], tuple[Method, list[int]]](), 0.0
     while True:
-        started = time.perf_counter()
+        if kind not in methods:
+            methods[kind] = _made(kind, specification, keywords), list(kind.efforts)
+        (method, efforts), started = methods[kind], time.perf_counter()
+        if spent and keywords.get("progressbar", True) and not keywords.get("quiet"):
+            print(f"Sampling again: {kind.title}, at effort {efforts[0]}.", file=sys.stderr)
         try:
-            result = _attempt(kind, specification, draws, keywords, efforts[0])
+            result = _attempt(method, draws, keywords, efforts.pop(0))
         except UnsuitedError as error:
-            spent, unsuited = spent + time.perf_counter() - started, unsuited | {kind}
+            efforts.clear()
+            spent += time.perf_counter() - started
             kind = _handed_over(kind, str(error), request)
-            efforts = list(kind.efforts)
             continue
-        result["posterior"].attrs["sampling_time"] += spent
-        spent, names = result["posterior"].attrs["sampling_time"], specification.family.space.names
-        if not request.extend or converged(result, names):
+        attrs = result["posterior"].attrs
+        spent = attrs["sampling_time"] = spent + attrs["sampling_time"]
+        if not request.extend or converged(result, specification.family.space.names):
             return result
-        if (other := kind.when_stuck(specification)) not in (kind, *unsuited):
-            kind, efforts = other, list(other.efforts)
-        elif not (efforts := efforts[1:]):
+        if (other := kind.when_stuck(specification)) not in methods:
+            kind = other
+        elif not efforts:
             return result
-        if keywords.get("progressbar", True) and not keywords.get("quiet"):
-            print(f"Not converged yet: {kind.title} tries at effort {efforts[0]}.", file=sys.stderr)
 
 
 def _handed_over(kind: type[Method], reason: str, request: Request) -> type[Method]:
@@ -208,5 +220,7 @@ def run_method(
     terms = request.log_likelihood and not specification
     report = ModelReport(posterior, keywords.get("var_names"), terms)
     report.check_room(draws * keywords["chains"])
-    sampled, statistics, attrs = _run(kind.for_any_model(), posterior, draws, keywords)
+    sampled, statistics, attrs = _run(
+        _made(kind.for_any_model(), posterior, keywords), draws, keywords
+    )
     return report.result(sampled["point"], statistics, attrs)

@@ -140,6 +140,21 @@ class Independence(Ensemble):
             "diverging": np.zeros(heights.shape, bool),
         }
 
+    def improved(
+        self, population: Population, points: Any, heights: Any, rng: np.random.Generator
+    ) -> Population:
+        """Tune on with the chains' draws added: where they stuck, the proposal needs more weight."""
+        step = heights.size // min(len(population.points), 2000) + 1
+        population = replace(
+            population,
+            points=np.concatenate([population.points, np.concatenate(points)[::step]]),
+            heights=np.concatenate([population.heights, np.concatenate(heights)[::step]]),
+        )
+        for _ in range(3):
+            components = len(population.proposal.weights) + 3
+            population = population.settled(self.density, 2, components, rng)
+        return population
+
     def refuse_a_collapse(self, points: np.ndarray) -> None:
         """Leave to NUTS a posterior with a spike at repeated values, as NUTS starts away from it."""
         specification, space = self.specification, self.family.space
@@ -160,15 +175,7 @@ class Independence(Ensemble):
             stuck = stay > _LONGEST_STAY * max(np.sqrt(draws), 30)
             if acceptance >= _LEAST_ACCEPTANCE and not (k > LARGEST_PARETO_K or stuck):
                 return self.reported(points, heights, rates)
-            # Where the chains stuck is where the proposal needs more weight.
-            population = replace(
-                population,
-                points=np.concatenate([population.points, *points])[-_BLOCK:],
-                heights=np.concatenate([population.heights, *heights])[-_BLOCK:],
-            )
-            for _ in range(2):
-                components = len(population.proposal.weights) + 3
-                population = population.settled(self.density, 2, components, rng)
+            population = self.improved(population, points, heights, rng)
         raise UnsuitedError(
             f"its proposal is poor, with acceptance {acceptance:.2f} and Pareto k {k:.2f}, and a "
             f"chain stayed at one point for {stay} draws"
@@ -179,9 +186,10 @@ class Tempering(Independence):
     """A wider search for modes, and chains that both jump between them and move within them."""
 
     title: ClassVar[str] = "tempering"
-    efforts: ClassVar[tuple[int, ...]] = (1, 3, 10)
+    efforts: ClassVar[tuple[int, ...]] = (1, 2, 5, 12)
     moves: ClassVar[float] = 3.0
     local_moves: ClassVar[int] = 2
+    _last: tuple[Population, np.ndarray, np.ndarray] | None = None
 
     @classmethod
     def applies(cls, specification: Specification) -> bool:
@@ -189,14 +197,14 @@ class Tempering(Independence):
         return family.space.size <= MOST_COORDINATES and not family.use_scan
 
     def adapted(self, tune: int, rng: np.random.Generator) -> Population:
-        count, components = self.points(3 * tune * min(self.effort, 4)), 8 + 2 * self.effort
+        count, components = self.points(3 * tune), 12
         population = tempered(self.density, wide_start(self.specification), count, 2, 6, rng)
         # Tempering can pass over a mode that is narrow, and a search from many starts may not.
         if len((modes := sound_modes(self.specification))[0]):
             proposal = population.proposal.joined(self.roots.around(*modes), 0.3)
             population = Population(population.points, population.heights, proposal)
         for done in range(6):
-            population = population.settled(self.density, 4 + self.effort // 2, components, rng)
+            population = population.settled(self.density, 4, components, rng)
             if done and population.acceptance > 0.55:
                 break
         return population
@@ -223,9 +231,11 @@ class Tempering(Independence):
     def run(
         self, rng: np.random.Generator, draws: int, tune: int, chains: int, show: Any
     ) -> tuple[Arrays, Arrays]:
-        population = self.adapted(tune, rng)
+        population = self.improved(*self._last, rng) if self._last else self.adapted(tune, rng)
         self.refuse_a_collapse(population.points)
-        return self.reported(*self.chains(population, draws, chains, rng, show))
+        points, heights, rates = self.chains(population, draws, chains, rng, show)
+        self._last = population, points, heights
+        return self.reported(points, heights, rates)
 
 
 class NutsOrTempering(Nuts):

@@ -7,13 +7,14 @@ from typing import Self
 import numpy as np
 
 from volzoo.base.errors import InputError
-from volzoo.inference.student_mixture import StudentMixture
+from volzoo.inference.student_mixture import StudentMixture, log_sum
 
 type Density = Callable[[np.ndarray], np.ndarray]
 
 # Each rise in temperature keeps this share of the effective points.
 _KEPT_SHARE, _MOST_TEMPERATURES = 0.5, 200
 _LOCAL_ACCEPTANCE, _POINTS_PER_COORDINATE = 0.4, 25
+_LEANING, _LOG_HEAVIEST, _MOST_FITTED = 0.25, 4.0, 15_000
 
 
 def effective_share(log_weights: np.ndarray) -> float:
@@ -77,26 +78,50 @@ class Population:
         angle = self.angle * np.exp(2 * (accepted.mean() - _LOCAL_ACCEPTANCE))
         return replace(moved, angle=min(angle, np.pi / 2))
 
-    def refitted(self, seen: np.ndarray, components: int, rng: np.random.Generator) -> Self:
+    def refitted(
+        self,
+        seen: np.ndarray,
+        components: int,
+        rng: np.random.Generator,
+        weights: np.ndarray | None = None,
+        steps: int = 3,
+    ) -> Self:
         """Fit the proposal to the points `seen`, with new components where it falls shortest."""
         proposal = self.proposal
         room = min(components, len(seen) // (_POINTS_PER_COORDINATE * seen.shape[1]))
-        if (wanted := min(room - len(proposal.weights), 1 + components // 6)) > 0:
+        if (wanted := min(room - len(proposal.weights), 1 + components // 5)) > 0:
             shortest = np.argsort(proposal.log_density(self.points) - self.heights)
             centres = self.points[rng.choice(shortest[: len(shortest) // 20 + 1], wanted)]
             proposal = proposal.grown(centres, 0.1)
-        return replace(self, proposal=proposal.fitted(seen, 3))
+        return replace(self, proposal=proposal.fitted(seen, steps, weights))
 
     def settled(
         self, density: Density, sweeps: int, components: int, rng: np.random.Generator
     ) -> Self:
-        """Move at the posterior itself, and fit the proposal to all the points passed."""
-        population, seen = self, []
+        """Move at the posterior itself, and fit the proposal to the points passed and offered.
+
+        Points count for more where the proposal is too low, since that is where chains stick.
+        """
+        population, batches = self, list[tuple[np.ndarray, np.ndarray]]()
+
+        def recorded(points: np.ndarray) -> np.ndarray:
+            batches.append((points, density(points)))
+            return batches[-1][1]
+
         for _ in range(sweeps):
             population = population.moved(density, rng, local=True)
-            population = population.moved(density, rng, local=False)
-            seen.append(population.points)
-        return population.refitted(np.concatenate(seen), components, rng)
+            population = population.moved(recorded, rng, local=False)
+            batches.append((population.points, population.heights))
+        points, heights = (np.concatenate(x) for x in zip(*batches, strict=True))
+        # Half the points are from the proposal and half from the posterior.
+        logs = heights - self.proposal.log_density(points)
+        offered = logs.reshape(sweeps, 2, -1)[:, 0].ravel()
+        level = log_sum(offered) - np.log(len(offered)) if offered.max() > -np.inf else logs.max()
+        ratios = np.exp(np.minimum(logs - level, _LOG_HEAVIEST))
+        weights = ratios / (1 + ratios) * (1 + ratios) ** _LEANING
+        kept = np.flatnonzero(weights > 0.01)
+        kept = kept[:: len(kept) // _MOST_FITTED + 1]
+        return population.refitted(points[kept], components, rng, weights[kept], steps=4)
 
 
 def _next_rise(gains: np.ndarray, most: float) -> float:

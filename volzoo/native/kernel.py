@@ -243,12 +243,16 @@ class Buffers:
     Write into `inputs`, call `run`, and read `outputs`, each of which has the rows first.
     """
 
-    def __init__(self, kernel: Kernel, rows: int, length: int) -> None:
-        self._blocks = [
+    def __init__(
+        self, kernel: Kernel, rows: int, length: int, inputs_of: "Buffers | None" = None
+    ) -> None:
+        self._blocks: list[np.ndarray] = [
             np.zeros(shape)
             for layout in (kernel.inputs, kernel.outputs)
             for shape in ((rows, layout.scalars), (rows, layout.series, padded(length)))
         ]
+        if inputs_of is not None:
+            self._blocks[:2] = inputs_of._blocks[:2]
         self.inputs = kernel.inputs.unpack(length, *self._blocks[:2])
         self.outputs = kernel.outputs.unpack(length, *self._blocks[2:])
         self.run = _repeater(kernel.code.address, length, rows, self._blocks)

@@ -100,6 +100,8 @@ class Parameter:
         Carry the data's scale and location to the parameter.
     log_prior : callable, optional
         The default log density of the value, where `prior` cannot express it.
+    retention : callable, optional
+        The log of the chance that a draw of the default prior is kept: a soft cut, given the value.
     ceiling : float
         The largest coordinate that an optimiser tries, where the likelihood may flatten out.
     """
@@ -116,6 +118,7 @@ class Parameter:
     ceiling: float = np.inf
     spread: float = 1.0
     log_prior: Callable[[Known, TensorVariable], TensorVariable] | None = None
+    retention: Callable[[Known, TensorVariable], TensorVariable] | None = None
 
     @property
     def shape(self) -> tuple[int, ...]:

@@ -37,19 +37,26 @@ def _propose(space: ParameterSpace, name: str, rng: np.random.Generator) -> np.n
 
 @compiled_once
 def _screen(space: ParameterSpace, wanted: tuple[str, ...]) -> Function:
-    """Map raw draws of the wanted parameters, and values of the rest, to a verdict and the values."""
+    """Map raw draws of the wanted parameters, and values of the rest, to a chance and the values.
+
+    The chance is that of being kept: 0 or 1, unless a parameter has a `retention`.
+    """
     values: Tensors = {}
+    kept = pt.constant(0.0, dtype="float64")
     for parameter, known in space.walk(values):
         _, centre, unit = space.prior_of(parameter, known)
         raw = space.values[parameter.name]
         default = parameter.name not in space.priors
         drawn = parameter.support.from_prior(parameter, known, centre + unit * raw, default)
         values[parameter.name] = drawn if parameter.name in wanted else raw
+        if parameter.retention and default and parameter.name in wanted:
+            kept += parameter.retention(known, drawn)
     # A value that is given may have bounds that depend on the wanted ones.
     tied = set().union(*(tied_to(space)[name] for name in wanted))
     inside = [x for name, x in zip(values, space.inside(values), strict=True) if name in tied]
     return compile_function(
-        [*space.values.values(), *space.statistics.values()], [pt.all(inside), *values.values()]
+        [*space.values.values(), *space.statistics.values()],
+        [pt.all(inside) * pt.exp(kept), *values.values()],
     )
 
 
@@ -69,7 +76,8 @@ def draw_prior(
     }
     for _ in range(_MOST_BATCHES):
         inputs |= {name: _propose(space, name, rng) for name in wanted}
-        inside, *values = _screen(space, wanted)(*inputs.values())
+        chances, *values = _screen(space, wanted)(*inputs.values())
+        inside = chances >= 1 if np.isin(chances, (0, 1)).all() else rng.random(_BATCH) < chances
         if inside.any():
             return {name: x[inside.argmax()] for name, x in zip(space.values, values, strict=True)}
     raise InputError(

@@ -206,7 +206,10 @@ class ParameterSpace:
         log_units = pt.log(pt.abs(unit * np.ones(parameter.shape)))
         if terms.ndim < log_units.ndim:
             return terms.sum() - log_units.sum()
-        return pt.switch(support.distinct(parameter), terms - log_units, 0.0).sum()
+        total = pt.switch(support.distinct(parameter), terms - log_units, 0.0).sum()
+        return (
+            total + parameter.retention(known, value) if default and parameter.retention else total
+        )
 
     def log_prior(self, values: Tensors) -> TensorVariable:
         terms = [self.log_prior_of(p, known, values[p.name]) for p, known in self.walk(values)]

@@ -31,7 +31,7 @@ _PARTICLES, _NOISE, _TRIED = (6, 9, 13, 20, 30, 45), 0.5, 40
 
 class MarginalSampler(Tempering):
     family: PathDependentGarch
-    efforts: ClassVar[tuple[int, ...]] = (1, 3, 6)
+    efforts: ClassVar[tuple[int, ...]] = (1, 2, 4, 8)
     fallback: ClassVar[type[Method]] = BlockSampler
     moves: ClassVar[float] = 0.8
     local_moves: ClassVar[int] = 1
@@ -63,10 +63,9 @@ class MarginalSampler(Tempering):
 
     def adapted(self, tune: int, rng: np.random.Generator) -> Population:
         """Find the modes under the collapsed filter, which is quick, and temper on from there."""
-        rough = Tempering(self.specification)
-        rough.effort = self.effort
-        start = rough.adapted(tune // 2, rng).proposal.joined(wide_start(self.specification), 0.2)
-        count, components = self.points(tune * min(self.effort, 3)), 8 + 2 * self.effort
+        rough = Tempering(self.specification).adapted(tune // 2, rng)
+        start = rough.proposal.joined(wide_start(self.specification), 0.2)
+        count, components = self.points(tune), 10
         population = tempered(self.density, start, count, 1, components, rng)
         population = self._choose_particles(population, rng)
         for done in range(4):

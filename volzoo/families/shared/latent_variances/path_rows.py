@@ -7,6 +7,7 @@ part exactly and follows only the gradient of the small remainder.
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -81,8 +82,8 @@ def _guide(model: OnePath, values: Tensors, row: Tensors) -> Any:
 
 
 @compiled_once
-def path_kernels(model: OnePath) -> tuple[Any, Any, Any]:
-    """Return the functions behind `enter`, `heights_at` and `hamiltonian` of `PathRows`."""
+def path_kernels(model: OnePath) -> tuple[Any, ...]:
+    """Return the functions behind `enter` and `heights_at` of `PathRows`, and two for its HMC."""
     family, process, name = model.family, model.process, model.process.path
     vector, log_prior, values, statistics, series = model.symbols()
     fixed = [*statistics.values(), *series.values()]
@@ -110,11 +111,13 @@ def path_kernels(model: OnePath) -> tuple[Any, Any, Any]:
     informed = information(family, process, values, series | {f"{name} guide": guide})
     height, placed = walked(informed)
     outputs = [height + log_prior, placed, informed["J"], informed["Jr"]]
-    remainder = walked({"J": precision, "Jr": pull})[0] + (u**2).sum() / 2
+    height, placed = walked({"J": precision, "Jr": pull})
+    given = [u, vector, precision, pull, *fixed]
     return (
         entry,
         compile_function([vector, u, guide, *fixed], outputs),
-        compile_gradient([u, vector, precision, pull, *fixed], remainder),
+        compile_gradient(given, height + (u**2).sum() / 2),
+        compile_function(given, [height + log_prior, placed]),
     )
 
 
@@ -122,16 +125,23 @@ def is_compiled(model: OnePath) -> bool:
     return not model.family.use_scan and all(isinstance(x, Kernel) for x in path_kernels(model))
 
 
+def _copy_rows(ours: Sequence[np.ndarray], theirs: Sequence[np.ndarray], rows: np.ndarray) -> None:
+    # A masked copy is several times slower.
+    for row in np.flatnonzero(rows).tolist():
+        for place, x in zip(ours, theirs, strict=True):
+            place[row] = x[row]
+
+
 class PathRows:
     """Rows with a vector of parameters and a path each. `heights` are their joint log densities."""
 
     def __init__(self, model: OnePath, rows: int, length: int) -> None:
-        self._process = model.process
-        self._entry, self._value, self._kick = (
-            Buffers(x, rows, length) for x in path_kernels(model)
-        )
-        self.vectors, self.u = self._kick.inputs[1], np.zeros((rows, length))
+        self._process, (*kernels, end) = model.process, path_kernels(model)
+        self._entry, self._value, self._kick = (Buffers(x, rows, length) for x in kernels)
+        self._end = Buffers(end, rows, length, inputs_of=self._kick)
+        self.vectors, self.u = self._kick.inputs[1], self._value.inputs[1]
         self.paths, self.heights = np.zeros((rows, length)), np.zeros(rows)
+        self._momentum, self._spare = np.zeros((2, rows, length))
 
     def observe(self, inputs: list[np.ndarray]) -> None:
         """Take the statistics and the series, for all rows or for each."""
@@ -153,7 +163,7 @@ class PathRows:
         self.start(vectors, self._entry.outputs[1])
 
     def start(self, vectors: np.ndarray, u: np.ndarray) -> None:
-        self.u[...] = self._value.inputs[1][...] = u
+        self.u[...] = u
         self.heights_at(vectors)
         self.keep(np.ones(len(vectors), bool))
 
@@ -166,29 +176,31 @@ class PathRows:
     def keep(self, accepted: np.ndarray) -> None:
         """Move these rows to where the last densities were taken."""
         ours = self.vectors, self.heights, self.paths, *self._kick.inputs[2:4]
-        for place, x in zip(ours, (self._value.inputs[0], *self._value.outputs), strict=True):
-            np.copyto(place, x, where=accepted.reshape(-1, *[1] * (x.ndim - 1)))
+        _copy_rows(ours, (self._value.inputs[0], *self._value.outputs), accepted)
+
+    def _turn(self, angle: np.ndarray) -> None:
+        """Rotate u and its momentum, by three shears that need no further copy."""
+        u, shear = self._kick.inputs[0], np.tan(angle / 2)
+        u += np.multiply(self._momentum, shear, out=self._spare)
+        self._momentum -= np.multiply(u, np.sin(angle), out=self._spare)
+        u += np.multiply(self._momentum, shear, out=self._spare)
 
     def hamiltonian(self, step: np.ndarray, steps: int, rng: np.random.Generator) -> Arrays:
         """Move each row's u by `steps` steps of its size, and return their statistics."""
-        u, push, angle = self._kick.inputs[0], self._kick.outputs[1], step[:, None]
-        momentum = rng.standard_normal(self.u.shape)
+        momentum, angle = rng.standard_normal(out=self._momentum), step[:, None]
         before = np.vecdot(momentum, momentum) / 2 - self.heights
-        # With u + i p as one number, the normal part's motion is a product.
-        state, half = self.u + 1j * momentum, np.exp(-0.5j * angle)
-        whole = half * half
+        self._kick.inputs[0][...] = self.u
         for number in range(steps):
-            state *= whole if number else half
-            u[...] = state.real
+            self._turn(angle if number else angle / 2)
             self._kick.run()
-            state.imag += angle * push
-        state *= half
-        self._value.inputs[1][...] = state.real
-        error = np.vecdot(state.imag, state.imag) / 2 - self.heights_at(self.vectors) - before
+            momentum += np.multiply(self._kick.outputs[1], angle, out=self._spare)
+        self._turn(angle / 2)
+        self._end.run()
+        error = np.vecdot(momentum, momentum) / 2 - finite(self._end.outputs[0]) - before
         error = np.where(np.isnan(error), np.inf, error)
-        self.keep(accepted := error < rng.standard_exponential(len(error)))
-        np.copyto(self.u, self._value.inputs[1], where=accepted[:, None])
-        self._value.inputs[1][...] = self.u
+        accepted = error < rng.standard_exponential(len(error))
+        ends = self._kick.inputs[0], *self._end.outputs
+        _copy_rows((self.u, self.heights, self.paths), ends, accepted)
         return {
             "diverging": error > _DIVERGENCE,
             "energy": before + np.where(accepted, error, 0.0),

@@ -22,6 +22,8 @@ from volzoo.recursions import Tensors
 _FIRST_SD = 1.5
 # A logistic curve is close to the normal distribution function with this standard deviation.
 _LOGISTIC_SD = 1.7
+# This far from the anchor, the default prior wants a drift back towards it, give or take so much.
+_FAR, _GIVE = 6.0, 0.1
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -211,6 +213,15 @@ class SmoothTransition(Process):
         ]
         return self._by_term(0.0, 0.9, 0.0) - pt.stack(added, axis=-1)
 
+    def _returning(self, known: Known, theta1: TensorVariable) -> TensorVariable:
+        """Weigh down coefficients under which the variance would collapse or explode."""
+        own, total = known | {"theta1": theta1}, pt.constant(0.0)
+        for side in (-1, 1):
+            far = known["anchor"] + side * _FAR
+            drift = smooth_transition(own, [far] * self.order, far)[0] - far
+            total -= pt.softplus(side * drift / _GIVE).sum()
+        return total
+
     def _regime(self, name: str) -> Parameter:
         dims = self.dims | {"term": self.order + 1}
         return Parameter(name, _Centred(0.0), pm.Normal.dist(0, 1), dims=dims, spread=0.2)
@@ -222,6 +233,7 @@ class SmoothTransition(Process):
                 support=_Centred(1.0),
                 stage=2,
                 centre=self._first_regime_centre,
+                retention=self._returning,
                 unit=lambda known: self._by_term(0.1, 0.1, 0.25),
             ),
             replace(

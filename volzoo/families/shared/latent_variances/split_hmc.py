@@ -51,6 +51,7 @@ class SplitHmc(Ensemble):
         self.model, space = OnePath(self.family, self.family.process), self.family.space
         self.free, self.coordinates = np.flatnonzero(space.continuous), CubeRoots.of(space)
         self.step, self.angle, self.acceptance = 0.3, 0.7, 0.0
+        self.seen: list[np.ndarray] = []
 
     @classmethod
     def applies(cls, specification: Specification) -> bool:
@@ -109,7 +110,7 @@ class SplitHmc(Ensemble):
             jumps = [self._offer(*next(self.offers), rng) for _ in range(2)]
             # Local moves free a chain from a tail, and do the work if jumps fail.
             local = [
-                self._move_locally(rng) for _ in range(number % 3 == 0 if easy else 2)
+                self._move_locally(rng) for _ in range(number % 4 == 0 if easy else 2)
             ] or local
         if self.family.space.discrete:
             self._move_delay(rng)
@@ -150,7 +151,9 @@ class SplitHmc(Ensemble):
         self.adopt(StudentMixture.around(*own), rng)
 
     def warm_up(self, tune: int, rng: np.random.Generator) -> None:
-        ends, moments, seen, rates = window_ends(tune), Moments(), [], []
+        # A later attempt goes on from the last one, and keeps its guide until the end.
+        ends, moments, rates = window_ends(tune)[-2 if self.attrs else 0 :], Moments(), []
+        seen = self.seen = self.seen[:: 1 + len(self.seen) // (2 * tune)]
         for number in range(1, tune + 1):
             statistics, local = self.sweep(number, rng)
             rate = 3 / np.sqrt(10 + number)
@@ -167,16 +170,19 @@ class SplitHmc(Ensemble):
             self.rows.enter(self.rows.vectors.copy(), self.rows.paths)
             moments = Moments()
             if len(self.free):
-                points = np.concatenate(seen[number // 3 :])
+                points = np.concatenate(seen[0 if self.attrs else number // 3 :])
                 population = Population(points, np.zeros(len(points)), self.proposal)
                 components = min(1 + len(points) // (40 * len(self.free)), 8)
-                self.adopt(population.refitted(points, components, rng).proposal, rng)
+                self.adopt(population.refitted(points, components, rng, steps=6).proposal, rng)
 
     def run(
         self, rng: np.random.Generator, draws: int, tune: int, chains: int, show: Any
     ) -> tuple[Arrays, Arrays]:
+        # This generator makes normal numbers a third faster than NumPy's default.
+        rng = np.random.Generator(np.random.SFC64(rng.integers(2**63)))
+        if not self.attrs:
+            self.begin(chains, rng)
         # A few chains share too little for a proposal, so they tune for longer.
-        self.begin(chains, rng)
         self.warm_up(max(tune, _LEAST_TUNING) * min(self.effort, 8) * max(4 // chains, 1), rng)
         kept = {"point": self.rows.vectors} | {self.family.process.path: self.rows.paths}
         kept = kept if self.keep_paths else {"point": self.rows.vectors}
@@ -185,6 +191,7 @@ class SplitHmc(Ensemble):
         for draw in range(draws):
             passes = [self.sweep(draw * self.effort + i, rng)[0] for i in range(self.effort)]
             records.append(passes[-1] | {"diverging": sum(x["diverging"] for x in passes) > 0})
+            self.seen.append(self.roots)
             for name, x in kept.items():
                 sampled[name][:, draw] = x
             if draw % 50 == 0:
