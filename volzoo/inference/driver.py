@@ -18,7 +18,6 @@ from volzoo.core.protocols import Layout, ask
 from volzoo.core.specification import Specification, find_specification
 from volzoo.inference.chains import run_chains, run_ensemble
 from volzoo.inference.convergence import converged
-from volzoo.inference.interrupts import interruptible
 from volzoo.inference.model_posterior import ModelPosterior
 from volzoo.inference.model_report import ModelReport
 from volzoo.inference.nuts import run_nutpie
@@ -198,7 +197,6 @@ def _compiled_model(
     return posterior if posterior.route.is_ours else None
 
 
-@interruptible()
 def run_method(
     kind: type[Method], model: pm.Model, draws: int, keywords: dict[str, Any], request: Request
 ) -> xr.DataTree:

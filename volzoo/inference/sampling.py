@@ -32,6 +32,7 @@ from volzoo.inference.convergence import warn_of_problems
 from volzoo.inference.driver import Request, run_method
 from volzoo.inference.hmc_and_metropolis import Hmc, Metropolis
 from volzoo.inference.independence import Independence, NutsOrTempering, Tempering
+from volzoo.inference.interrupts import interruptible
 from volzoo.inference.model_report import path_names
 from volzoo.inference.nuts import Nuts
 
@@ -195,9 +196,9 @@ def sample(
         keywords["keep_paths"] = False
     whole = keywords["chains"] > 1 and draws * keywords["chains"] >= _FEWEST_TO_EXTEND
     extend = flag("extend", extend) and method == "auto" and whole
-    idata = run_method(
-        sampler, model, draws, keywords, Request(log_likelihood, method != "auto", extend)
-    )
+    request = Request(log_likelihood, method != "auto", extend)
+    with interruptible():
+        idata = run_method(sampler, model, draws, keywords, request)
     if specification is not None:
         _complete(idata, model, specification, log_likelihood, keep_paths)
     if check:

@@ -197,16 +197,21 @@ class ParameterSpace:
             return prior.dist, prior.shift, prior.scale
         return parameter.prior, parameter.centre(known), parameter.unit(known)
 
-    def log_prior_of(self, parameter: Parameter, known: Known, value: Any) -> TensorVariable:
-        if parameter.log_prior and parameter.name not in self.priors:
-            return parameter.log_prior(known, value)
+    def log_prior_terms(self, parameter: Parameter, known: Known, value: Any) -> TensorVariable:
+        """Return the prior's log density for each element, or for all if it is a joint one."""
         dist, centre, unit = self.prior_of(parameter, known)
         support, default = parameter.support, parameter.name not in self.priors
         terms = pm.logp(dist, (support.to_prior(parameter, known, value, default) - centre) / unit)
         log_units = pt.log(pt.abs(unit * np.ones(parameter.shape)))
         if terms.ndim < log_units.ndim:
             return terms.sum() - log_units.sum()
-        total = pt.switch(support.distinct(parameter), terms - log_units, 0.0).sum()
+        return pt.switch(support.distinct(parameter), terms - log_units, 0.0)
+
+    def log_prior_of(self, parameter: Parameter, known: Known, value: Any) -> TensorVariable:
+        default = parameter.name not in self.priors
+        if parameter.log_prior and default:
+            return parameter.log_prior(known, value)
+        total = self.log_prior_terms(parameter, known, value).sum()
         return (
             total + parameter.retention(known, value) if default and parameter.retention else total
         )

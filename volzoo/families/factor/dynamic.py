@@ -11,6 +11,7 @@ from pytensor.tensor import TensorVariable
 from volzoo.base.errors import check_choice
 from volzoo.core.family import Arrays, Predictive
 from volzoo.core.protocols import Factors, SeveralAssets
+from volzoo.families.factor.path_gibbs import PathGibbs
 from volzoo.families.factor.structure import Structure
 from volzoo.families.shared.latent_variances import marginalise
 from volzoo.families.shared.latent_variances.family import LatentVariances, rough_log_variance
@@ -36,6 +37,9 @@ class FactorVolatility(LatentVariances, Factors, SeveralAssets):
         noise = self.noise.parameters() if self.noise else [structure.variance("noise_variance")]
         shared = [*self.mean.parameters(structure.by_asset), structure.loadings()]
         return [*shared, *self.process.parameters(), *noise]
+
+    def samplers(self) -> dict[str, Any]:
+        return super().samplers() | {"auto": PathGibbs}
 
     def columns(self) -> dict[str, tuple[int, ...]]:
         return {"y": (self.structure.assets,)}

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Collection
 from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
@@ -19,7 +20,9 @@ if TYPE_CHECKING:
 _SWEEPS = 5
 
 
-def conjugate_priors(specification: Specification) -> dict[str, list[np.ndarray]]:
+def conjugate_priors(
+    specification: Specification, names: Collection[str]
+) -> dict[str, list[np.ndarray]]:
     """Return each normal prior's mean and sd, and each variance's (a, b, c) in v⁻ᵃ⁻¹ exp(-b/v - c v)."""
     family, statistics = cast("StaticFactors", specification.family), specification.statistics
     units, (shape, rate) = family.structure.units(statistics), VARIANCE_PRIOR
@@ -32,7 +35,7 @@ def conjugate_priors(specification: Specification) -> dict[str, list[np.ndarray]
         },
     }
     priors = {}
-    for parameter in family.space.free:
+    for parameter in (x for x in family.space.free if x.name in names):
         (kind, default), given = defaults[parameter.name], family.space.priors.get(parameter.name)
         arguments: Any = default if given is None else given.arguments(kind)
         if arguments is None:
@@ -45,19 +48,28 @@ def conjugate_priors(specification: Specification) -> dict[str, list[np.ndarray]
     return priors
 
 
+def draw_normal(rng: np.random.Generator, precision: np.ndarray, shift: np.ndarray) -> np.ndarray:
+    """Draw vectors with these precision matrices, and these products of precision and mean."""
+    noise = np.linalg.cholesky(precision) @ rng.standard_normal((*shift.shape, 1))
+    return np.linalg.solve(precision, shift[..., None] + noise)[..., 0]
+
+
+def draw_variance(
+    rng: np.random.Generator, old: np.ndarray, x: np.ndarray, *prior: np.ndarray
+) -> np.ndarray:
+    """Draw from the inverse gamma conditional. Metropolis corrects for the default gamma prior."""
+    (shape, scale, rate), conjugate = prior, np.maximum(prior[0], 0)
+    new = (scale + (x**2).sum(axis=0) / 2) / rng.standard_gamma(conjugate + len(x) / 2)
+    gain = (conjugate - shape) * np.log(new / old) - rate * (new - old)
+    return np.where(-rng.standard_exponential(len(new)) <= gain, new, old)
+
+
 class FactorGibbs(Sampler):
     """Draws the factors, and then each group of parameters, from its full conditional."""
 
     def __init__(self, specification: Specification) -> None:
         super().__init__(specification)
-        self.priors = conjugate_priors(self.specification)
-
-    def _normal(
-        self, rng: np.random.Generator, precision: np.ndarray, shift: np.ndarray
-    ) -> np.ndarray:
-        """Draw vectors with these precision matrices, and these products of precision and mean."""
-        noise = np.linalg.cholesky(precision) @ rng.standard_normal((*shift.shape, 1))
-        return np.linalg.solve(precision, shift[..., None] + noise)[..., 0]
+        self.priors = conjugate_priors(specification, self.family.space.names)
 
     def _loadings(
         self,
@@ -70,18 +82,9 @@ class FactorGibbs(Sampler):
         free = np.tril(np.ones_like(fixed), -1)
         gram = factors.T @ factors * free[:, :, None] * free[:, None, :] / noise[:, None, None]
         shift = (residuals - factors @ fixed.T).T @ factors / noise[:, None] + mean / sd**2
-        return fixed + free * self._normal(
+        return fixed + free * draw_normal(
             rng, gram + np.eye(len(fixed.T)) / sd[..., None] ** 2, shift
         )
-
-    def _variance(
-        self, rng: np.random.Generator, old: np.ndarray, x: np.ndarray, *prior: np.ndarray
-    ) -> np.ndarray:
-        """Draw from the inverse gamma conditional. Metropolis corrects for the default gamma prior."""
-        (shape, scale, rate), conjugate = prior, np.maximum(prior[0], 0)
-        new = (scale + (x**2).sum(axis=0) / 2) / rng.standard_gamma(conjugate + len(x) / 2)
-        gain = (conjugate - shape) * np.log(new / old) - rate * (new - old)
-        return np.where(-rng.standard_exponential(len(new)) <= gain, new, old)
 
     def sweep(self, values: Arrays, y: np.ndarray, rng: np.random.Generator) -> Arrays:
         """Return the free parameters after one pass through the conditionals."""
@@ -97,10 +100,10 @@ class FactorGibbs(Sampler):
         if "mu" in self.priors:
             centre, sd, _ = self.priors["mu"]
             shift = unexplained.sum(axis=0) / noise + centre / sd**2
-            new["mu"] = self._normal(rng, np.diag(len(y) / noise + 1 / sd**2), shift)
+            new["mu"] = draw_normal(rng, np.diag(len(y) / noise + 1 / sd**2), shift)
         for name, x in (("factor_variance", factors), ("noise_variance", unexplained - new["mu"])):
             if name in self.priors:
-                new[name] = self._variance(rng, new[name], x, *self.priors[name])
+                new[name] = draw_variance(rng, new[name], x, *self.priors[name])
         return {name: new[name] for name in values}
 
     def step(self, state: State, rng: np.random.Generator) -> tuple[State, Statistics]:
