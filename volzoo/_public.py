@@ -3,6 +3,7 @@
 from volzoo import datasets, distributions, equations, extending, innovations, plots
 from volzoo.assessment.criteria import compare, criteria
 from volzoo.assessment.dependence import correlations, covariances
+from volzoo.assessment.evidence import marginal_likelihood
 from volzoo.assessment.fbst import evalue
 from volzoo.assessment.future import lfo_cv
 from volzoo.assessment.influence import influence
@@ -73,6 +74,7 @@ __all__ = [
     "load",
     "log_returns",
     "loglik",
+    "marginal_likelihood",
     "most_likely_regimes",
     "news_impact",
     "optimal_portfolio",

@@ -26,6 +26,21 @@ stan <- function() {
   }
 }
 
+# The draws are rewritten as volzoo has them, with ones on the loadings' diagonal.
+factor_sv <- function(factors, draws) function() {
+  fit <- factorstochvol::fsvsample(
+    data, factors = factors, draws = draws, burnin = 1000, restrict = "upper", runningstore = 0,
+    signident = FALSE, quiet = TRUE
+  )
+  assets <- ncol(data)
+  t(sapply(seq_len(draws), function(i) {
+    loadings <- matrix(fit$facload[, , i], assets)
+    leading <- diag(loadings[1:factors, , drop = FALSE])
+    ratios <- t(t(loadings) / leading)
+    c(ratios[lower.tri(ratios)], log(leading^2), fit$para[1, 1:assets, i], fit$para[2:3, , i])
+  }))
+}
+
 here <- dirname(sub("--file=", "", grep("^--file=", commandArgs(), value = TRUE)))
 sampler <- switch(arguments[1],
   "MSGARCH" = msgarch(1),
@@ -35,6 +50,12 @@ sampler <- switch(arguments[1],
     fit <- stochvol::svsample(y, draws = 10000, burnin = 1000, keeptime = "last", quiet = TRUE)
     as.matrix(stochvol::para(fit))[, c("mu", "phi", "sigma")]
   },
+  "stochvol, t and leverage" = function() {
+    fit <- stochvol::svtlsample(y, draws = 10000, burnin = 1000, keeptime = "last", quiet = TRUE)
+    as.matrix(stochvol::para(fit))[, c("mu", "phi", "sigma", "nu", "rho")]
+  },
+  "factorstochvol" = factor_sv(1, 5000),
+  "factorstochvol, four factors" = factor_sv(4, 2000),
   "bayesDccGarch" = function() {
     fit <- bayesDccGarch::bayesDccGarch(data, nSim = 10000, errorDist = 2, control = list(print = FALSE))
     as.matrix(fit$MC)[-(1:1000), ]

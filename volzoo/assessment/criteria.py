@@ -12,6 +12,7 @@ from arviz_stats.base import array_stats
 from arviz_stats.utils import ELPDDataLOO
 
 from volzoo.assessment.deviance import ModelFit, ZooFit, comparable_fit
+from volzoo.assessment.evidence import bayes_factors
 from volzoo.assessment.leave_one_out import Pointwise, leave_one_out
 from volzoo.base.errors import (
     ConvergenceWarning,
@@ -150,8 +151,8 @@ def compare(
     ----------
     fits : dict
         Results of `sample`, by name.
-    criterion : {"looic", "dic", "waic", "eaic", "ebic"}
-        What to sort by.
+    criterion : {"looic", "dic", "waic", "eaic", "ebic", "evidence"}
+        What to sort by. "evidence" gives another table, of each fit's `marginal_likelihood`.
     model : dict, optional
         By name, the models of any results of plain `pymc.sample`, and those of your own.
 
@@ -161,7 +162,9 @@ def compare(
         The five `criteria`; `looic_diff`, the distance from the best `looic`, and its standard
         error `looic_diff_se`; `p_loo`, the effective number of parameters; the stacking `weight`;
         `pareto_k`, the largest shape, above 0.7 of which `looic` is unreliable; and `mc_error`, as
-        for `criteria`.
+        for `criteria`. For "evidence": the log marginal likelihood `evidence` and its `mcse`; the
+        `bayes_factor` against the best, and `log_bayes_factor`; and each model's `probability`, if
+        all were equally likely beforehand.
 
     Examples
     --------
@@ -169,13 +172,15 @@ def compare(
     >>> list(vz.compare({"garch": plain, "gjr-t": idata}).index)
     ['gjr-t', 'garch']
     """
-    check_choice("criterion", criterion, _CRITERIA)
+    check_choice("criterion", criterion, (*_CRITERIA, "evidence"))
     if not isinstance(fits, Mapping) or not fits:
         raise InputError('compare takes named fits, such as {"garch": idata, "gjr": other}.')
     if not isinstance(models := model or {}, Mapping):
         raise InputError('model must give each model by its fit\'s name, as in {"mine": model}.')
     read = {name: comparable_fit(idata, models.get(name)) for name, idata in fits.items()}
     _check_same_observations(read)
+    if criterion == "evidence":
+        return bayes_factors(fits, models)
     results = {name: _criteria(fit) for name, fit in read.items()}
     for (first, ours), (name, theirs) in pairwise(
         (k, len(x.elpd)) for k, (_, x) in results.items()

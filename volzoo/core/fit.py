@@ -128,7 +128,9 @@ class Fit:
         """Say so if the draws have collapsed onto repeated values."""
         if not repeated_periods(self.specification.series["y"]).any():
             return None
-        if collapsed_at(self.specification, self.thinned(_DRAWS_CHECKED).draws).mean() <= 0.1:
+        costly = ask(self.family, CostlyLikelihood).likelihood_draws
+        some = self.thinned(_DRAWS_CHECKED // 4 if costly else _DRAWS_CHECKED)
+        if collapsed_at(self.specification, some.draws).mean() <= 0.1:
             return None
         return f"The posterior has collapsed onto {cause_and_remedy(self.specification)}"
 

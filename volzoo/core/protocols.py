@@ -218,6 +218,12 @@ class CostlyLikelihood(JointDensity):
     # The number of draws that criteria and summaries use.
     likelihood_draws: ClassVar[int | None] = None
 
+    def likelihood_estimates(
+        self, draws: Arrays, series: Arrays, rng: np.random.Generator
+    ) -> np.ndarray:
+        """Return for each draw the log of an unbiased estimate of the whole likelihood."""
+        return cast(Family, self).paths(draws, series, ["loglik"], rng=rng)["loglik"].sum(axis=1)
+
     def loglik_error(self, draws: Arrays, series: Arrays) -> float:
         """Return the Monte Carlo standard deviation of one draw's whole log-likelihood."""
         return 0.0

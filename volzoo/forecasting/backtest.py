@@ -12,18 +12,23 @@ from scipy import special
 
 from volzoo.base.errors import InputError, whole_number
 from volzoo.base.time_labels import time_label
-from volzoo.core.data import FEWEST_OBSERVATIONS
+from volzoo.core.data import FEWEST_OBSERVATIONS, check_informative
 from volzoo.core.family import Family
-from volzoo.core.fit import fit_of
+from volzoo.core.fit import Fit, fit_of
+from volzoo.core.protocols import OwnSamplers, ask
 from volzoo.core.specification import Specification
 from volzoo.forecasting.mixture import Mixture
 from volzoo.forecasting.plausibility import first_implausible
 from volzoo.forecasting.risk import check_level, position
 from volzoo.forecasting.scores import Backtest
 from volzoo.inference.many import fit_one, fit_settings, plain_specification, trusted
+from volzoo.inference.reweighting import Reweighting
+from volzoo.inference.sampler import UnsuitedError
 from volzoo.inference.tasks import FAILURE, Task, remarks, run_tasks
 
 _DRAWS = 200
+# Draws are carried through this many periods in one task.
+_CARRIED = 50
 
 
 def _stretch(
@@ -37,8 +42,51 @@ def _stretch(
 ) -> xr.DataTree:
     """Fit the periods before `first`, and filter through the rest."""
     result = trusted(fit_one(family, data.isel(time=slice(first)), settings, seed))
-    fit = fit_of(result).thinned(_DRAWS)
-    series, fitted = Specification(family, data).series, fit.specification.series
+    return xr.DataTree(_scored(fit_of(result).thinned(_DRAWS), data, holdings, levels))
+
+
+def _carried(
+    family: Family,
+    data: xr.Dataset,
+    spans: list[tuple[int, int, int]],
+    settings: Mapping[str, Any],
+    holdings: np.ndarray,
+    levels: list[float],
+    seed: int,
+) -> xr.DataTree:
+    """Do several stretches, given by their start, first prediction and end, with one set of draws."""
+    rng, parts, failures = np.random.default_rng(seed), [], []
+    reweighting = Reweighting(rng)
+    for start, first, stop in spans:
+        own, past = data.isel(time=slice(start, stop)), data.isel(time=slice(start, first))
+        try:
+            if not parts or start:
+                check_informative(pd.DataFrame(past["y"].to_pandas()), returns=False)
+            try:
+                fit = reweighting.fit(Specification(family, past), _DRAWS)
+            except UnsuitedError:
+                fit = fit_of(trusted(fit_one(family, past, settings, rng))).thinned(_DRAWS)
+        except InputError as error:
+            failures.append(f"{time_label(data.indexes['time'], first)}: {error}")
+            continue
+        part = _scored(fit, own, holdings, levels)
+        failures += [part.attrs[FAILURE]] if FAILURE in part.attrs else []
+        parts.append((first - spans[0][1], part))
+    if not parts:
+        raise InputError(failures[0])
+    whole = {}
+    for name, like in parts[0][1].items():
+        values = np.full((*like.shape[:-1], spans[-1][2] - spans[0][1]), np.nan)
+        for offset, part in parts:
+            values[..., offset : offset + part.sizes["time"]] = part.variables[name].values
+        whole[name] = like.dims, values
+    return xr.DataTree(xr.Dataset(whole, attrs={FAILURE: " ".join(failures)} if failures else {}))
+
+
+def _scored(fit: Fit, data: xr.Dataset, holdings: np.ndarray, levels: list[float]) -> xr.Dataset:
+    """Predict the periods of `data` that follow those of the fit."""
+    family, fitted = fit.family, fit.specification.series
+    series, first = Specification(family, data).series, len(fitted["y"])
     terms = fit.collect(
         family.paths(x, series, ["loglik"], fitted)["loglik"][:, first:] for x in fit.batches()
     )
@@ -67,13 +115,13 @@ def _stretch(
     forecasts = xr.Dataset(variables)
     known = series["y"].reshape(len(series["y"]), -1) @ holdings
     if (row := first_implausible(variance.ravel(), known[:-1])) is None:
-        return xr.DataTree(forecasts)
+        return forecasts
     failure = (
         f"The filter ran away: its variance for {time_label(data.indexes['time'], first + row)} is "
         f"{variance.ravel()[row]:.3g}. That period and the rest of this fit's are left out."
     )
     kept = forecasts.where(xr.DataArray(np.arange(len(y)) < row, dims="time"))
-    return xr.DataTree(kept.assign_attrs({FAILURE: failure}))
+    return kept.assign_attrs({FAILURE: failure})
 
 
 def _outcome(wholes: Mapping[str, Specification], periods: int) -> xr.DataArray:
@@ -121,6 +169,8 @@ def backtest(
     window : int, optional
         How many observations each fit uses. By default all earlier ones.
     refit_every : int
+        Under ``method="independence"`` a refit reweights the last one's draws, and moves them when
+        their weights grow uneven, so that even 1 is cheap.
     levels : float or list of float
         Of the value at risk and the expected shortfall.
     weights : Series, dict, array or number, optional
@@ -158,14 +208,24 @@ def backtest(
     holdings = position(equal if weights is None else weights, y.indexes.get("asset"))
     time, settings, tasks, spans = y.indexes["time"], fit_settings(method, fit_options), {}, {}
     for row, (name, whole) in enumerate(wholes.items()):
-        for offset in range(0, periods, step):
-            first = whole.data.sizes["time"] - periods + offset
-            start = 0 if window is None else first - window
-            data, key = whole.data.isel(time=slice(start, first + step)), (name, time[offset])
-            tasks[key] = Task(
-                _stretch, (whole.family, data, first - start, settings, holdings, levels)
+        offered, end = ask(whole.family, OwnSamplers).samplers(), whole.data.sizes["time"]
+        carried = settings["options"].get("method") == "independence"
+        carried = carried and offered.get("independence", False) is None and step < _CARRIED
+        reach = step * (_CARRIED // step if carried else 1)
+        for offset in range(0, periods, reach):
+            firsts = range(end - periods + offset, min(end - periods + offset + reach, end), step)
+            starts = [0 if window is None else first - window for first in firsts]
+            data, key = (
+                whole.data.isel(time=slice(starts[0], firsts[-1] + step)),
+                (name, time[offset]),
             )
-            spans[key] = {"model": row, "time": slice(offset, offset + step)}
+            own = [
+                (start - starts[0], first - starts[0], min(first + step, end) - starts[0])
+                for start, first in zip(starts, firsts, strict=True)
+            ]
+            work, where = (_carried, own) if carried else (_stretch, own[0][1])
+            tasks[key] = Task(work, (whole.family, data, where, settings, holdings, levels))
+            spans[key] = {"model": row, "time": slice(offset, offset + reach)}
     outcomes = run_tasks(
         tasks, executor=executor, folder=folder, random_seed=random_seed, progressbar=progressbar
     )

@@ -26,7 +26,13 @@ type Factory = Callable[[Any], pm.Model]
 
 
 def fit_settings(method: str, fit_options: Mapping[str, Any] | None) -> dict[str, Any]:
-    check_choice("method", method, ("sample", "ml"))
+    check_choice("method", method, ("sample", "nuts", "independence", "ml"))
+    if method not in ("sample", "ml"):
+        if (other := (fit_options or {}).get("method", method)) != method:
+            raise InputError(
+                f"method is {method!r}, but fit_options has {other!r}. Give one of them."
+            )
+        return fit_settings("sample", {**(fit_options or {}), "method": method})
     return {"by": method, "options": dict(fit_options or {})}
 
 
@@ -114,7 +120,8 @@ def fit_many(
         A series for each asset. A column's missing values at either end are left out.
     models : dict or callable
         By name, functions from a series to a model, such as ``partial(vz.garch, dist="t")``.
-    method : {"sample", "ml"}
+    method : {"sample", "nuts", "independence", "ml"}
+        `sample` by its default method or by the one named, or `fit_ml`.
     fit_options : dict, optional
         Keywords for `sample` or `fit_ml`. Here `log_likelihood` is off by default.
     executor : optional

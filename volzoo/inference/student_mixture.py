@@ -7,7 +7,7 @@ from typing import Self
 import numpy as np
 from scipy import special
 
-DEGREES = 6.0
+DEGREES = 7.0
 # A component's scale is pulled towards its last one by this many points for each coordinate.
 _MEMORY, _LEAST_WEIGHT = 1.0, 0.002
 

@@ -35,6 +35,15 @@ def tied_to(space: ParameterSpace) -> dict[str, frozenset[str]]:
     }
 
 
+def following_the_data(space: ParameterSpace) -> list[str]:
+    """Return the free parameters whose priors use a statistic of the data."""
+    graphs = {
+        p.name: space.log_prior_of(p, known, space.values[p.name])
+        for p, known in space.walk(space.values)
+    }
+    return [name for name in space.names if space.statistics.keys() & _names_in([graphs[name]])]
+
+
 def _text(x: Any) -> str:
     if names := _names_in([x]):
         return (

@@ -17,6 +17,7 @@ from volzoo.parameters.space import ParameterSpace
 from volzoo.recursions import Tensors
 
 _BATCH, _MOST_BATCHES = 256, 4000
+_FEWEST_BATCHES, _MASS_ERROR = 16, 0.005
 
 
 @compiled_once
@@ -60,6 +61,62 @@ def _screen(space: ParameterSpace, wanted: tuple[str, ...]) -> Function:
     )
 
 
+def _batch(
+    space: ParameterSpace,
+    known: Mapping[str, np.ndarray],
+    wanted: tuple[str, ...],
+    rng: np.random.Generator,
+) -> list[np.ndarray]:
+    inputs = {
+        name: _propose(space, name, rng)
+        if name in wanted
+        else known.get(name, np.ones(x.type.shape))
+        for name, x in (space.values | space.statistics).items()
+    }
+    return _screen(space, wanted)(*inputs.values())
+
+
+def unrestricted_draws(
+    space: ParameterSpace,
+    name: str,
+    statistics: Mapping[str, np.ndarray],
+    count: int,
+    rng: np.random.Generator,
+) -> np.ndarray:
+    """Draw a parameter whose prior is neither cut nor tied to another's."""
+    place, batches = 1 + list(space.values).index(name), range(count // _BATCH + 1)
+    return np.concatenate([_batch(space, statistics, (name,), rng)[place] for _ in batches])[:count]
+
+
+def kept_mass(
+    space: ParameterSpace, statistics: Mapping[str, np.ndarray], rng: np.random.Generator
+) -> tuple[float, float]:
+    """Return the log of the priors' mass in the allowed region, and its Monte Carlo error."""
+    groups = {tuple(x for x in space.values if x in group) for group in tied_to(space).values()}
+    total, variance = 0.0, 0.0
+    for group in sorted(groups):
+        chances = np.empty(0)
+        while len(chances) < _BATCH * _MOST_BATCHES:
+            more = range(max(len(chances) // _BATCH, _FEWEST_BATCHES))
+            chances = np.concatenate(
+                [chances, *(_batch(space, statistics, group, rng)[0] for _ in more)]
+            )
+            if chances.std() / np.sqrt(len(chances)) < _MASS_ERROR * chances.mean():
+                break
+        if not chances.any():
+            raise _outside(group)
+        total += np.log(chances.mean())
+        variance += chances.var() / len(chances) / chances.mean() ** 2
+    return total, np.sqrt(variance)
+
+
+def _outside(wanted: tuple[str, ...]) -> InputError:
+    return InputError(
+        f"None of {_BATCH * _MOST_BATCHES:,} draws from the priors of {', '.join(wanted)} lies in "
+        "the allowed region. Choose priors with more mass there."
+    )
+
+
 def draw_prior(
     space: ParameterSpace,
     known: Mapping[str, np.ndarray],
@@ -70,17 +127,9 @@ def draw_prior(
     wanted = tuple(
         name for name in space.values if name not in known and name in (tied or space.values)
     )
-    inputs = {
-        name: known.get(name, np.ones(x.type.shape))
-        for name, x in (space.values | space.statistics).items()
-    }
     for _ in range(_MOST_BATCHES):
-        inputs |= {name: _propose(space, name, rng) for name in wanted}
-        chances, *values = _screen(space, wanted)(*inputs.values())
+        chances, *values = _batch(space, known, wanted, rng)
         inside = chances >= 1 if np.isin(chances, (0, 1)).all() else rng.random(_BATCH) < chances
         if inside.any():
             return {name: x[inside.argmax()] for name, x in zip(space.values, values, strict=True)}
-    raise InputError(
-        f"None of {_BATCH * _MOST_BATCHES:,} draws from the priors of {', '.join(wanted)} lies in "
-        "the allowed region. Choose priors with more mass there."
-    )
+    raise _outside(wanted)

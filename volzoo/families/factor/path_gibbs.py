@@ -31,7 +31,7 @@ if TYPE_CHECKING:
     from volzoo.families.factor.dynamic import FactorVolatility
 
 _REGRESSION = ("mu", "loadings", "noise_variance")
-_TARGET_ACCEPT, _SWEEPS = 0.7, 2
+_TARGET_ACCEPT = 0.75
 
 
 def draw_factors(
@@ -116,9 +116,7 @@ class PathGibbs(Sampler):
 
     def begin(self, state: State, rng: np.random.Generator, tune: int) -> State:
         values = self.values(state)
-        tuning = Tuning.first(
-            self._compiled.vectors_of(values), state["rows"], max(tune, 20) * _SWEEPS
-        )
+        tuning = Tuning.first(self._compiled.vectors_of(values), state["rows"], tune)
         return state | {"values": values, "tuning": tuning}
 
     def _precisions(self, values: Arrays, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -172,6 +170,7 @@ class PathGibbs(Sampler):
     def _rescale(self, values: Arrays, factors: Any, rows: Any, noise: Any, rng: Any) -> None:
         """Multiply each factor by a number drawn from its leading asset, and divide its loadings."""
         loadings, (mean, sd, _) = values["loadings"], self.priors["loadings"]
+        paths = self._compiled
         for j, factor in enumerate(factors):
             weighted, below = noise[j] * factor, slice(j + 1, None)
             explained = self.y[j] - values["mu"][j] - loadings[j, :j] @ factors[:j]
@@ -183,7 +182,10 @@ class PathGibbs(Sampler):
                 (x - mean[below, j]) / sd[below, j]
                 for x in (loadings[below, j] / scale, loadings[below, j])
             )
-            priors = [self._compiled.log_priors(x)[j] for x in (values | {"level": level}, values)]
+            priors = [
+                paths.log_priors(paths.vectors_of(values | {"level": x}))[j]
+                for x in (level, values["level"])
+            ]
             gain = (old @ old - new @ new) / 2 + priors[0] - priors[1]
             if gain - (len(old) + 1) * np.log(abs(scale)) > -rng.standard_exponential():
                 rows[j] += level[j] - values["level"][j]
@@ -211,16 +213,15 @@ class PathGibbs(Sampler):
         return {name: (new | moved)[name] for name in values}, rows, statistics
 
     def step(self, state: State, rng: np.random.Generator) -> tuple[State, Statistics]:
-        values, rows, diverging = state["values"], state["rows"], False
         with np.errstate(all="ignore"):
-            for _ in range(_SWEEPS):
-                values, rows, statistics = self.sweep(values, rows, state["tuning"], rng)
-                diverging |= bool(statistics["diverging"].any())
+            values, rows, statistics = self.sweep(
+                state["values"], state["rows"], state["tuning"], rng
+            )
         parts = np.split(rows, [self.family.structure.factors])
         paths = {name: x.T for name, x in zip(self.latents, parts, strict=False)}
         change = {"point": point_at(self.specification, values), "values": values, "rows": rows}
         return state | change | paths, {
-            "diverging": diverging,
+            "diverging": statistics["diverging"].any(),
             "energy": statistics["energy"].sum(),
             "mean_tree_accept": statistics["mean_tree_accept"].mean(),
             "acceptance_rate": statistics["acceptance_rate"].mean(),

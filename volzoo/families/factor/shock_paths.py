@@ -29,7 +29,9 @@ if TYPE_CHECKING:
     from volzoo.families.factor.dynamic import FactorVolatility
 
 _NAMES = ("level", "phi", "sigma")
-_FIRST_WIDTHS, _FIRST_SPREAD, _MEMORY, _MOVES = (0.1, 0.2, 0.2), 0.5, 5, 2
+_FIRST_WIDTHS, _FIRST_SPREAD, _MEMORY = (0.1, 0.2, 0.2), 0.5, 5
+# The least certain paths are the least normal and the slowest, so they get more rounds of moves.
+_ROUGH_SHARE, _ROUNDS = 0.4, (1, 5)
 
 
 def _values(vectors: Any) -> dict[str, Any]:
@@ -63,18 +65,30 @@ def _names(family: FactorVolatility) -> list[list[str]]:
     return [[x.prefix + name for name in _NAMES] for x in family.processes()]
 
 
+def _by_name(family: FactorVolatility, vectors: Any) -> dict[str, Any]:
+    parts = vectors[: family.structure.factors], vectors[family.structure.factors :]
+    return {
+        name: x
+        for names, own in zip(_names(family), parts, strict=False)
+        for name, x in zip(names, _values(own).values(), strict=True)
+    }
+
+
 @compiled_once
 def _log_priors(family: FactorVolatility) -> Function:
-    """Map the processes' parameters and the statistics to each row's log prior."""
-    space = family.space
+    """Map all rows' vectors, end to end, and the statistics to each vector's log prior."""
+    space, rows = family.space, sum(x.shape[0] for x in family.processes())
+    flat = pt.vector(shape=(3 * rows,))
+    vectors = flat.reshape((rows, 3))
+    values = space.values | _by_name(family, vectors)
     terms = {
-        p.name: space.log_prior_terms(p, known, space.values[p.name])
-        for p, known in space.walk(space.values)
-        if any(p.name in names for names in _names(family))
+        p.name: space.log_prior_terms(p, known, values[p.name])
+        for p, known in space.walk(values)
+        if values[p.name] is not space.values[p.name]
     }
-    inputs = [space.values[name] for names in _names(family) for name in names]
-    rows = [pt.add(*(terms[name] for name in names)) for names in _names(family)]
-    return compile_function([*inputs, *space.statistics.values()], [pt.concatenate(rows)])
+    priors = pt.concatenate([pt.add(*(terms[name] for name in names)) for names in _names(family)])
+    log_jacobian = pt.log1p(-(pt.tanh(vectors[:, 1]) ** 2)) + vectors[:, 2]
+    return compile_function([flat, *space.statistics.values()], [priors + log_jacobian])
 
 
 @dataclass
@@ -119,55 +133,57 @@ class Tuning:
 class ShockPaths:
     def __init__(self, specification: Specification) -> None:
         self.family = cast("FactorVolatility", specification.family)
-        self._statistics, self._names = list(specification.statistics.values()), _names(self.family)
-        self._ends = np.cumsum([x.shape[0] for x in self.family.processes()])
-        self.rows = PathRows(
-            ShockPath.of(self.family), self._ends[-1], len(specification.series["y"])
-        )
+        self._names, self._reference = _names(self.family), object()
+        self._priors = _log_priors(self.family).bind(*specification.statistics.values())
+        count = sum(x.shape[0] for x in self.family.processes())
+        model, length = ShockPath.of(self.family), len(specification.series["y"])
+        rough = round(count * _ROUGH_SHARE)
+        self._groups = [PathRows(model, x, length) for x in (count - rough, rough) if x]
 
     def vectors_of(self, values: Arrays) -> np.ndarray:
         level, phi, sigma = np.hstack([[values[name] for name in x] for x in self._names])
         return np.column_stack([level, np.arctanh(phi), np.log(sigma)])
 
-    def values_of(self, vectors: np.ndarray) -> Arrays:
-        parts = zip(self._names, np.split(vectors, self._ends[:-1]), strict=True)
-        return {
-            k: x for names, own in parts for k, x in zip(names, _values(own).values(), strict=True)
-        }
+    def log_priors(self, vectors: np.ndarray) -> np.ndarray:
+        return self._priors(vectors.ravel())[0]
 
-    def log_priors(self, values: Arrays) -> np.ndarray:
-        ordered = (values[name] for names in self._names for name in names)
-        return _log_priors(self.family)(*ordered, *self._statistics)[0]
-
-    def _offsets(self, vectors: np.ndarray, white: np.ndarray) -> np.ndarray:
-        """Return the log of the vectors' prior over their proposal's density."""
-        log_jacobian = np.log1p(-(np.tanh(vectors[:, 1]) ** 2)) + vectors[:, 2]
-        return self.log_priors(self.values_of(vectors)) + log_jacobian - log_height(white)
+    def _rounds(
+        self, rows: PathRows, which: Any, vectors: Any, tuning: Tuning, count: int, rng: Any
+    ) -> Arrays:
+        """Move the rows, which are those of all `vectors` that `which` picks."""
+        centres, roots, rates = tuning.centres[which], tuning.roots[which], 0.0
+        white = np.linalg.solve(roots, (vectors[which] - centres)[..., None])[..., 0]
+        offsets, diverging = self.log_priors(vectors)[which] - log_height(white), False
+        for _ in range(count):
+            angles = np.minimum(tuning.angles[which] * rng.uniform(0.2, 1, len(white)), np.pi / 2)
+            trial = turned(white, angles, rng)
+            vectors[which] = centres + (roots @ trial[..., None])[..., 0]
+            new = self.log_priors(vectors)[which] - log_height(trial)
+            gain = new - offsets + rows.heights_at(vectors[which]) - rows.heights
+            rows.keep(accepted := gain > -rng.standard_exponential(len(gain)))
+            white[accepted], offsets[accepted] = trial[accepted], new[accepted]
+            statistics = rows.hamiltonian(*trajectory(tuning.steps[which], rng), rng)
+            rates, diverging = rates + accepted / count, diverging | statistics["diverging"]
+        vectors[which] = rows.vectors
+        return statistics | {"acceptance_rate": np.array(rates), "diverging": np.array(diverging)}
 
     def moved(
         self, values: Arrays, paths: np.ndarray, shocks: np.ndarray, tuning: Tuning, rng: Any
     ) -> tuple[Arrays, np.ndarray, Arrays]:
         """Return the processes' parameters, the paths and their statistics after one pass."""
-        rows, vectors, rates = self.rows, self.vectors_of(values), np.zeros(len(paths))
-        # The guide follows the shocks, which are given here, and nothing that moves.
-        rows.observe([shocks])
-        rows.refer_to(*tuning.reference)
-        rows.enter(vectors, paths)
-        white = np.linalg.solve(tuning.roots, (vectors - tuning.centres)[..., None])[..., 0]
-        offsets = self._offsets(vectors, white)
-        for _ in range(_MOVES):
-            trial = turned(
-                white, np.minimum(tuning.angles * rng.uniform(0.2, 1, len(white)), np.pi / 2), rng
-            )
-            vectors = tuning.centres + (tuning.roots @ trial[..., None])[..., 0]
-            new = self._offsets(vectors, trial)
-            gain = new - offsets + rows.heights_at(vectors) - rows.heights
-            rows.keep(accepted := gain > -rng.standard_exponential(len(gain)))
-            white[accepted], offsets[accepted], rates = (
-                trial[accepted],
-                new[accepted],
-                rates + accepted,
-            )
-        statistics = rows.hamiltonian(*trajectory(tuning.steps, rng), rng)
-        found = self.values_of(rows.vectors.copy())
-        return found, rows.paths.copy(), statistics | {"acceptance_rate": rates / _MOVES}
+        vectors, paths, statistics = self.vectors_of(values), paths.copy(), dict[str, np.ndarray]()
+        if self._reference is not tuning.reference:
+            centre, spread = np.broadcast_arrays(*tuning.reference)
+            order = np.argsort(spread.mean(axis=1))
+            self._members = np.split(order, [len(self._groups[0].paths)])
+            for rows, which in zip(self._groups, self._members, strict=False):
+                rows.refer_to(centre[which], spread[which])
+            self._reference = tuning.reference
+        for rows, which, count in zip(self._groups, self._members, _ROUNDS, strict=False):
+            # The guide follows the shocks, which are given here, and nothing that moves.
+            rows.observe([shocks[which]])
+            rows.enter(vectors[which], paths[which])
+            for name, x in self._rounds(rows, which, vectors, tuning, count, rng).items():
+                statistics.setdefault(name, np.empty(len(paths), x.dtype))[which] = x
+            paths[which] = rows.paths
+        return _by_name(self.family, vectors), paths, statistics

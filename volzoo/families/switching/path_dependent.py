@@ -18,7 +18,7 @@ from volzoo.families.shared import decoding
 from volzoo.families.shared.conditional_variance import ConditionalVariance
 from volzoo.families.shared.markov_chain import ascending_start
 from volzoo.families.shared.regime_mixture import COLLAPSED, TINY
-from volzoo.families.switching import particle_filter
+from volzoo.families.switching import merging_filter, particle_filter
 from volzoo.families.switching.garch_with_regimes import GarchWithRegimes
 from volzoo.families.switching.levels import PATH
 from volzoo.families.switching.marginal_sampler import MarginalSampler
@@ -31,6 +31,8 @@ from volzoo.families.switching.samplers import (
 from volzoo.parameters import Ascending, Known, Parameter, ParameterSpace
 from volzoo.parameters.random_variable import Distribution
 from volzoo.recursions import Tensors
+
+_MERGED_PARTICLES = 24
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -146,6 +148,12 @@ class PathDependentGarch(
         spread = {k: x[:, None] * ones for k, x in state.items() if k.startswith("level_")}
         first = {} if self.initial_variance is None else {"first": np.zeros(len(paths))}
         return state | spread | first | {"filtered": np.eye(self.regimes)[paths[:, -1]]}
+
+    def likelihood_estimates(
+        self, draws: Arrays, series: Arrays, rng: np.random.Generator
+    ) -> np.ndarray:
+        seeds = rng.integers(2**63, size=len(next(iter(draws.values()))), dtype=np.uint64)
+        return merging_filter.estimates(self, draws, series, _MERGED_PARTICLES, seeds)[0]
 
     def loglik_error(self, draws: Arrays, series: Arrays) -> float:
         return particle_filter.loglik_error(self, draws, series)

@@ -7,10 +7,12 @@ part exactly and follows only the gradient of the small remainder.
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, NamedTuple
 
+import numba
 import numpy as np
 import pytensor.tensor as pt
 from scipy import special
@@ -127,9 +129,29 @@ def is_compiled(model: OnePath) -> bool:
 
 def _copy_rows(ours: Sequence[np.ndarray], theirs: Sequence[np.ndarray], rows: np.ndarray) -> None:
     # A masked copy is several times slower.
-    for row in np.flatnonzero(rows).tolist():
-        for place, x in zip(ours, theirs, strict=True):
+    chosen = [slice(None)] if rows.all() else rows.nonzero()[0].tolist()
+    for place, x in zip(ours, theirs, strict=True):
+        for row in chosen:
             place[row] = x[row]
+
+
+@numba.njit(cache=True)
+def _refresh(momentum: np.ndarray, rng: np.random.Generator) -> None:
+    for row in momentum:
+        for t in range(len(row)):
+            row[t] = rng.standard_normal()
+
+
+@numba.njit(cache=True, fastmath={"contract"})
+def _kick_and_turn(
+    start: np.ndarray, u: np.ndarray, momentum: np.ndarray, push: np.ndarray, kick: Any, angle: Any
+) -> None:
+    """Push the momentum, and rotate it with `start`, which then becomes `u`."""
+    for row in range(len(u)):
+        cosine, sine, size = np.cos(angle[row]), np.sin(angle[row]), kick[row]
+        for t in range(u.shape[1]):
+            x, p = start[row, t], momentum[row, t] + (size * push[row, t] if size else 0.0)
+            u[row, t], momentum[row, t] = cosine * x + sine * p, cosine * p - sine * x
 
 
 class PathRows:
@@ -141,7 +163,7 @@ class PathRows:
         self._end = Buffers(end, rows, length, inputs_of=self._kick)
         self.vectors, self.u = self._kick.inputs[1], self._value.inputs[1]
         self.paths, self.heights = np.zeros((rows, length)), np.zeros(rows)
-        self._momentum, self._spare = np.zeros((2, rows, length))
+        self._momentum = np.zeros((rows, length))
 
     def observe(self, inputs: list[np.ndarray]) -> None:
         """Take the statistics and the series, for all rows or for each."""
@@ -178,23 +200,15 @@ class PathRows:
         ours = self.vectors, self.heights, self.paths, *self._kick.inputs[2:4]
         _copy_rows(ours, (self._value.inputs[0], *self._value.outputs), accepted)
 
-    def _turn(self, angle: np.ndarray) -> None:
-        """Rotate u and its momentum, by three shears that need no further copy."""
-        u, shear = self._kick.inputs[0], np.tan(angle / 2)
-        u += np.multiply(self._momentum, shear, out=self._spare)
-        self._momentum -= np.multiply(u, np.sin(angle), out=self._spare)
-        u += np.multiply(self._momentum, shear, out=self._spare)
-
     def hamiltonian(self, step: np.ndarray, steps: int, rng: np.random.Generator) -> Arrays:
         """Move each row's u by `steps` steps of its size, and return their statistics."""
-        momentum, angle = rng.standard_normal(out=self._momentum), step[:, None]
+        momentum, u, push = self._momentum, self._kick.inputs[0], self._kick.outputs[1]
+        _refresh(momentum, rng)
         before = np.vecdot(momentum, momentum) / 2 - self.heights
-        self._kick.inputs[0][...] = self.u
-        for number in range(steps):
-            self._turn(angle if number else angle / 2)
+        _kick_and_turn(self.u, u, momentum, push, 0 * step, step / 2)
+        for left in reversed(range(steps)):
             self._kick.run()
-            momentum += np.multiply(self._kick.outputs[1], angle, out=self._spare)
-        self._turn(angle / 2)
+            _kick_and_turn(u, u, momentum, push, step, step if left else step / 2)
         self._end.run()
         error = np.vecdot(momentum, momentum) / 2 - finite(self._end.outputs[0]) - before
         error = np.where(np.isnan(error), np.inf, error)
@@ -210,8 +224,8 @@ class PathRows:
 
 
 def trajectory(step: np.ndarray, rng: np.random.Generator) -> tuple[np.ndarray, int]:
-    """Return jittered steps of at most these sizes, and how many make about a quarter turn."""
-    steps = int(np.clip(np.ceil(np.pi / 2 / np.median(step)), 2, _MOST_STEPS))
+    """Return jittered steps of at most these sizes, and how many make most rows turn a quarter."""
+    steps = min(max(math.ceil(np.pi / 2 / np.sort(step)[len(step) // 10]), 2), _MOST_STEPS)
     return np.minimum(step, np.pi / 2 / steps) * rng.uniform(0.75, 1.1, len(step)), steps
 
 

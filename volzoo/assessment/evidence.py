@@ -1,0 +1,217 @@
+"""The marginal likelihood, and Bayes factors."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+import xarray as xr
+from arviz_stats.base import array_stats
+from scipy import special
+
+from volzoo.assessment.bridge import Integral, by_bridge, by_importance
+from volzoo.base.errors import ConvergenceWarning, DataWarning, InputError, listed, warn
+from volzoo.core.fit import Fit, fit_of, is_extended, posterior_of
+from volzoo.core.protocols import CostlyLikelihood, DiscreteOrders, ask, warn_if_approximate
+from volzoo.core.specification import find_specification
+from volzoo.inference.cube_roots import CubeRoots
+from volzoo.inference.density import posterior_lanes, prior_density
+from volzoo.inference.model_posterior import ModelPosterior
+from volzoo.inference.population import Density, finite
+from volzoo.parameters.dependence import following_the_data
+from volzoo.parameters.prior_draws import kept_mass, unrestricted_draws
+
+_DRAWS_PER_COORDINATE, _MOST_COORDINATES, _LARGEST_ERROR, _LARGEST_R_HAT = 20, 200, 0.2, 1.05
+_IMPROPER = (pm.Flat.rv_type, pm.HalfFlat.rv_type)
+
+
+def _refuse_improper(priors: Mapping[str, Any]) -> None:
+    if improper := [name for name, x in priors.items() if isinstance(x.owner.op, _IMPROPER)]:
+        raise InputError(
+            f"The prior of {listed(improper)} is flat or otherwise improper, so the marginal "
+            "likelihood has no meaning. Sample again with a proper prior, such as pm.Uniform."
+        )
+
+
+def _checked(points: np.ndarray) -> np.ndarray:
+    chains, draws, size = points.shape
+    if chains * draws < (fewest := _DRAWS_PER_COORDINATE * max(size, 10)):
+        raise InputError(
+            f"A marginal likelihood needs {fewest} draws, and there are {chains * draws}."
+        )
+    if not np.ptp(points[:, : draws // 2], axis=(0, 1)).all():
+        raise InputError(
+            "The chains do not move, so they give no marginal likelihood. Sample again."
+        )
+    if chains > 1 and (r_hat := array_stats.rhat(points, 0, 1).max()) > _LARGEST_R_HAT:
+        warn(
+            f"The chains disagree (R-hat {r_hat:.2f}), so the marginal likelihood may miss a part "
+            "of the posterior. Sample until they converge.",
+            ConvergenceWarning,
+        )
+    return points
+
+
+def _at_the_likeliest_orders(fit: Fit, rng: np.random.Generator) -> tuple[Fit, Integral]:
+    """Return the draws with the commonest discrete values, as one chain, and their log share."""
+    space = fit.family.space
+    rows = np.column_stack([fit.draws[name] for name in space.discrete])
+    _, kinds, counts = np.unique(rows, axis=0, return_inverse=True, return_counts=True)
+    chosen = (kinds == counts.argmax()).reshape(fit.sample_shape).astype(float)
+    error = 0.0 if chosen.all() else float(array_stats.mcse(chosen)) / chosen.mean()
+    fit = fit.select(np.flatnonzero(chosen))
+    # A coefficient that an order leaves out is stored as zero, but its posterior is its prior.
+    for name, used in ask(fit.family, DiscreteOrders).in_use(fit.draws).items():
+        spare = unrestricted_draws(space, name, fit.specification.statistics, len(fit), rng)
+        fit.draws[name] = np.where(used, fit.draws[name], spare)
+    return fit, Integral(np.log(chosen.mean()), error)
+
+
+def _posterior_density(fit: Fit, rng: np.random.Generator) -> Density:
+    specification, family = fit.specification, fit.family
+    if not isinstance(family, CostlyLikelihood):
+        function = posterior_lanes(family).bind(*specification.inputs)
+        return lambda points: function(points)[0]
+
+    def density(points: np.ndarray) -> np.ndarray:
+        prior, *values = prior_density(family)(points, *specification.statistics.values())
+        draws = dict(zip(family.space.values, values, strict=True))
+        heights = finite(prior)
+        possible = np.flatnonzero(np.isfinite(heights))
+        some = Fit(specification, draws, {}).select(possible)
+        heights[possible] += some.collect(
+            family.likelihood_estimates(x, specification.series, rng) for x in some.batches(100)
+        )
+        return heights
+
+    return density
+
+
+def _of_the_zoo(fit: Fit, rng: np.random.Generator) -> Integral:
+    space, statistics, share = fit.family.space, fit.specification.statistics, Integral(0.0, 0.0)
+    _refuse_improper({p.name: space.prior_of(p, known)[0] for p, known in space.walk(space.values)})
+    warn_if_approximate(fit.family, "posterior", "marginal_likelihood")
+    if space.discrete:
+        fit, share = _at_the_likeliest_orders(fit, rng)
+    points = space.unconstrain(space.point_of(*space.ordered(fit.draws), *statistics.values())[0])
+    coordinates, free = CubeRoots.of(space), space.continuous
+    roots, whole = (
+        coordinates.from_points(points),
+        coordinates.density(_posterior_density(fit, rng)),
+    )
+
+    def density(continuous: np.ndarray) -> np.ndarray:
+        filled = np.tile(roots[0], (len(continuous), 1))
+        filled[:, free] = continuous
+        return whole(filled)
+
+    draws = _checked(roots[:, free].reshape(-1, fit.sample_shape[-1], free.sum()))
+    method = by_importance if isinstance(fit.family, CostlyLikelihood) else by_bridge
+    found, (mass, error) = method(density, draws, rng), kept_mass(space, statistics, rng)
+    errors = np.linalg.norm([found.error, share.error, error])
+    return Integral(found.value - share.value - mass, float(errors), found.reliable)
+
+
+def _of_a_model(draws: xr.Dataset, model: pm.Model, rng: np.random.Generator) -> Integral:
+    _refuse_improper({x.name: x for x in model.free_RVs})
+    posterior, defaults = ModelPosterior(model), pm.distributions.transforms._default_transform
+    cut = [
+        x.name
+        for x in model.free_RVs
+        if (own := model.rvs_to_transforms[x]) is not None
+        and type(own) is not type(defaults(x.owner.op, x))
+    ]
+    if cut:
+        raise InputError(
+            f"The transform of {listed(cut)} may cut its prior, by a share that is not known. Write "
+            "the restriction as a distribution, such as pm.Truncated."
+        )
+    if model.discrete_value_vars or posterior.coordinates.size > _MOST_COORDINATES:
+        raise InputError(
+            f"For a model of your own, the marginal likelihood takes at most {_MOST_COORDINATES} "
+            "continuous parameters. Sum discrete ones out, or use a factory for a latent path."
+        )
+    if model.potentials:
+        warn(
+            f"The marginal likelihood takes the Potential {listed([x.name for x in model.potentials])} "
+            "as a log-likelihood with all its constants. One that cuts the prior is not made up for.",
+            DataWarning,
+        )
+    points = posterior.points_of(posterior.draws_in(draws))
+    by_chain = _checked(points.reshape(draws.sizes["chain"], draws.sizes["draw"], -1))
+    return by_bridge(lambda x: finite(posterior.gradient(x)[0]), by_chain, rng)
+
+
+def _estimate(idata: xr.DataTree, model: pm.Model | None, rng: np.random.Generator) -> pd.Series:
+    draws, scaled = posterior_of(idata), []
+    with np.errstate(all="ignore"):
+        if model is not None and (find_specification(model) is None or is_extended(idata, model)):
+            found = _of_a_model(draws, model, rng)
+        elif is_extended(idata, model):
+            raise InputError("The model had variables added after its factory. Pass it as model=.")
+        else:
+            fit = fit_of(idata, model)
+            found, scaled = _of_the_zoo(fit, rng), following_the_data(fit.family.space)
+    if not (found.reliable and found.error <= _LARGEST_ERROR):
+        warn(
+            f"The marginal likelihood is unreliable: its error is {found.error:.2g}, and may be more. "
+            "More draws help, unless the likelihood comes from a filter of many latent paths.",
+            ConvergenceWarning,
+        )
+    result = pd.Series({"estimate": found.value, "mcse": found.error}, dtype=float)
+    result.attrs["priors_from_data"] = scaled
+    return result
+
+
+def _note_scaled(names: list[str]) -> None:
+    if names:
+        warn(
+            f"The default priors of {listed(names)} follow the data's scale, so the data are used "
+            "twice and the marginal likelihood is a little high. For a strict one, set priors=.",
+            DataWarning,
+        )
+
+
+def marginal_likelihood(
+    idata: xr.DataTree, *, model: pm.Model | None = None, random_seed: Any = 0
+) -> pd.Series:
+    """Return log p(y) = log ∫ p(y | θ) p(θ) dθ, with latent states integrated out.
+
+    The estimate is by bridge sampling, or by importance sampling where a filter gives the
+    likelihood. A prior that the allowed region cuts, as α + β < 1 does, is normalised again. An
+    improper prior is refused. The result depends on the priors however long the series is.
+
+    Parameters
+    ----------
+    idata : DataTree
+    model : pymc.Model, optional
+        For a result of plain `pymc.sample`, or of a model of your own.
+    random_seed : int or Generator
+
+    Returns
+    -------
+    Series
+        The `estimate` and its Monte Carlo error `mcse`. ``.attrs["priors_from_data"]`` lists the
+        parameters whose default priors follow the data's scale, as a warning does.
+
+    Examples
+    --------
+    >>> vz.marginal_likelihood(idata).index.tolist()
+    ['estimate', 'mcse']
+    """
+    result = _estimate(idata, model, np.random.default_rng(random_seed))
+    _note_scaled(result.attrs["priors_from_data"])
+    return result
+
+
+def bayes_factors(fits: Mapping[str, xr.DataTree], models: Mapping[str, pm.Model]) -> pd.DataFrame:
+    """Return the table of `compare` for the criterion "evidence"."""
+    rows = {k: _estimate(x, models.get(k), np.random.default_rng(0)) for k, x in fits.items()}
+    _note_scaled(list(dict.fromkeys(k for x in rows.values() for k in x.attrs["priors_from_data"])))
+    table = pd.DataFrame([x.to_numpy() for x in rows.values()], list(rows), ["evidence", "mcse"])
+    table = table.sort_values("evidence", ascending=False)
+    table["log_bayes_factor"] = table["evidence"] - table["evidence"].iloc[0]
+    table["bayes_factor"] = np.exp(table["log_bayes_factor"])
+    table["probability"] = special.softmax(table["evidence"].to_numpy())
+    return table

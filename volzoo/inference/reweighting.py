@@ -1,0 +1,61 @@
+"""Carry a posterior from one stretch of data to the next, by importance weights."""
+
+import numpy as np
+import pandas as pd
+
+from volzoo.core.fit import Fit
+from volzoo.core.specification import Specification
+from volzoo.inference.independence import Independence
+from volzoo.inference.pareto import LARGEST_PARETO_K, pareto_k
+from volzoo.inference.population import Population, effective_share, resampled
+from volzoo.inference.sampler import UnsuitedError
+
+_POINTS, _LEAST_SHARE, _TRIES = 1500, 0.25, 4
+
+
+class Reweighting:
+    """Points from a proposal, weighed by each whole posterior in turn.
+
+    So the window, the priors' scale and the first variance may all change. When the weights grow
+    uneven, the points are moved and the proposal is fitted again.
+    """
+
+    def __init__(self, rng: np.random.Generator) -> None:
+        self._rng = rng
+        self._population: Population | None = None
+
+    def _adopt(self, population: Population, sampler: Independence) -> None:
+        self._population = None
+        sampler.refuse_a_collapse(population.points)
+        self._population, self._points = population, population.proposal.draw(_POINTS, self._rng)
+        self._offered = population.proposal.log_density(self._points)
+
+    def _weights(self, sampler: Independence) -> np.ndarray:
+        if self._population is None:
+            self._adopt(sampler.adapted(sampler.tune, self._rng), sampler)
+        for _ in range(_TRIES):
+            assert self._population is not None
+            weights = sampler.density(self._points) - self._offered
+            if (
+                effective_share(weights) >= _LEAST_SHARE
+                and not pareto_k(weights) > LARGEST_PARETO_K
+            ):
+                return weights
+            points, proposal = self._population.points, self._population.proposal
+            population = Population(points, sampler.density(points), proposal)
+            for _ in range(2):
+                components = min(len(proposal.weights) + 1, 8)
+                population = population.settled(sampler.density, 2, components, self._rng)
+            self._adopt(population, sampler)
+        self._population = None
+        raise UnsuitedError("the weights stay uneven")
+
+    def fit(self, specification: Specification, draws: int) -> Fit:
+        """Return draws from this posterior, or raise `UnsuitedError`."""
+        sampler, space = Independence(specification), specification.family.space
+        with np.errstate(all="ignore"):
+            chosen = resampled(self._weights(sampler), draws, self._rng)
+        points = space.constrain(sampler.roots.to_points(self._points[chosen])[0])
+        values = space.values_at(points, *specification.statistics.values())
+        by_name = dict(zip(space.values, values, strict=True))
+        return Fit(specification, by_name, {"draw": pd.RangeIndex(draws)})
