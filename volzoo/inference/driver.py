@@ -96,9 +96,9 @@ def _run(
         density, settings = method.density(rng)
         if effort > 1:
             settings = settings | {"target_accept": 1 - (1 - settings["target_accept"]) / effort}
-        rows, statistics = run_nutpie(density, settings, rng, draws * effort, tune * effort, *plan)
-        statistics = _thinned(statistics, effort)
-        sampled = method.finish(rows[:, ::effort], rng)
+        longer = draws * effort, tune * min(effort, 3)
+        rows, statistics = run_nutpie(density, settings, rng, *longer, *plan)
+        sampled, statistics = method.finish(rows[:, ::effort], rng), _thinned(statistics, effort)
     else:
         run: Any = run_ensemble if isinstance(method, Ensemble) else run_chains
         sampled, statistics = run(method, rng, draws, tune, *plan)
@@ -151,7 +151,7 @@ def _attempts(
             return result
         if (other := kind.when_stuck(specification)) not in methods:
             kind = other
-        elif not efforts:
+        elif not efforts or not method.affords(efforts[0], result["posterior"].nbytes):
             return result
 
 

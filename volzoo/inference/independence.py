@@ -91,7 +91,7 @@ class Independence(Ensemble):
     ) -> Iterator[list[np.ndarray]]:
         """Yield blocks of points, densities and log weights, each by chain, draw and trial."""
         wanted = self.moves / max(population.acceptance, _LEAST_ACCEPTANCE)
-        trials, self.log_weights = round(wanted * self.effort + 0.3), []
+        trials, self.log_weights = round(wanted + 0.3) * self.effort, []
         for done in range(0, draws, step := max(_BLOCK // (trials * chains), 1)):
             points = population.proposal.draw(min(step, draws - done) * trials * chains, rng)
             heights = self.density(points)
@@ -188,7 +188,6 @@ class Tempering(Independence):
     title: ClassVar[str] = "tempering"
     efforts: ClassVar[tuple[int, ...]] = (1, 2, 5, 12)
     moves: ClassVar[float] = 3.0
-    local_moves: ClassVar[int] = 2
     _last: tuple[Population, np.ndarray, np.ndarray] | None = None
 
     @classmethod
@@ -224,9 +223,12 @@ class Tempering(Independence):
         """Make one draw, and return the chains with their shares of accepted jumps."""
         points, heights, rates = (x[:, 0] for x in self.jumped(chains, offers, rng))
         chains = replace(chains, points=points, heights=heights)
-        for _ in range(self.local_moves * self.effort):
-            chains = replace(chains.moved(self.density, rng, local=True), angle=chains.angle)
+        for _ in range(2 * self.effort):
+            chains = self.nearby(chains, rng)
         return chains, rates
+
+    def nearby(self, chains: Population, rng: np.random.Generator) -> Population:
+        return replace(chains.moved(self.density, rng, local=True), angle=chains.angle)
 
     def run(
         self, rng: np.random.Generator, draws: int, tune: int, chains: int, show: Any

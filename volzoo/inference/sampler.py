@@ -19,6 +19,8 @@ from volzoo.inference.points import start_sampler
 type State = dict[str, Any]
 type Statistics = dict[str, Any]
 
+_MOST_BYTES = 2**31
+
 
 class UnsuitedError(Exception):
     """A method gives a posterior up to its `fallback`. The message says why."""
@@ -53,6 +55,10 @@ class Method:
     def when_stuck(cls, specification: Specification) -> "type[Method]":
         """Return the method for the attempts after the first."""
         return cls
+
+    def affords(self, effort: int, size: int) -> bool:
+        """Tell whether an attempt at this effort fits in memory, if its result takes `size` bytes."""
+        return True
 
     def compile(self) -> None:
         """Make any machine code now, so that the sampling time leaves it out."""
@@ -143,6 +149,10 @@ class DensitySampler(Method, ABC):
     @abstractmethod
     def density(self, rng: np.random.Generator) -> tuple[Any, dict[str, Any]]:
         """Return the model for nutpie, and the sampler's settings."""
+
+    def affords(self, effort: int, size: int) -> bool:
+        # nutpie holds all its draws, twice over, before they are thinned.
+        return 2 * effort * size < _MOST_BYTES
 
     def finish(self, rows: np.ndarray, rng: np.random.Generator) -> Arrays:
         """Turn the sampled vectors, by chain and draw, into `point` and any latent paths."""

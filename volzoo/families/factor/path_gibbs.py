@@ -31,7 +31,7 @@ if TYPE_CHECKING:
     from volzoo.families.factor.dynamic import FactorVolatility
 
 _REGRESSION = ("mu", "loadings", "noise_variance")
-_TARGET_ACCEPT = 0.75
+_TARGET_ACCEPT, _SWEEPS = 0.7, 3
 
 
 def draw_factors(
@@ -65,7 +65,7 @@ class PathGibbs(Sampler):
     """The state's `rows` are the paths of the factors and then of any noise, with time last."""
 
     family: FactorVolatility
-    tune: ClassVar[int] = 200
+    tune: ClassVar[int] = 130
     efforts: ClassVar[tuple[int, ...]] = (1,)
     fallback: ClassVar[type[Method]] = GuidedNuts
 
@@ -116,7 +116,7 @@ class PathGibbs(Sampler):
 
     def begin(self, state: State, rng: np.random.Generator, tune: int) -> State:
         values = self.values(state)
-        tuning = Tuning.first(self._compiled.vectors_of(values), state["rows"], tune)
+        tuning = Tuning.first(self._compiled.vectors_of(values), state["rows"], tune * _SWEEPS)
         return state | {"values": values, "tuning": tuning}
 
     def _precisions(self, values: Arrays, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -213,15 +213,16 @@ class PathGibbs(Sampler):
         return {name: (new | moved)[name] for name in values}, rows, statistics
 
     def step(self, state: State, rng: np.random.Generator) -> tuple[State, Statistics]:
+        values, rows, diverging = state["values"], state["rows"], False
         with np.errstate(all="ignore"):
-            values, rows, statistics = self.sweep(
-                state["values"], state["rows"], state["tuning"], rng
-            )
+            for _ in range(_SWEEPS):
+                values, rows, statistics = self.sweep(values, rows, state["tuning"], rng)
+                diverging |= bool(statistics["diverging"].any())
         parts = np.split(rows, [self.family.structure.factors])
         paths = {name: x.T for name, x in zip(self.latents, parts, strict=False)}
         change = {"point": point_at(self.specification, values), "values": values, "rows": rows}
         return state | change | paths, {
-            "diverging": statistics["diverging"].any(),
+            "diverging": diverging,
             "energy": statistics["energy"].sum(),
             "mean_tree_accept": statistics["mean_tree_accept"].mean(),
             "acceptance_rate": statistics["acceptance_rate"].mean(),

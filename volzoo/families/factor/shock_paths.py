@@ -11,6 +11,7 @@ import pytensor.tensor as pt
 from volzoo.core.family import Arrays
 from volzoo.core.specification import Specification
 from volzoo.families.shared.latent_variances.path_rows import (
+    FIRST_SPREAD,
     Moments,
     OnePath,
     PathRows,
@@ -29,9 +30,9 @@ if TYPE_CHECKING:
     from volzoo.families.factor.dynamic import FactorVolatility
 
 _NAMES = ("level", "phi", "sigma")
-_FIRST_WIDTHS, _FIRST_SPREAD, _MEMORY = (0.1, 0.2, 0.2), 0.5, 5
-# The least certain paths are the least normal and the slowest, so they get more rounds of moves.
-_ROUGH_SHARE, _ROUNDS = 0.4, (1, 5)
+_FIRST_WIDTHS, _MEMORY = (0.1, 0.2, 0.2), 5
+# Early in tuning the parameters have far to go, so each pass takes more rounds of moves.
+_MOVES, _EARLY_ROUNDS = 2, 4
 
 
 def _values(vectors: Any) -> dict[str, Any]:
@@ -107,7 +108,7 @@ class Tuning:
     @classmethod
     def first(cls, vectors: np.ndarray, rows: np.ndarray, length: int) -> Self:
         roots, ones = np.tile(np.diag(_FIRST_WIDTHS), (len(rows), 1, 1)), np.ones(len(rows))
-        return cls(vectors, roots, 0.3 * ones, 0.7 * ones, (rows, np.array(_FIRST_SPREAD)), length)
+        return cls(vectors, roots, 0.3 * ones, 0.7 * ones, (rows, np.array(FIRST_SPREAD)), length)
 
     def learn(self, vectors: Any, rows: np.ndarray, statistics: Arrays, target: float) -> None:
         if self.length <= len(self.seen):
@@ -136,9 +137,7 @@ class ShockPaths:
         self._names, self._reference = _names(self.family), object()
         self._priors = _log_priors(self.family).bind(*specification.statistics.values())
         count = sum(x.shape[0] for x in self.family.processes())
-        model, length = ShockPath.of(self.family), len(specification.series["y"])
-        rough = round(count * _ROUGH_SHARE)
-        self._groups = [PathRows(model, x, length) for x in (count - rough, rough) if x]
+        self._rows = PathRows(ShockPath.of(self.family), count, len(specification.series["y"]))
 
     def vectors_of(self, values: Arrays) -> np.ndarray:
         level, phi, sigma = np.hstack([[values[name] for name in x] for x in self._names])
@@ -147,43 +146,30 @@ class ShockPaths:
     def log_priors(self, vectors: np.ndarray) -> np.ndarray:
         return self._priors(vectors.ravel())[0]
 
-    def _rounds(
-        self, rows: PathRows, which: Any, vectors: Any, tuning: Tuning, count: int, rng: Any
-    ) -> Arrays:
-        """Move the rows, which are those of all `vectors` that `which` picks."""
-        centres, roots, rates = tuning.centres[which], tuning.roots[which], 0.0
-        white = np.linalg.solve(roots, (vectors[which] - centres)[..., None])[..., 0]
-        offsets, diverging = self.log_priors(vectors)[which] - log_height(white), False
-        for _ in range(count):
-            angles = np.minimum(tuning.angles[which] * rng.uniform(0.2, 1, len(white)), np.pi / 2)
-            trial = turned(white, angles, rng)
-            vectors[which] = centres + (roots @ trial[..., None])[..., 0]
-            new = self.log_priors(vectors)[which] - log_height(trial)
-            gain = new - offsets + rows.heights_at(vectors[which]) - rows.heights
-            rows.keep(accepted := gain > -rng.standard_exponential(len(gain)))
-            white[accepted], offsets[accepted] = trial[accepted], new[accepted]
-            statistics = rows.hamiltonian(*trajectory(tuning.steps[which], rng), rng)
-            rates, diverging = rates + accepted / count, diverging | statistics["diverging"]
-        vectors[which] = rows.vectors
-        return statistics | {"acceptance_rate": np.array(rates), "diverging": np.array(diverging)}
-
     def moved(
         self, values: Arrays, paths: np.ndarray, shocks: np.ndarray, tuning: Tuning, rng: Any
     ) -> tuple[Arrays, np.ndarray, Arrays]:
         """Return the processes' parameters, the paths and their statistics after one pass."""
-        vectors, paths, statistics = self.vectors_of(values), paths.copy(), dict[str, np.ndarray]()
+        rows, vectors, rates = self._rows, self.vectors_of(values), np.zeros(len(paths))
         if self._reference is not tuning.reference:
-            centre, spread = np.broadcast_arrays(*tuning.reference)
-            order = np.argsort(spread.mean(axis=1))
-            self._members = np.split(order, [len(self._groups[0].paths)])
-            for rows, which in zip(self._groups, self._members, strict=False):
-                rows.refer_to(centre[which], spread[which])
+            rows.refer_to(*tuning.reference)
             self._reference = tuning.reference
-        for rows, which, count in zip(self._groups, self._members, _ROUNDS, strict=False):
-            # The guide follows the shocks, which are given here, and nothing that moves.
-            rows.observe([shocks[which]])
-            rows.enter(vectors[which], paths[which])
-            for name, x in self._rounds(rows, which, vectors, tuning, count, rng).items():
-                statistics.setdefault(name, np.empty(len(paths), x.dtype))[which] = x
-            paths[which] = rows.paths
-        return _by_name(self.family, vectors), paths, statistics
+        # The guide follows the shocks, which are given here, and nothing that moves.
+        rows.observe([shocks])
+        rows.enter(vectors, paths)
+        white = np.linalg.solve(tuning.roots, (vectors - tuning.centres)[..., None])[..., 0]
+        offsets = self.log_priors(vectors) - log_height(white)
+        rounds = _EARLY_ROUNDS if 4 * len(tuning.seen) < tuning.length else 1
+        for _ in range(rounds):
+            for _ in range(_MOVES):
+                angles = np.minimum(tuning.angles * rng.uniform(0.2, 1, len(white)), np.pi / 2)
+                trial = turned(white, angles, rng)
+                vectors = tuning.centres + (tuning.roots @ trial[..., None])[..., 0]
+                new = self.log_priors(vectors) - log_height(trial)
+                gain = new - offsets + rows.heights_at(vectors) - rows.heights
+                rows.keep(accepted := gain > -rng.standard_exponential(len(gain)))
+                white[accepted], offsets[accepted] = trial[accepted], new[accepted]
+                rates += accepted / (rounds * _MOVES)
+            statistics = rows.hamiltonian(*trajectory(tuning.steps, rng), rng)
+        statistics["acceptance_rate"] = rates
+        return _by_name(self.family, rows.vectors.copy()), rows.paths.copy(), statistics

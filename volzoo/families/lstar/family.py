@@ -25,7 +25,8 @@ from volzoo.core.protocols import (
 )
 from volzoo.equations.smooth_transition import smooth_transition
 from volzoo.families.lstar.priors import default_parameters, objective_parameters
-from volzoo.families.lstar.sampler import LstarJumps, has_normal_prior
+from volzoo.families.lstar.sampler import HandsToJumps, JumpsOrNuts, LstarJumps, has_normal_prior
+from volzoo.inference.nuts import Nuts
 from volzoo.innovations import Normal
 from volzoo.parameters import Parameter
 from volzoo.parameters.integers import uniform_count
@@ -100,10 +101,16 @@ class Lstar(
         return pt.switch(self._used(known), 0.0, Normal().log_density(value, {})).sum()
 
     def samplers(self) -> dict[str, Any]:
-        general = {} if self.space.discrete else super().samplers()
-        own = {"gibbs": LstarJumps}
-        integrable = all(has_normal_prior(self, name) for name in ("theta1", "theta2"))
-        return general | own | ({"auto": LstarJumps} if integrable or not general else {})
+        if self.space.discrete:
+            return {"auto": LstarJumps, "gibbs": LstarJumps}
+        offered = super().samplers() | {"auto": Nuts, "gibbs": LstarJumps}
+        if all(has_normal_prior(self, name) for name in ("theta1", "theta2")):
+            return offered | {
+                "auto": JumpsOrNuts,
+                "independence": HandsToJumps,
+                "tempering": HandsToJumps,
+            }
+        return {name: x for name, x in offered.items() if name not in ("independence", "tempering")}
 
     def pymc_sampler(self) -> tuple[Any, list[str]]:
         return LstarJumps, self.space.names if self.space.discrete else []

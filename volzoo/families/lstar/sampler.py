@@ -14,8 +14,9 @@ from volzoo.base.errors import InputError
 from volzoo.core.family import Arrays
 from volzoo.core.specification import Specification
 from volzoo.families.lstar.updates import GAMMA, THRESHOLD, Grid, Regression, evidence, sweep
+from volzoo.inference.nuts import Nuts
 from volzoo.inference.points import point_at
-from volzoo.inference.sampler import Sampler, State, Statistics
+from volzoo.inference.sampler import Ensemble, Method, Sampler, State, Statistics, UnsuitedError
 from volzoo.native.compiler import Function, compile_function, native
 from volzoo.native.kernel import Kernel
 from volzoo.native.machine import compiled_once
@@ -135,6 +136,7 @@ def grid_of(specification: Specification, model: Regression) -> tuple[Grid, np.n
 class LstarJumps(Sampler):
     """Moves (γ, c) and the delay, jumps to an order, and draws θ and σ. Unused coefficients are zero."""
 
+    title: ClassVar[str] = "collapsed Gibbs"
     tune: ClassVar[int] = 500
     statistics: ClassVar[dict[str, type]] = {"transition_moves": np.int64}
 
@@ -184,3 +186,31 @@ class LstarJumps(Sampler):
     def step(self, state: State, rng: np.random.Generator) -> tuple[State, Statistics]:
         new, moves = self.advance(self.values(state), rng)
         return {"point": point_at(self.specification, new)}, {"transition_moves": moves}
+
+
+class JumpsOrNuts(LstarJumps):
+    """The default at a fixed order and delay, where NUTS can take a changed model or its keywords."""
+
+    fallback: ClassVar[type[Method]] = Nuts
+
+    @classmethod
+    def applies(cls, specification: Specification) -> bool:
+        try:
+            _prior_kernel(cast("Lstar", specification.family))
+        except InputError:
+            return False
+        return not specification.family.use_scan
+
+    def step(self, state: State, rng: np.random.Generator) -> tuple[State, Statistics]:
+        state, statistics = super().step(state, rng)
+        return state, statistics | {"diverging": False}
+
+
+class HandsToJumps(Ensemble):
+    """Stands for the general samplers that fit a proposal: on LSTAR they miss its narrow modes."""
+
+    title: ClassVar[str] = "independence"
+    fallback: ClassVar[type[Method]] = LstarJumps
+
+    def run(self, *arguments: Any) -> Any:
+        raise UnsuitedError("no fitted proposal finds the narrow modes that a steep transition has")

@@ -47,9 +47,6 @@ class StochasticVolatility(LatentVariances, ContinuousStates):
         own = [*self.process.parameters(), *[rho] * self.leverage]
         return [*self.mean.parameters({}), *own, *self.innovations.parameters()]
 
-    def samplers(self) -> dict[str, Any]:
-        return super().samplers() | {"auto": SplitHmc}
-
     def columns(self) -> dict[str, tuple[int, ...]]:
         return {"y": ()} | ({"exog": (self.mean.regressors,)} if self.mean.regressors else {})
 
@@ -133,6 +130,9 @@ class StochasticVolatility(LatentVariances, ContinuousStates):
 @dataclass(frozen=True, kw_only=True)
 class AutoregressiveVolatility(StochasticVolatility):
     """With an AR(1) log-variance, a normal approximation to the filter serves maximum likelihood."""
+
+    def samplers(self) -> dict[str, Any]:
+        return super().samplers() | {"auto": SplitHmc}
 
     def approximation(self, purpose: str) -> str | None:
         rough = "a filter that keeps the log-variance normal at each step"

@@ -1,12 +1,12 @@
-"""Sample SW-GARCH's parameters with the path integrated out, and then a path for each draw.
+"""Sample SW-GARCH's parameters with the path integrated out, and a path along with each draw.
 
-The likelihood is an unbiased estimate, which leaves the posterior exact (Andrieu and Roberts, 2009).
-A point's own bits seed its filter, so the path that belongs to a kept point can be drawn afterwards.
+The chains move under a quick approximation to the likelihood. Each draw is then accepted or undone
+by an unbiased estimate of the true one, which leaves the posterior exact (Liu, 2001, section 9.4;
+Andrieu and Roberts, 2009).
 """
 
 from __future__ import annotations
 
-import zlib
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any, ClassVar
 
@@ -15,70 +15,108 @@ import numpy as np
 from volzoo.core.family import Arrays
 from volzoo.core.specification import Specification
 from volzoo.families.switching.levels import PATH
-from volzoo.families.switching.merging_filter import estimates
+from volzoo.families.switching.merging_filter import TOLERANCES, estimates
 from volzoo.families.switching.samplers import BlockSampler
 from volzoo.inference.density import prior_density
 from volzoo.inference.independence import Tempering, wide_start
-from volzoo.inference.population import Population, tempered
+from volzoo.inference.population import Population, finite, tempered
 from volzoo.inference.sampler import Method
 
 if TYPE_CHECKING:
     from volzoo.families.switching.path_dependent import PathDependentGarch
 
-# The fewest particles are used whose error in the log-likelihood is at most this.
-_PARTICLES, _NOISE, _TRIED = (6, 9, 13, 20, 30, 45), 0.5, 40
+# Each filter is the coarsest whose log-likelihood errs by at most this, over so many points.
+_ERROR, _TRIED = 0.35, 40
 
 
 class MarginalSampler(Tempering):
     family: PathDependentGarch
     efforts: ClassVar[tuple[int, ...]] = (1, 2, 4, 8)
     fallback: ClassVar[type[Method]] = BlockSampler
-    moves: ClassVar[float] = 0.8
-    local_moves: ClassVar[int] = 1
+    moves: ClassVar[float] = 1.5
 
     def __init__(self, specification: Specification, *, keep_paths: bool = True) -> None:
         super().__init__(specification)
-        self.density = self.roots.density(lambda points: self.estimated(points)[0])
-        self.keep_paths, self.particles, self.salt = keep_paths, _PARTICLES[1], 0
+        self.density = self.roots.density(lambda points: self.approximate(points, self.rough))
+        self.keep_paths, self.rough, self.fine = keep_paths, TOLERANCES[1], TOLERANCES[-2]
 
-    def estimated(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return the estimated log posterior at unconstrained points, and a path for each."""
+    def filtered(self, points: np.ndarray, tolerance: float, rng: Any) -> tuple[Any, np.ndarray]:
+        """Return the log posterior at unconstrained points, as `estimates` does the likelihood."""
         specification = self.specification
         prior, *values = prior_density(self.family)(points, *specification.statistics.values())
         draws = dict(zip(self.family.space.values, values, strict=True))
-        seeds = [zlib.crc32(x.tobytes()) << 32 | zlib.adler32(x.tobytes()) for x in points]
-        seeded = np.array(seeds, np.uint64) ^ np.uint64(self.salt)
-        found = estimates(self.family, draws, specification.series, self.particles, seeded)
-        return prior + found[0], found[1]
+        heights, paths = estimates(self.family, draws, specification.series, tolerance, rng)
+        return finite(prior + heights), paths
 
-    def _choose_particles(self, population: Population, rng: np.random.Generator) -> Population:
-        some = population.points[rng.choice(len(population.points), _TRIED)]
-        for self.particles in _PARTICLES:
-            tries = []
-            for self.salt in rng.integers(2**63, size=2).tolist():
-                tries.append(self.density(some))
-            if np.std(np.subtract(*tries)) <= _NOISE * np.sqrt(2):
-                break
+    def approximate(self, points: np.ndarray, tolerance: float) -> np.ndarray:
+        return self.filtered(points, tolerance, None)[0]
+
+    def _corrections(self, chains: Population, rng: np.random.Generator) -> tuple[Any, np.ndarray]:
+        """Return the log of an estimate of the true density over the approximate one, and paths."""
+        points, slopes = self.roots.to_points(chains.points)
+        heights, paths = self.filtered(points, self.fine, rng)
+        return heights + np.log(slopes).sum(axis=1) - chains.heights, paths
+
+    def _choose_filters(self, population: Population, rng: np.random.Generator) -> Population:
+        points = self.roots.to_points(rng.choice(population.points, _TRIED))[0]
+        best = self.approximate(points, TOLERANCES[-1])
+
+        def coarsest(rng: Any) -> float:
+            errors = ((x, self.filtered(points, x, rng)[0] - best) for x in TOLERANCES)
+            return next((x for x, gaps in errors if gaps.std() <= _ERROR), TOLERANCES[-1])
+
+        self.rough, self.fine = coarsest(None), coarsest(rng)
         return replace(population, heights=self.density(population.points))
 
     def adapted(self, tune: int, rng: np.random.Generator) -> Population:
-        """Find the modes under the collapsed filter, which is quick, and temper on from there."""
-        rough = Tempering(self.specification).adapted(tune // 2, rng)
-        start = rough.proposal.joined(wide_start(self.specification), 0.2)
-        count, components = self.points(tune), 10
-        population = tempered(self.density, start, count, 1, components, rng)
-        population = self._choose_particles(population, rng)
+        """Find the modes under the collapsed filter, which is quickest, and temper on from there."""
+        collapsed = Tempering(self.specification).adapted(tune // 2, rng)
+        start = collapsed.proposal.joined(wide_start(self.specification), 0.2)
+        population = tempered(self.density, start, self.points(tune), 1, 6, rng)
+        population = self._choose_filters(population, rng)
         for done in range(4):
-            population = population.settled(self.density, 3, components, rng)
-            if done and population.acceptance > 0.45:
+            population = population.settled(self.density, 3, 10, rng)
+            if done and population.acceptance > 0.5:
                 break
         return population
 
+    def chains(self, *arguments: Any) -> list[np.ndarray]:
+        self._held: tuple[np.ndarray, np.ndarray] | None = None
+        self._paths, self._moves = list[np.ndarray](), list[np.ndarray]()
+        return super().chains(*arguments)
+
+    def step(
+        self, chains: Population, offers: list[np.ndarray], rng: np.random.Generator
+    ) -> tuple[Population, np.ndarray]:
+        correction, paths = self._held or self._corrections(chains, rng)
+        shares = zip(*(np.array_split(x, self.effort, axis=2) for x in offers), strict=True)
+        rates, moved = np.zeros(len(paths)), np.zeros(len(paths))
+        for own in shares:
+            # The moves must be reversible as a whole, so either kind may come first.
+            trial, local_first = chains, rng.random() < 0.5
+            trial = self.nearby(trial, rng) if local_first else trial
+            points, heights, rate = (x[:, 0] for x in self.jumped(trial, list(own), rng))
+            trial = replace(trial, points=points, heights=heights)
+            trial = trial if local_first else self.nearby(trial, rng)
+            new, new_paths = self._corrections(trial, rng)
+            taken = new > correction - rng.standard_exponential(len(new))
+            chains = replace(
+                chains,
+                points=np.where(taken[:, None], trial.points, chains.points),
+                heights=np.where(taken, trial.heights, chains.heights),
+            )
+            correction, paths = (
+                np.where(taken, new, correction),
+                np.where(taken[:, None], new_paths, paths),
+            )
+            rates, moved = rates + rate / self.effort, moved + taken / self.effort
+        self._held = correction, paths
+        self._paths += [paths] * self.keep_paths
+        self._moves.append(moved)
+        return chains, rates
+
     def reported(self, roots: np.ndarray, heights: Any, acceptance: Any) -> tuple[Arrays, Arrays]:
         sampled, statistics = super().reported(roots, heights, acceptance)
-        statistics["path_moves"] = (np.diff(heights, prepend=heights[:, :1]) != 0).astype(float)
-        if self.keep_paths:
-            flat = sampled["point"].reshape(-1, roots.shape[-1])
-            distinct, places = np.unique(flat, axis=0, return_inverse=True)
-            sampled[PATH] = self.estimated(distinct)[1][places.reshape(heights.shape)]
-        return sampled, statistics
+        del statistics["logp"]
+        paths = {PATH: np.stack(self._paths, axis=1)} if self.keep_paths else {}
+        return sampled | paths, statistics | {"path_moves": np.stack(self._moves, axis=1)}

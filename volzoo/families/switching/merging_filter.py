@@ -25,8 +25,10 @@ from volzoo.native.machine import compiled_once
 if TYPE_CHECKING:
     from volzoo.families.switching.path_dependent import PathDependentGarch
 
-# Levels further apart than this, in proportion, merge only for want of room.
-_WIDEST, _ROOM, _BATCH = 0.3, 3, 64
+# From coarse to fine. Two particles merge if the root of their joint weight, times the square of
+# the relative gap between their levels, is below the tolerance.
+TOLERANCES = (1e-2, 3e-3, 1e-3, 4e-4, 1.5e-4, 6e-5, 2e-5)
+_MOST_PARTICLES, _BATCH = 400, 64
 
 
 @compiled_once
@@ -40,7 +42,7 @@ def height_kernel(family: PathDependentGarch) -> Kernel:
 
 @numba.njit(cache=True, inline="always")
 def _uniform(state: np.uint64) -> tuple[np.uint64, float]:
-    """Step SplitMix64, whose state is one number, so that a point's own bits can seed it."""
+    """Step SplitMix64, which is quicker to call than NumPy's generators."""
     state += np.uint64(0x9E3779B97F4A7C15)
     z = (state ^ (state >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
     z = (z ^ (z >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
@@ -48,17 +50,20 @@ def _uniform(state: np.uint64) -> tuple[np.uint64, float]:
 
 
 @numba.njit(cache=True, error_model="numpy")
-def merging_filter(model: Levels, wanted: int, seed: np.uint64, path: np.ndarray) -> float:
-    """Return the log of the estimate, from about `wanted` particles, and write a sampled `path`."""
+def merging_filter(model: Levels, tolerance: float, seed: np.uint64, path: np.ndarray) -> float:
+    """Return the log of the estimate, and write a sampled `path`.
+
+    With a seed of zero, particles merge into their mean instead: an approximation without noise.
+    """
     length, size, order = len(model.residuals), len(model.omega), len(model.beta)
-    most = _ROOM * wanted
+    most, averages = _MOST_PARTICLES, seed == 0
     levels, heights = np.ones(padded(most * size)), np.empty(2 * padded(most * size))
     extended, scalars = np.empty(most * size), np.append(model.shape, np.zeros(2))
     past, following = np.zeros((most, order)), np.zeros((most, order))
     regime, weight = np.zeros(most, np.int64), np.ones(most)
     carried, ranked = np.empty(most), np.empty(most, np.int64)
-    ancestry = np.empty((length, most, 2), np.int16)
-    alive, tolerance, total_log = 1, 1e-9, 0.0
+    ancestry = np.empty((1 if averages else length, most, 2), np.int16)
+    alive, total_log = 1, 0.0
     for t in range(length):
         for i in range(alive):
             level, place = model.drive[t], i
@@ -97,9 +102,15 @@ def merging_filter(model: Levels, wanted: int, seed: np.uint64, path: np.ndarray
                 merges = False
                 if kept > opened:
                     old, gap = weight[kept], (level - following[kept, 0]) ** 2
-                    near = gap < (_WIDEST * level) ** 2
-                    cheap = old * new * gap < tolerance * (old + new) * level**2
-                    merges = (near and cheap) or kept + size - k >= most
+                    cheap = old * new * gap**2 < (tolerance * level**2) ** 2 * (old + new)
+                    merges = cheap or kept + size - k >= most
+                if merges and averages:
+                    weight[kept] += new
+                    share = new / weight[kept]
+                    following[kept, 0] += share * (level - following[kept, 0])
+                    for j in range(1, order):
+                        following[kept, j] += share * (past[ranked[i], j - 1] - following[kept, j])
+                    continue
                 if merges:
                     seed, uniform = _uniform(seed)
                     weight[kept] += new
@@ -108,12 +119,14 @@ def merging_filter(model: Levels, wanted: int, seed: np.uint64, path: np.ndarray
                 else:
                     kept += 1
                     weight[kept], regime[kept] = new, k
-                ancestry[t, kept, 0], ancestry[t, kept, 1] = k, ranked[i]
+                if not averages:
+                    ancestry[t, kept, 0], ancestry[t, kept, 1] = k, ranked[i]
                 following[kept, 0] = level
                 for j in range(1, order):
                     following[kept, j] = past[ranked[i], j - 1]
         alive, past, following = kept + 1, following, past
-        tolerance = min(max(tolerance * (1.5 if alive > wanted else 1 / 1.5), 1e-9), 1.0)
+    if averages:
+        return total_log
     particle = min(np.searchsorted(weight[:alive].cumsum(), _uniform(seed)[1]), alive - 1)
     for t in range(length - 1, -1, -1):
         path[t], particle = ancestry[t, particle, 0], ancestry[t, particle, 1]
@@ -121,9 +134,18 @@ def merging_filter(model: Levels, wanted: int, seed: np.uint64, path: np.ndarray
 
 
 def estimates(
-    family: PathDependentGarch, draws: Arrays, series: Arrays, particles: int, seeds: np.ndarray
+    family: PathDependentGarch,
+    draws: Arrays,
+    series: Arrays,
+    tolerance: float,
+    rng: np.random.Generator | None,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Return the log of the estimated likelihood, and a sampled path, for each draw and its seed."""
+    """Return the log of the estimated likelihood, and a sampled path, for each draw.
+
+    Without `rng`, the likelihood is an approximation, and the paths are empty.
+    """
+    count = len(next(iter(draws.values())))
+    seeds = rng.integers(1, 2**63, count, np.uint64) if rng else np.zeros(count, np.uint64)
     heights, paths = np.empty(len(seeds)), np.zeros((len(seeds), len(series["y"])), np.int8)
     address = height_kernel(family).code.address
     for start in range(0, len(seeds), _BATCH):
@@ -131,5 +153,5 @@ def estimates(
         *fields, widening, _ = ingredients(family)(*kernel_arguments(family, batch, series))
         for i, (*own, wider) in enumerate(zip(*fields, widening, strict=True), start):
             model = Levels._make([*(np.array(x, order="C") for x in own), address])
-            heights[i] = merging_filter(model, particles, seeds[i], paths[i]) - np.log(wider).sum()
+            heights[i] = merging_filter(model, tolerance, seeds[i], paths[i]) - np.log(wider).sum()
     return heights, paths

@@ -32,8 +32,6 @@ from volzoo.parameters import Ascending, Known, Parameter, ParameterSpace
 from volzoo.parameters.random_variable import Distribution
 from volzoo.recursions import Tensors
 
-_MERGED_PARTICLES = 24
-
 
 @dataclass(frozen=True, kw_only=True)
 class PathDependentGarch(
@@ -152,8 +150,7 @@ class PathDependentGarch(
     def likelihood_estimates(
         self, draws: Arrays, series: Arrays, rng: np.random.Generator
     ) -> np.ndarray:
-        seeds = rng.integers(2**63, size=len(next(iter(draws.values()))), dtype=np.uint64)
-        return merging_filter.estimates(self, draws, series, _MERGED_PARTICLES, seeds)[0]
+        return merging_filter.estimates(self, draws, series, merging_filter.TOLERANCES[-3], rng)[0]
 
     def loglik_error(self, draws: Arrays, series: Arrays) -> float:
         return particle_filter.loglik_error(self, draws, series)

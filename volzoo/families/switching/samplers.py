@@ -133,6 +133,7 @@ class SingleMoves(RegimeBlocks):
 class BlockSampler(StepMethodSampler):
     """`path_sampler`, and then NUTS for the parameters that it leaves."""
 
+    title: ClassVar[str] = "block Gibbs"
     path_sampler: ClassVar[type[RegimeBlocks]] = RegimeBlocks
 
     def __init__(self, specification: Specification, **options: Any) -> None:
@@ -178,6 +179,7 @@ class BlockSampler(StepMethodSampler):
 
 
 class SingleMoveSampler(BlockSampler):
+    title: ClassVar[str] = "Gibbs"
     tune: ClassVar[int] = 2000
     path_sampler: ClassVar[type[RegimeBlocks]] = SingleMoves
     method = staticmethod(Metropolis.method)

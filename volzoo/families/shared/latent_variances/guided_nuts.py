@@ -106,7 +106,7 @@ class _Guided:
 class GuidedNuts(DensitySampler):
     title: ClassVar[str] = "NUTS"
     tune: ClassVar[int] = 300
-    efforts: ClassVar[tuple[int, ...]] = (1,)
+    efforts: ClassVar[tuple[int, ...]] = (1, 3, 8)
 
     def __init__(
         self,

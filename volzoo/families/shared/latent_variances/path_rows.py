@@ -36,7 +36,7 @@ if TYPE_CHECKING:
     from volzoo.families.shared.latent_variances.family import LatentVariances
 
 _NODES, _DIVERGENCE, _MOST_STEPS = 4, 1000.0, 24
-_LEAST_SPREAD, _MOST_SPREAD = 0.05, 1.5
+FIRST_SPREAD, _FIRST_COUNT, _MOST_SPREAD = 0.5, 4, 1.5
 
 
 class Symbols(NamedTuple):
@@ -175,7 +175,7 @@ class PathRows:
         """Take the paths' mean and standard deviation, by row and period."""
         table = guide_table(self._process, centre.T, 0.0, 0.0)[:, 2:]
         self._entry.inputs[2][...] = np.moveaxis(table, -1, 0)
-        self._entry.inputs[3][...] = np.clip(spread, _LEAST_SPREAD, _MOST_SPREAD)
+        self._entry.inputs[3][...] = np.minimum(spread, _MOST_SPREAD)
 
     def enter(self, vectors: np.ndarray, paths: np.ndarray) -> None:
         """Make each row's guide at its present parameters and data, and find the paths' coordinates."""
@@ -225,7 +225,7 @@ class PathRows:
 
 def trajectory(step: np.ndarray, rng: np.random.Generator) -> tuple[np.ndarray, int]:
     """Return jittered steps of at most these sizes, and how many make most rows turn a quarter."""
-    steps = min(max(math.ceil(np.pi / 2 / np.sort(step)[len(step) // 10]), 2), _MOST_STEPS)
+    steps = min(max(math.ceil(np.pi / 2 / np.sort(step)[len(step) // 4]), 2), _MOST_STEPS)
     return np.minimum(step, np.pi / 2 / steps) * rng.uniform(0.75, 1.1, len(step)), steps
 
 
@@ -249,4 +249,6 @@ class Moments:
             (x.mean(axis=0, keepdims=True) if pooled else x) / self.count
             for x in (self.total, self.squares)
         )
-        return mean, np.sqrt(np.maximum(square - mean**2, 0.0))
+        # A path that has stuck must not get a guide so narrow that it stays stuck.
+        scatter = self.count * np.maximum(square - mean**2, 0.0) + _FIRST_COUNT * FIRST_SPREAD**2
+        return mean, np.sqrt(scatter / (self.count + _FIRST_COUNT))

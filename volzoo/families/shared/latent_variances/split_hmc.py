@@ -1,4 +1,4 @@
-"""The default sampler for one log-variance: parameters at fixed u, then u by split HMC."""
+"""The default sampler for one AR(1) log-variance: parameters at fixed u, then u by split HMC."""
 
 from __future__ import annotations
 
@@ -11,6 +11,7 @@ from volzoo.core.family import Arrays
 from volzoo.core.specification import Specification
 from volzoo.families.shared.latent_variances.guided_nuts import GuidedNuts
 from volzoo.families.shared.latent_variances.path_rows import (
+    FIRST_SPREAD,
     Moments,
     OnePath,
     PathRows,
@@ -28,7 +29,7 @@ from volzoo.inference.student_mixture import StudentMixture
 if TYPE_CHECKING:
     from volzoo.families.shared.latent_variances.family import LatentVariances
 
-_TARGET_ACCEPT, _LEAST_ACCEPTANCE, _FIRST_SPREAD, _BLOCK = 0.7, 0.3, 0.5, 256
+_TARGET_ACCEPT, _LEAST_ACCEPTANCE, _BLOCK = 0.75, 0.3, 256
 _LEAST_TUNING = 40
 
 
@@ -49,7 +50,7 @@ class SplitHmc(Ensemble):
         super().__init__(specification)
         self.keep_paths, self.target_accept = keep_paths, target_accept
         self.model, space = OnePath(self.family, self.family.process), self.family.space
-        self.free, self.coordinates = np.flatnonzero(space.continuous), CubeRoots.of(space)
+        self.size, self.coordinates = space.size, CubeRoots.of(space)
         self.step, self.angle, self.acceptance = 0.3, 0.7, 0.0
         self.seen: list[np.ndarray] = []
 
@@ -63,11 +64,9 @@ class SplitHmc(Ensemble):
             kernel.load()
 
     def _placed(self, roots: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return the points' continuous part, and the log of their volume over the proposal's."""
-        whole = np.zeros((len(roots), self.family.space.size))
-        whole[:, self.free] = roots
-        points, slopes = self.coordinates.to_points(whole)
-        return points[:, self.free], np.log(slopes).sum(axis=1) - self.proposal.log_density(roots)
+        """Return the unconstrained points, and the log of their volume over the proposal's."""
+        points, slopes = self.coordinates.to_points(roots)
+        return points, np.log(slopes).sum(axis=1) - self.proposal.log_density(roots)
 
     def adopt(self, proposal: StudentMixture, rng: np.random.Generator) -> None:
         def offers() -> Iterator[tuple[np.ndarray, ...]]:
@@ -79,17 +78,11 @@ class SplitHmc(Ensemble):
         self.proposal, self.offers = proposal, offers()
         self.offsets = self._placed(self.roots)[1]
 
-    def _accepted(self, vectors: np.ndarray, gain: Any, rng: np.random.Generator) -> np.ndarray:
-        gain = gain + self.rows.heights_at(vectors) - self.rows.heights
-        self.rows.keep(accepted := gain > -rng.standard_exponential(len(vectors)))
-        return accepted
-
     def _offer(
         self, roots: np.ndarray, points: Any, offsets: Any, rng: np.random.Generator
     ) -> float:
-        vectors = self.rows.vectors.copy()
-        vectors[:, self.free] = points
-        accepted = self._accepted(vectors, offsets - self.offsets, rng)
+        gain = offsets - self.offsets + self.rows.heights_at(points) - self.rows.heights
+        self.rows.keep(accepted := gain > -rng.standard_exponential(len(points)))
         self.roots = np.where(accepted[:, None], roots, self.roots)
         self.offsets = np.where(accepted, offsets, self.offsets)
         return np.count_nonzero(accepted) / len(accepted)
@@ -98,22 +91,15 @@ class SplitHmc(Ensemble):
         roots = self.proposal.nearby(self.roots, self.angle * rng.random(len(self.roots)), rng)
         return self._offer(roots, *self._placed(roots), rng)
 
-    def _move_delay(self, rng: np.random.Generator) -> None:
-        vectors, delays = self.rows.vectors.copy(), self.family.orders_and_delays()["delay"]
-        vectors[:, self.family.space.slices["delay"]] = rng.choice(delays, (len(vectors), 1))
-        self._accepted(vectors, 0.0, rng)
-
     def sweep(self, number: int, rng: np.random.Generator) -> tuple[Arrays, float]:
         """Return the statistics of one pass, and the acceptance of any local moves."""
         jumps, local, easy = [0.0], [0.4], self.acceptance > 0.4
-        if len(self.free):
+        if self.size:
             jumps = [self._offer(*next(self.offers), rng) for _ in range(2)]
             # Local moves free a chain from a tail, and do the work if jumps fail.
             local = [
                 self._move_locally(rng) for _ in range(number % 4 == 0 if easy else 2)
             ] or local
-        if self.family.space.discrete:
-            self._move_delay(rng)
         step, steps = trajectory(np.full(len(self.roots), self.step), rng)
         statistics = self.rows.hamiltonian(step, steps, rng) | {
             "acceptance_rate": np.full(len(step), sum(jumps) / len(jumps)),
@@ -132,23 +118,19 @@ class SplitHmc(Ensemble):
         )
         self.rows = PathRows(self.model, chains, len(rough))
         self.rows.observe(specification.inputs)
-        self.rows.refer_to(rough[None], np.array(_FIRST_SPREAD))
-        points = centre + 0.5 * space.spread * space.continuous * rng.uniform(
-            -1, 1, (chains, space.size)
-        )
+        self.rows.refer_to(rough[None], np.array(FIRST_SPREAD))
+        points = centre + 0.5 * space.spread * rng.uniform(-1, 1, (chains, space.size))
         self.rows.enter(points, rough)
         self.rows.start(points, rng.standard_normal((chains, len(rough))))
         if not np.isfinite(self.rows.heights).all():
             raise UnsuitedError("the density is not finite where it starts")
-        shifts, bends = 0.01 * np.eye(space.size)[self.free], np.ones(space.size)
-        for i, shift in zip(self.free, shifts, strict=True):
+        bends = np.ones(space.size)
+        for i, shift in enumerate(0.01 * np.eye(space.size)):
             both = self.rows.heights_at(points + shift) + self.rows.heights_at(points - shift)
             bends[i] = np.median(finite(2 * self.rows.heights - both)) / 1e-4
         widths = 2 / np.sqrt(np.maximum(bends, space.spread**-2.0))
-        wide = self.coordinates.around(centre[None], np.diag(widths))
-        self.roots = self.coordinates.from_points(points)[:, self.free]
-        own = wide.centres[:, self.free], wide.roots[:, self.free][..., self.free]
-        self.adopt(StudentMixture.around(*own), rng)
+        self.roots = self.coordinates.from_points(points)
+        self.adopt(self.coordinates.around(centre[None], np.diag(widths)), rng)
 
     def warm_up(self, tune: int, rng: np.random.Generator) -> None:
         # A later attempt goes on from the last one, and keeps its guide until the end.
@@ -169,10 +151,10 @@ class SplitHmc(Ensemble):
             self.rows.refer_to(*moments.summary(pooled=True))
             self.rows.enter(self.rows.vectors.copy(), self.rows.paths)
             moments = Moments()
-            if len(self.free):
+            if self.size:
                 points = np.concatenate(seen[0 if self.attrs else number // 3 :])
                 population = Population(points, np.zeros(len(points)), self.proposal)
-                components = min(1 + len(points) // (40 * len(self.free)), 8)
+                components = min(1 + len(points) // (40 * self.size), 8)
                 self.adopt(population.refitted(points, components, rng, steps=6).proposal, rng)
 
     def run(
