@@ -1,16 +1,18 @@
 """A zoo of Bayesian volatility and nonlinear time-series models on PyMC.
 
 The public interface is ``__all__``, here and in `datasets`, `distributions`, `equations`,
-`extending`, `innovations` and `plots`.
- Everything else may change. It loads on first use, so that the command line starts
-without PyMC.
+`extending`, `innovations` and `plots`. Everything else may change. Each name loads on first use,
+with only the libraries that it needs.
 """
 
-import gc
+import ast
+import functools
+import importlib.resources
 import importlib.util
 from typing import TYPE_CHECKING, Any
 
 from volzoo.base.caches import redirect_if_read_only as _redirect_if_read_only
+from volzoo.base.imports import imported as _imported
 
 __version__ = "0.2.0"
 
@@ -30,29 +32,25 @@ if TYPE_CHECKING:
     from volzoo.families.switching.factories import *
 else:
 
-    def _public_names() -> dict[str, Any]:
-        from volzoo import _public, families  # noqa: F401
-        from volzoo.core.registry import ENTRIES, function_named
+    @functools.cache
+    def _homes() -> dict[str, str]:
+        """Return each public name's module. `_public` is read rather than run, to import nothing."""
+        from volzoo import families  # noqa: F401
+        from volzoo.core.registry import ENTRIES, module_of
 
-        names = {name: getattr(_public, name) for name in _public.__all__}
-        names |= {name: function_named(name) for name in ENTRIES}
-        return names | {"__all__": sorted(names)}
+        source = importlib.resources.files(__name__).joinpath("_public.py").read_text("utf-8")
+        imports = [x for x in ast.parse(source).body if isinstance(x, ast.ImportFrom)]
+        homes = {alias.name: x.module for x in imports for alias in x.names}
+        return homes | {name: module_of(name) for name in ENTRIES}
 
     def __getattr__(name: str) -> Any:
         if name.isidentifier() and importlib.util.find_spec(f"{__name__}.{name}"):
-            return importlib.import_module(f"{__name__}.{name}")
-        if name == "__all__" or not name.startswith("_"):
-            # The collector would walk the libraries' many new objects again and again.
-            collecting = gc.isenabled()
-            gc.disable()
-            try:
-                globals().update(_public_names())
-            finally:
-                if collecting:
-                    gc.enable()
-        if name not in globals():
+            return _imported(f"{__name__}.{name}")
+        if name == "__all__":
+            return sorted(_homes())
+        if name.startswith("_") or name not in _homes():
             raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-        return globals()[name]
+        return globals().setdefault(name, getattr(_imported(_homes()[name]), name))
 
     def __dir__() -> list[str]:
         return __getattr__("__all__")

@@ -1,6 +1,7 @@
 """Real series to try models on. The market data come with the `arch` package."""
 
-import importlib
+import importlib.util
+from pathlib import Path
 from typing import Any
 
 import pandas as pd
@@ -11,8 +12,23 @@ from volzoo.io.returns import log_returns
 __all__ = ["lynx", "nasdaq", "sp500", "wti"]
 
 
+def _table(name: str) -> pd.DataFrame:
+    """Read one of `arch`'s files, if possible without importing it, statsmodels and Matplotlib."""
+    found = importlib.util.find_spec("arch")
+    path = (
+        Path(found.origin if found and found.origin else "").parent
+        / "data"
+        / name
+        / f"{name}.csv.gz"
+    )
+    if not path.is_file():
+        return importlib.import_module(f"arch.data.{name}").load()
+    table = pd.read_csv(path, index_col="Date")
+    return table.set_axis(pd.to_datetime(table.index)).apply(pd.to_numeric, errors="coerce")
+
+
 def _series(name: str, column: str, start: Any, end: Any, prices: bool) -> pd.Series:
-    closes = importlib.import_module(f"arch.data.{name}").load()[column].dropna().rename(name)
+    closes = _table(name)[column].dropna().rename(name)
     span = f"{name} runs from {closes.index[0].date()} to {closes.index[-1].date()}"
     try:
         chosen = closes.loc[start:end]

@@ -19,6 +19,7 @@ from volzoo.inference.cube_roots import CubeRoots
 from volzoo.inference.density import posterior_lanes, prior_density
 from volzoo.inference.model_posterior import ModelPosterior
 from volzoo.inference.population import Density, finite
+from volzoo.inference.rank_diagnostics import r_hat_and_ess
 from volzoo.parameters.dependence import following_the_data
 from volzoo.parameters.prior_draws import kept_mass, unrestricted_draws
 
@@ -44,7 +45,7 @@ def _checked(points: np.ndarray) -> np.ndarray:
         raise InputError(
             "The chains do not move, so they give no marginal likelihood. Sample again."
         )
-    if chains > 1 and (r_hat := array_stats.rhat(points, 0, 1).max()) > _LARGEST_R_HAT:
+    if chains > 1 and (r_hat := r_hat_and_ess(points)[0].max()) > _LARGEST_R_HAT:
         warn(
             f"The chains disagree (R-hat {r_hat:.2f}), so the marginal likelihood may miss a part "
             "of the posterior. Sample until they converge.",

@@ -2,6 +2,7 @@
 
 import dataclasses
 import json
+import sys
 from typing import Any, ClassVar
 
 from volzoo.base.errors import InputError
@@ -58,6 +59,11 @@ def _tuples(value: Any) -> Any:
 
 def _component(fields: dict[str, Any]) -> Component:
     name = fields.pop("component")
+    # The library's own classes appear as its public names are loaded.
+    library = sys.modules[__name__.partition(".")[0]]
+    for public in library.__all__:
+        if name not in Component._classes:
+            getattr(library, public)
     if name not in Component._classes:
         raise InputError(f"This result uses the class {name}. Define or import it first.")
     return Component._classes[name](**{key: _tuples(value) for key, value in fields.items()})

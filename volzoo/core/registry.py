@@ -39,8 +39,12 @@ def register(
     _PACKAGES.update(dict.fromkeys(entries, package))
 
 
+def module_of(name: str) -> str:
+    return f"{_PACKAGES[name]}.{ENTRIES[name].module}"
+
+
 def function_named(name: str) -> Any:
-    return getattr(importlib.import_module(f"{_PACKAGES[name]}.{ENTRIES[name].module}"), name)
+    return getattr(importlib.import_module(module_of(name)), name)
 
 
 def distribution_classes() -> dict[str, Any]:

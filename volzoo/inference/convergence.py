@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 import pymc as pm
 import xarray as xr
-from arviz_stats.base import array_stats
 
 from volzoo.base.errors import ConvergenceWarning, warn
 from volzoo.core.fit import fit_of, parameter_draws, specification_in
 from volzoo.core.protocols import DiscreteOrders, ask
 from volzoo.core.specification import Specification
+from volzoo.inference.rank_diagnostics import r_hat_and_ess
 from volzoo.parameters import Parameter
 
 _LARGEST_R_HAT, _HOPELESS_R_HAT, _LEAST_ESS_PER_CHAIN = 1.01, 1.2, 100
@@ -65,6 +65,8 @@ def diagnostics(draws: np.ndarray) -> list[float]:
 
     NaN marks draws that do not count; the chains are then cut to the shortest.
     """
+    from arviz_stats.base import array_stats
+
     length = (~np.isnan(draws)).sum(axis=1).min()
     draws = np.array([chain[~np.isnan(chain)][:length] for chain in draws])
     if length < 8 or np.ptp(draws) == 0:
@@ -93,12 +95,13 @@ def problems(idata: xr.DataTree, names: Iterable[str]) -> list[str]:
     if length < 8 or not moving.any():
         return [*found, "There are too few distinct draws to judge convergence. Take more draws."]
     labels, draws = np.array(labels)[moving].tolist(), draws[..., moving]
-    if chains > 1 and (r_hat := array_stats.rhat(draws, 0, 1)).max() > _LARGEST_R_HAT:
+    r_hat, ess = r_hat_and_ess(draws)
+    if chains > 1 and r_hat.max() > _LARGEST_R_HAT:
         found.append(
             f"The chains disagree about {labels[r_hat.argmax()]} (R-hat {r_hat.max():.3f}, above "
             f"{_LARGEST_R_HAT}). Raise tune and draws; if that fails, the posterior has several modes."
         )
-    if (ess := array_stats.ess(draws, 0, 1)).min() < _LEAST_ESS_PER_CHAIN * chains:
+    if ess.min() < _LEAST_ESS_PER_CHAIN * chains:
         found.append(
             f"The draws of {labels[ess.argmin()]} are worth only {ess.min():.0f} independent ones "
             f"(ESS below {_LEAST_ESS_PER_CHAIN * chains}), so its estimates are noisy. Raise draws."
@@ -109,12 +112,10 @@ def problems(idata: xr.DataTree, names: Iterable[str]) -> list[str]:
 def converged(idata: xr.DataTree, names: Iterable[str]) -> bool:
     """Tell whether every element has an R-hat of at most 1.01 and a bulk ESS of at least 400."""
     draws = flattened(idata["posterior"].to_dataset(), names)[1]
-    if not (moving := np.ptp(draws, axis=(0, 1)) > 0).any():
+    if draws.shape[1] < 8 or not (moving := np.ptp(draws, axis=(0, 1)) > 0).any():
         return False
-    draws = draws[..., moving]
-    with np.errstate(all="ignore"):
-        agree = array_stats.rhat(draws, 0, 1).max() <= _LARGEST_R_HAT
-        return bool(agree and array_stats.ess(draws, 0, 1).min() >= 4 * _LEAST_ESS_PER_CHAIN)
+    r_hat, ess = r_hat_and_ess(draws[..., moving])
+    return bool(r_hat.max() <= _LARGEST_R_HAT and ess.min() >= 4 * _LEAST_ESS_PER_CHAIN)
 
 
 def clear_failure(idata: xr.DataTree) -> str | None:
@@ -122,8 +123,7 @@ def clear_failure(idata: xr.DataTree) -> str | None:
     labels, draws = flattened(parameter_draws(idata))
     if len(draws) < 2 or draws.shape[1] < _LEAST_ESS_PER_CHAIN:
         return None
-    with np.errstate(all="ignore"):
-        r_hat = np.nan_to_num(array_stats.rhat(draws, 0, 1))
+    r_hat = np.nan_to_num(r_hat_and_ess(draws)[0])
     if r_hat.max() < _HOPELESS_R_HAT:
         return None
     return f"The chains did not converge: {labels[r_hat.argmax()]} has R-hat {r_hat.max():.2f}."

@@ -3,13 +3,13 @@
 from collections.abc import Iterable
 from typing import Any
 
-import arviz as az
 import numpy as np
 import pymc as pm
 import xarray as xr
 from pymc.backends.arviz import coords_and_dims_for_inferencedata, find_constants, find_observations
 
 from volzoo.base.errors import InputError, keeping_the_draws, listed
+from volzoo.base.imports import imported
 from volzoo.base.memory import check_memory
 from volzoo.inference.model_posterior import ModelPosterior
 from volzoo.native.traced import LONG
@@ -50,9 +50,13 @@ class ModelReport:
     def _labelled(self, values: dict[str, Any], sample_shape: tuple[int, ...] = ()) -> xr.Dataset:
         coords, dims = coords_and_dims_for_inferencedata(self._posterior.model)
         if not sample_shape:
-            return az.dict_to_dataset(values, coords=coords, dims=dims, sample_dims=[])
+            return imported("arviz").dict_to_dataset(
+                values, coords=coords, dims=dims, sample_dims=[]
+            )
         shaped = {k: x.reshape(*sample_shape, *x.shape[1:]) for k, x in values.items()}
-        return az.dict_to_dataset(shaped, coords=coords, dims=dims, skip_event_dims=True)
+        return imported("arviz").dict_to_dataset(
+            shaped, coords=coords, dims=dims, skip_event_dims=True
+        )
 
     def result(self, points: np.ndarray, statistics: xr.Dataset, attrs: Any) -> xr.DataTree:
         model, shape = self._posterior.model, points.shape[:2]

@@ -7,6 +7,7 @@ import numpy as np
 import pymc as pm
 import xarray as xr
 
+from volzoo.base.imports import imported
 from volzoo.core.specification import Specification
 from volzoo.inference.density import posterior_gradient
 from volzoo.inference.model_posterior import ModelPosterior
@@ -32,8 +33,7 @@ def run_nutpie(
     progressbar: bool = False,
 ) -> tuple[np.ndarray, xr.Dataset]:
     """Return the draws of a bridged model's `point`, and the sampler's statistics."""
-    import nutpie
-
+    nutpie = imported("nutpie")
     running = nutpie.sample(
         model,
         draws=draws,
