@@ -5,6 +5,7 @@ held at those of one reference series, since the ranks are uniform only under a 
 """
 
 import argparse
+from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache, partial
@@ -39,6 +40,7 @@ class TooWide(vz.innovations.Normal):
 # By name: the factory, and the number of series if there are several.
 CASES: dict[str, tuple[Callable[..., pm.Model], tuple[int, ...]]] = {
     "gjr_garch": (partial(vz.gjr_garch, dist="skew_t", ar=1, initial_variance=1.0), ()),
+    "gjr_garch, independence": (partial(vz.gjr_garch, dist="t", initial_variance=1.0), ()),
     "egarch": (partial(vz.egarch, initial_variance=1.0), ()),
     "aparch": (partial(vz.aparch, initial_variance=1.0), ()),
     "switching_variance": (vz.switching_variance, ()),
@@ -47,10 +49,12 @@ CASES: dict[str, tuple[Callable[..., pm.Model], tuple[int, ...]]] = {
     "state_space": (partial(vz.state_space, initial_state=([0.0], [[1.0]])), ()),
     "dcc": (partial(vz.dcc, dist="t", initial_variance=1.0), (2,)),
     "lstar": (partial(vz.lstar, order=None, max_order=2, max_delay=2), ()),
-    "sv": (partial(vz.sv, leverage=True), ()),
+    "sv": (vz.sv, ()),
+    "sv, t and leverage": (partial(vz.sv, dist="t", leverage=True), ()),
     "sv_lstar": (vz.sv_lstar, ()),
     "factor": (vz.factor, (3,)),
     "factor_sv": (vz.factor_sv, (3,)),
+    "factor_sv, noise": (partial(vz.factor_sv, factors=2, noise_sv=True), (5,)),
     "wrong likelihood": (partial(vz.garch, dist=TooWide(), initial_variance=1.0), ()),
 }
 
@@ -106,17 +110,19 @@ def _replicate(name: str, seed: int) -> xr.DataTree:
     truth, data, left_out = _prior_predictive(reference, rng)
     model = Specification(reference.family, data, reference.statistics).build()
     quiet: dict[str, Any] = {
+        "method": "independence" if name.endswith("independence") else "auto",
         "progressbar": False,
         "log_likelihood": False,
         "compute_convergence_checks": False,
     }
-    fit = fit_of(vz.sample(model, DRAWS, chains=1, random_seed=rng, **quiet)).thinned(
-        DRAWS // THINNING
-    )
+    idata = vz.sample(model, DRAWS, chains=1, random_seed=rng, **quiet)
+    fit, sampler = fit_of(idata).thinned(DRAWS // THINNING), idata["posterior"].attrs["sampler"]
     draws, true = _quantities(fit), _quantities(Fit(fit.specification, truth, {})).iloc[0]
     ranks = (draws < true).sum() + rng.random(len(true)) * ((draws == true).sum() + 1)
     scaled = (ranks / (len(draws) + 1)).rename_axis("quantity").to_xarray()
-    return xr.DataTree(xr.Dataset({"rank": scaled, "left_out": left_out}))
+    return xr.DataTree(
+        xr.Dataset({"rank": scaled, "left_out": left_out}, attrs={"sampler": sampler})
+    )
 
 
 def uniformity(ranks: pd.DataFrame) -> pd.Series:
@@ -140,6 +146,7 @@ def calibrate(name: str, replicates: int = 200, **spread: Any) -> dict[str, Any]
         "replicates": len(outcomes.results),
         "failed": len(outcomes.failures),
         "series_left_out": sum(int(x["left_out"]) for x in outcomes.results.values()),
+        "samplers": dict(Counter(x.attrs.get("sampler") for x in outcomes.results.values())),
         "quantities": len(p_values),
         "worst": p_values.idxmin(),
         # Šidák's correction for taking the smallest of several. A failure may depend on the true
@@ -153,9 +160,11 @@ def main() -> None:
     parser.add_argument("names", nargs="*", help=f"any of {', '.join(CASES)}")
     parser.add_argument("--replicates", type=int, default=200)
     parser.add_argument("--folder", type=Path, help="keeps finished replicates, to resume from")
+    parser.add_argument("--serial", action="store_true", help="use one process")
     options = parser.parse_args()
     for name in options.names or CASES:
-        print(name, calibrate(name, options.replicates, folder=options.folder), flush=True)
+        spread = {"folder": options.folder, "executor": "serial" if options.serial else None}
+        print(name, calibrate(name, options.replicates, **spread), flush=True)
 
 
 if __name__ == "__main__":

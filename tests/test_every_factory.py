@@ -55,8 +55,9 @@ OF_A_FIT = [
     "volatility",
     "zero_variance",
 ]
-# These take no model and no fit, and have tests of their own.
+# These take no model and no fit, or a longer fit, and have tests of their own.
 OF_DATA = {
+    "marginal_likelihood",
     "conditional_variance",
     "custom_garch",
     "describe",

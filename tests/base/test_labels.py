@@ -191,6 +191,7 @@ OTHERS = {
     "factor_scores",
     "lfo_cv",
     "load",
+    "marginal_likelihood",
     "most_likely_regimes",
     "order_probabilities",
     "plain_scan",

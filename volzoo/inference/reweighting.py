@@ -10,7 +10,7 @@ from volzoo.inference.pareto import LARGEST_PARETO_K, pareto_k
 from volzoo.inference.population import Population, effective_share, resampled
 from volzoo.inference.sampler import UnsuitedError
 
-_POINTS, _LEAST_SHARE, _TRIES = 1500, 0.25, 4
+_POINTS, _LEAST_SHARE, _TRIES = 1500, 0.25, 6
 
 
 class Reweighting:
@@ -31,22 +31,25 @@ class Reweighting:
         self._offered = population.proposal.log_density(self._points)
 
     def _weights(self, sampler: Independence) -> np.ndarray:
-        if self._population is None:
-            self._adopt(sampler.adapted(sampler.tune, self._rng), sampler)
-        for _ in range(_TRIES):
-            assert self._population is not None
+        for tried in range(_TRIES):
+            # After a crash the posterior may be too far away to move to, and it is found afresh.
+            if self._population is None or tried == _TRIES // 2:
+                self._adopt(sampler.adapted(sampler.tune, self._rng), sampler)
+            elif tried:
+                points, proposal = self._population.points, self._population.proposal
+                population = Population(points, sampler.density(points), proposal)
+                for _ in range(2):
+                    components = min(len(proposal.weights) + 1, 8)
+                    population = population.settled(
+                        sampler.density, 2 * tried, components, self._rng
+                    )
+                self._adopt(population, sampler)
             weights = sampler.density(self._points) - self._offered
             if (
                 effective_share(weights) >= _LEAST_SHARE
                 and not pareto_k(weights) > LARGEST_PARETO_K
             ):
                 return weights
-            points, proposal = self._population.points, self._population.proposal
-            population = Population(points, sampler.density(points), proposal)
-            for _ in range(2):
-                components = min(len(proposal.weights) + 1, 8)
-                population = population.settled(sampler.density, 2, components, self._rng)
-            self._adopt(population, sampler)
         self._population = None
         raise UnsuitedError("the weights stay uneven")
 

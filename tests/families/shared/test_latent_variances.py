@@ -38,7 +38,6 @@ SHORT = np.random.default_rng(0).standard_normal((30, 5)) + np.random.default_rn
     1
 ).standard_normal((30, 1))
 TWO_LOADINGS = np.array([[1, 0], [0.5, 1], [0.8, -0.6], [-0.3, 0.9], [1.2, 0.2]])
-# Both factors are real: the variance of a superfluous one may collapse, where Gibbs does not follow.
 TWO_FACTORS = np.random.default_rng(0).standard_normal((30, 7)) @ np.vstack(
     [TWO_LOADINGS.T, np.eye(5) / 2]
 )
@@ -47,6 +46,7 @@ MODELS = {
     "sv_lstar": partial(vz.sv_lstar, SHORT[:12, 0]),
     "factor_sv": partial(vz.factor_sv, SHORT[:20, :3], noise_sv=True),
     "fsv_lstar": partial(vz.factor_sv, TWO_FACTORS, 2, "lstar", order=1, max_delay=2, mean="zero"),
+    "superfluous": partial(vz.factor_sv, SHORT, 2, "lstar", order=1, max_delay=2, mean="zero"),
 }
 
 

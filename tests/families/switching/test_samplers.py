@@ -6,10 +6,18 @@ from scipy import special, stats
 
 import volzoo as vz
 from tests.families.switching.test_filters import PATH_DEPENDENT, Y
-from tests.helpers import assert_recovered, quiet_sample
+from tests.helpers import assert_recovered, assert_same_moments, quiet_sample
+from volzoo.core.fit import fit_at
 from volzoo.core.specification import Specification, specification_of
+from volzoo.families.switching.marginal_sampler import MarginalSampler
+from volzoo.families.switching.merging_filter import estimates
 from volzoo.families.switching.samplers import RegimeBlocks, SingleMoves
+from volzoo.inference.cube_roots import CubeRoots
+from volzoo.inference.independence import wide_start
+from volzoo.inference.points import point_at
+from volzoo.inference.population import Population
 from volzoo.inference.sampler import SamplerStep
+from volzoo.parameters.prior_draws import draw_prior
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*too few for")
 each_step = pytest.mark.parametrize("kind", [RegimeBlocks, SingleMoves])
@@ -94,6 +102,59 @@ def test_gewekes_joint_distribution(kind):
     assert (np.abs(np.mean(chained, axis=0) - direct.mean(axis=0)) < 4 * errors).all()
 
 
+@pytest.mark.parametrize("case", PATH_DEPENDENT)
+def test_merging_is_unbiased_however_coarse_and_its_weighted_paths_are_exact(case):
+    model, params, exact = PATH_DEPENDENT[case]()
+    specification, rng = specification_of(model), np.random.default_rng(0)
+    draws = {k: x.repeat(20_000, axis=0) for k, x in fit_at(specification, params).draws.items()}
+    heights, paths = estimates(specification.family, draws, specification.series, 0.3, rng)
+    ratios = np.exp(heights - exact.loglik.sum())
+    assert ratios.std() > 0.01
+    assert abs(ratios.mean() - 1) < 4 * stats.sem(ratios)
+    assert exact.chi_square(paths[rng.random(len(paths)) * ratios.max() < ratios]) > 1e-3
+    first = {k: x[:1] for k, x in draws.items()}
+    (unmerged,) = estimates(specification.family, first, specification.series, 1e-9, None)[0]
+    assert unmerged == pytest.approx(exact.loglik.sum(), abs=1e-5)
+
+
+@pytest.mark.slow
+def test_the_marginal_sampler_passes_gewekes_test_under_a_wrong_approximation():
+    priors = {"omega": pm.LogNormal.dist(-0.5, 1), "alpha": 0.1, "beta": pm.Uniform.dist(0, 0.9)}
+    template = specification_of(vz.sw_garch(Y, mean="zero", initial_variance=1.0, priors=priors))
+    family, space, rng = template.family, template.family.space, np.random.default_rng(0)
+    roots, data = CubeRoots.of(space), template.data.isel(time=slice(6))
+
+    def joint():
+        values = draw_prior(space, template.statistics, rng)
+        paths = family.simulate({k: x[None] for k, x in values.items()}, {"y": np.zeros(6)}, rng)
+        return point_at(template, values), paths["regime"][0]
+
+    def features(point, path):
+        return [*point, path.mean(), np.abs(np.diff(path)).sum(), path[-1] * point[-1]]
+
+    independent = [joint() for _ in range(2000)]
+    some = roots.from_points(np.array([x for x, _ in independent[:50]]))
+    proposal, (point, path), chain = wide_start(template).fitted(some, 3), independent[0], []
+    for _ in range(4000):
+        values = space.values_at(space.constrain(point[None]), *template.statistics.values())
+        given, draws = (
+            {"y": np.zeros(6), "regime_path": path},
+            dict(zip(space.values, values, strict=True)),
+        )
+        y = family.given_latents().simulate(draws, given, rng)["y"][0]
+        sampler = MarginalSampler(
+            Specification(family, data.copy(data={"y": y}), template.statistics)
+        )
+        sampler.fine, right = 0.0, sampler.density
+        sampler.density = lambda x, right=right: right(x) + x[:, 0]
+        here = roots.from_points(point[None])
+        population = Population(here, sampler.density(here), proposal, acceptance=0.5)
+        drawn, _ = sampler.reported(*sampler.chains(population, 1, 1, rng, lambda _: None))
+        point, path = drawn["point"][0, 0], drawn["regime_path"][0, 0]
+        chain.append(features(point, path))
+    assert_same_moments(chain, [features(*x) for x in independent])
+
+
 @pytest.fixture(scope="module")
 def short():
     """A model of ten points, with its posterior means by importance sampling from the prior."""
@@ -132,7 +193,7 @@ def assert_exact(posterior, means, errors):
     assert np.abs(distances).max() < 4
 
 
-@pytest.mark.parametrize("method", ["auto", "gibbs"])
+@pytest.mark.parametrize("method", ["auto", "blocks", "gibbs"])
 def test_whole_sampler_gives_the_exact_posterior(short, method):
     model, means, errors = short
     result = quiet_sample(model, 3000, method, chains=2, cores=1, log_likelihood=False)

@@ -1,0 +1,161 @@
+import numpy as np
+import pymc as pm
+import pytest
+
+import volzoo as vz
+from tests.families.shared.test_latent_variances import SHORT, TWO_FACTORS, prior_points
+from tests.helpers import assert_same_moments, assert_same_posterior, quiet_sample
+from volzoo.core.specification import specification_of
+from volzoo.families.factor.path_gibbs import PathGibbs
+from volzoo.families.factor.shock_paths import Tuning
+from volzoo.families.shared.latent_variances.path_rows import PathRows
+from volzoo.families.shared.latent_variances.split_hmc import SplitHmc
+from volzoo.inference.points import point_at
+from volzoo.inference.student_mixture import StudentMixture
+from volzoo.parameters.prior_draws import draw_prior
+
+NARROW, SIGMA2 = pm.Normal.dist(0.2, 0.4), pm.InverseGamma.dist(8, 5)
+
+
+def joint_draw(specification, rng):
+    family = specification.family
+    values = draw_prior(family.space, specification.statistics, rng)
+    paths = family.simulate({k: x[None] for k, x in values.items()}, specification.series, rng)
+    return values, {name: paths[name][0] for name in family.latents()}
+
+
+def observed(specification, values, paths, rng):
+    draws, given = {k: x[None] for k, x in values.items()}, specification.family.given_latents()
+    return given.simulate(draws, specification.series | paths, rng)["y"][0]
+
+
+def features(point, paths):
+    return [
+        *point,
+        *(f(x) for x in paths.values() for f in (np.mean, np.std, lambda x: x.flat[-1])),
+    ]
+
+
+def independent_features(specification, rng):
+    draws = (joint_draw(specification, rng) for _ in range(1000))
+    return [features(point_at(specification, values), paths) for values, paths in draws]
+
+
+def coordinates_of(rows, point, path):
+    """Solve for u one period after another: each λ is linear in its own u."""
+    u = np.zeros((1, len(path)))
+    for t in range(len(path)):
+        rows.start(point[None], u)
+        base, u[0, t] = rows.paths[0, t], 1.0
+        rows.start(point[None], u)
+        u[0, t] = (path[t] - base) / (rows.paths[0, t] - base)
+    return u
+
+
+@pytest.mark.parametrize("keywords", [{}, {"dist": "t", "leverage": True}])
+def test_split_hmc_passes_gewekes_test(keywords):
+    priors = {"mu": NARROW, "level": NARROW, "phi": pm.Uniform.dist(0, 0.9), "sigma2": SIGMA2}
+    specification = specification_of(vz.sv(SHORT[:10, 0], priors=priors, **keywords))
+    rng, sampler, chain = np.random.default_rng(0), SplitHmc(specification), []
+    sampler.begin(1, rng)
+    roots = sampler.coordinates.from_points(np.array(prior_points(specification, rng, 50)))
+    sampler.adopt(StudentMixture.around(roots.mean(0)[None], np.diag(roots.std(0))), rng)
+    rows, sampler.step, space = sampler.rows, 0.8, specification.family.space
+    for number in range(4000):
+        point, paths = rows.vectors[0].copy(), {"log_variance": rows.paths[0].copy()}
+        values = space.values_at(space.constrain(point), *specification.statistics.values())
+        y = observed(specification, dict(zip(space.values, values, strict=True)), paths, rng)
+        # Only u is entered anew. The guide stays, as it must not depend on what moves.
+        rows.observe([*specification.statistics.values(), y])
+        rows.start(point[None], coordinates_of(rows, point, paths["log_variance"]))
+        np.testing.assert_allclose(rows.paths[0], paths["log_variance"], atol=1e-9)
+        with np.errstate(all="ignore"):
+            sampler.sweep(number, rng)
+        chain.append(features(point, paths))
+    assert_same_moments(chain, independent_features(specification, rng))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("factors", "noise_sv"), [(1, True), (2, False)])
+def test_factor_gibbs_passes_gewekes_test(factors, noise_sv):
+    priors = {"mu": NARROW, "level": NARROW, "loadings": NARROW, "sigma2": SIGMA2}
+    priors |= {"phi": pm.Uniform.dist(0, 0.8)}
+    priors |= {"noise_level": NARROW, "noise_phi": pm.Uniform.dist(0, 0.8)} if noise_sv else {}
+    whole = specification_of(vz.factor_sv(SHORT, factors, noise_sv=noise_sv, priors=priors))
+    specification = type(whole)(whole.family, whole.data.isel(time=slice(5)), whole.statistics)
+    rng, sampler, chain = np.random.default_rng(0), PathGibbs(specification), []
+    values, paths = joint_draw(specification, rng)
+    rows = np.hstack(list(paths.values())).T
+    tuning = Tuning.first(np.tile([0.2, 0.4, -0.5], (len(rows), 1)), 0 * rows, 0)
+    tuning.roots, tuning.steps = 3 * tuning.roots, 2 * tuning.steps
+    for _ in range(8000):
+        sampler.y = observed(specification, values, paths, rng).T
+        with np.errstate(all="ignore"):
+            values, rows, _ = sampler.sweep(values, rows, tuning, rng)
+        paths = dict(zip(paths, np.split(rows.T, [factors], axis=1), strict=False))
+        chain.append(features(point_at(specification, values), paths))
+    assert_same_moments(chain, independent_features(specification, rng))
+
+
+@pytest.mark.parametrize(
+    "build",
+    [
+        lambda y: vz.sv(y[:250].where(np.arange(250) % 20 > 0), dist="t", leverage=True),
+        pytest.param(
+            lambda y: vz.factor_sv(np.vstack([TWO_FACTORS, SHORT]), 2, noise_sv=True),
+            marks=pytest.mark.slow,
+        ),
+    ],
+)
+def test_the_default_agrees_with_nuts(returns, build):
+    model = build(returns)
+    ours, nuts = (quiet_sample(model, method=x, log_likelihood=False) for x in ("auto", "nuts"))
+    assert ours.posterior.attrs["sampler"] != nuts.posterior.attrs["sampler"] == "NUTS"
+    for name, draws in ours.posterior.items():
+        assert_same_posterior(
+            *(
+                x.values.reshape(4, 1000, -1)[..., -2:][..., 0]
+                for x in (draws, nuts.posterior[name])
+            )
+        )
+
+
+def test_the_default_takes_the_keywords_of_nuts(returns):
+    model, brief = vz.sv(returns[:200]), {"draws": 100, "log_likelihood": False}
+    careful, bold = (quiet_sample(model, target_accept=x, **brief) for x in (0.995, 0.6))
+    assert careful.sample_stats["n_steps"].mean() > bold.sample_stats["n_steps"].mean()
+    assert careful.sample_stats["diverging"].dtype == bool
+    assert quiet_sample(model, nuts={"max_treedepth": 2}, **brief).sample_stats["depth"].max() == 2
+
+
+def test_paths_that_do_not_move_are_handed_to_nuts(returns, monkeypatch):
+    def wild(self, step, steps, rng, hamiltonian=PathRows.hamiltonian):
+        return hamiltonian(self, 0 * step + 30.0, steps, rng)
+
+    monkeypatch.setattr(PathRows, "hamiltonian", wild)
+    idata = quiet_sample(vz.sv(returns[:200]), 100, log_likelihood=False)
+    assert idata.posterior.attrs["sampler"] == "NUTS"
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(4))
+def test_bitcoin_gives_one_answer_for_any_seed(reference, seed):
+    y = vz.log_returns(reference("bitcoin.csv", dated=True)["close"])
+    idata = quiet_sample(vz.sv(y), random_seed=seed, keep_paths=False, log_likelihood=False)
+    table, model = vz.summary(idata), vz.sv(y)
+    assert table["r_hat"].max() <= 1.01
+    # The grid filter's likelihood, which shares nothing with the sampler, peaks near the mean.
+    mean, shift = table["mean"].to_dict(), table["sd"]["sigma"]
+    heights = [
+        vz.loglik(model, mean | {"sigma": mean["sigma"] + x * shift}).sum() for x in (-1, 0, 1)
+    ]
+    assert np.argmax(heights) == 1
+
+
+def test_the_default_prior_of_sv_lstar_seldom_lets_the_variance_collapse():
+    specification, rng = (
+        specification_of(vz.sv_lstar(np.resize(SHORT[:, 0], 80))),
+        np.random.default_rng(0),
+    )
+    ends = [joint_draw(specification, rng)[1]["log_variance"][-1] for _ in range(500)]
+    assert (np.abs(ends) > 10).mean() < 0.04

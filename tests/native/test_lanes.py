@@ -1,0 +1,57 @@
+import numpy as np
+import pytensor.tensor as pt
+import pytest
+
+import volzoo as vz
+from tests.zoo import ZOO, model_of, simulated
+from volzoo.core.specification import specification_of
+from volzoo.inference.density import posterior_gradient, posterior_lanes
+from volzoo.native.compiler import compile_function
+from volzoo.native.lanes import Lanes
+
+QUICK = ["garch", "egarch", "ms_garch", "lstar"]
+FILTERED = [x for x in ZOO if x not in ("sv_lstar", "factor_sv")]
+
+
+@pytest.mark.parametrize(
+    "name", [pytest.param(x, marks=[] if x in QUICK else pytest.mark.slow) for x in FILTERED]
+)
+def test_lanes_give_the_densities_of_the_gradients_kernel(name):
+    specification = specification_of(model_of(name, simulated(name, 83)))
+    family, space = specification.family, specification.family.space
+    noise = np.random.default_rng(0).standard_normal((21, space.size))
+    points, lanes = space.unconstrain(space.start) + noise * space.spread, posterior_lanes(family)
+    expected = posterior_gradient(family)(points, *specification.inputs)[0]
+    for count in (1, 8, 21):
+        (found,) = lanes.bind(*specification.inputs)(points[:count])
+        np.testing.assert_allclose(found, expected[:count], rtol=1e-10)
+    assert lanes.code is not None or name not in QUICK
+
+
+def test_missing_days_and_regressors_run_in_lanes():
+    y = simulated("garch", 60)
+    model = vz.switching_variance(y.where(y.index % 7 > 0), exog=np.cos(np.arange(60)))
+    specification = specification_of(model)
+    points = np.random.default_rng(0).standard_normal((9, specification.family.space.size))
+    np.testing.assert_allclose(
+        posterior_lanes(specification.family).bind(*specification.inputs)(points)[0],
+        posterior_gradient(specification.family)(points, *specification.inputs)[0],
+    )
+
+
+def test_the_square_of_a_ratio_to_a_negative_root_stays_nan():
+    point, y = pt.vector(shape=(1,)), pt.vector()
+    lanes = Lanes(compile_function([point, y], [((y / pt.sqrt(point[0] + y)) ** 2).sum()]))
+    (found,) = lanes.bind(np.array([1.0, 3.0]))(np.array([[1.0], [-2.0]]))
+    assert lanes.code is not None
+    np.testing.assert_allclose(found, [1 / 2 + 9 / 4, np.nan])
+
+
+def test_a_result_over_time_is_declined_and_still_right():
+    point, y = pt.vector(shape=(1,)), pt.vector()
+    lanes = Lanes(compile_function([point, y], [point[0] * y]))
+    assert lanes.code is None
+    assert lanes.bind(np.arange(3.0))(np.array([[2.0], [3.0]]))[0].tolist() == [
+        [0, 2, 4],
+        [0, 3, 6],
+    ]
