@@ -10,7 +10,7 @@ from tests.helpers import assert_recovered, assert_same_moments, quiet_sample
 from volzoo.core.fit import fit_at
 from volzoo.core.specification import Specification, specification_of
 from volzoo.families.switching.marginal_sampler import MarginalSampler
-from volzoo.families.switching.merging_filter import estimates
+from volzoo.families.switching.merging_filter import TOLERANCES, estimates
 from volzoo.families.switching.samplers import RegimeBlocks, SingleMoves
 from volzoo.inference.cube_roots import CubeRoots
 from volzoo.inference.independence import wide_start
@@ -113,8 +113,10 @@ def test_merging_is_unbiased_however_coarse_and_its_weighted_paths_are_exact(cas
     assert abs(ratios.mean() - 1) < 4 * stats.sem(ratios)
     assert exact.chi_square(paths[rng.random(len(paths)) * ratios.max() < ratios]) > 1e-3
     first = {k: x[:1] for k, x in draws.items()}
-    (unmerged,) = estimates(specification.family, first, specification.series, 1e-9, None)[0]
-    assert unmerged == pytest.approx(exact.loglik.sum(), abs=1e-5)
+    (finest,) = estimates(specification.family, first, specification.series, TOLERANCES[-1], None)[
+        0
+    ]
+    assert finest == pytest.approx(exact.loglik.sum(), abs=1e-5)
 
 
 @pytest.mark.slow
