@@ -18,6 +18,9 @@ BENCHMARKS = (
     "workflow",
     "scaling",
     "peers",
+    "samplers",
+    "large_factors",
+    "start_up",
 )
 
 

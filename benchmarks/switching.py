@@ -1,4 +1,4 @@
-"""Regime filters beside plain `scan`, and SW-GARCH's two samplers."""
+"""Regime filters beside plain `scan`, and SW-GARCH's samplers."""
 
 from typing import Any
 
@@ -60,6 +60,7 @@ def _samplers() -> None:
     # Single moves need long chains before their effective sample size can be estimated.
     fits = {
         "default": measure.zoo_fits(model, [1]),
+        "blocks": measure.zoo_fits(model, [1], method="blocks"),
         "single moves": measure.zoo_fits(model, [1], method="gibbs", draws=10_000),
     }
     speeds = {name: measure.ess_per_second(runs, names) for name, runs in fits.items()}
@@ -69,7 +70,7 @@ def _samplers() -> None:
 
 def _scaling() -> None:
     rows: dict[str, dict[str, float]] = {}
-    for method in ("auto", "gibbs"):
+    for method in ("blocks", "gibbs"):
         settings = {
             "method": method,
             "draws": 200,

@@ -19,7 +19,7 @@ HERE = Path(__file__).parent
 ONE_THREAD = {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
 
 
-def _process(command: list[Any], **environment: str) -> dict[str, float]:
+def process(command: list[Any], **environment: str) -> dict[str, float]:
     done = subprocess.run(
         [sys.executable, HERE / "cost.py", *command],
         env=os.environ | ONE_THREAD | environment,
@@ -31,10 +31,10 @@ def _process(command: list[Any], **environment: str) -> dict[str, float]:
     return json.loads(done.stdout)
 
 
-def _fit(command: list[Any], y: Any, **environment: str) -> dict[str, float]:
+def fit(command: list[Any], y: Any, **environment: str) -> dict[str, float]:
     with tempfile.TemporaryDirectory() as name:
         pd.DataFrame(y).to_csv(data := Path(name) / "y.csv", index=False)
-        cost = _process([*command, data, name], **environment)
+        cost = process([*command, data, name], **environment)
         draws, times = (
             pd.read_csv(Path(name) / "draws.csv"),
             pd.read_csv(Path(name) / "times.csv").iloc[0],
@@ -44,7 +44,7 @@ def _fit(command: list[Any], y: Any, **environment: str) -> dict[str, float]:
     return {"ESS": ess, "ESS/s": ess / times["sampling"], "compile s": times["compilation"]} | cost
 
 
-def _installed(peer: str) -> bool:
+def installed(peer: str) -> bool:
     check = ["Rscript", "-e", f"library({peer.partition(',')[0]})"]
     return (
         bool(shutil.which("Rscript")) and not subprocess.run(check, capture_output=True).returncode
@@ -52,15 +52,14 @@ def _installed(peer: str) -> bool:
 
 
 def _beside(title: str, y: Any, factory: str, keywords: dict[str, Any], peers: list[str]) -> None:
-    ours = [sys.executable, HERE / "ours.py", json.dumps([factory, keywords])]
+    ours = [sys.executable, HERE / "ours.py", json.dumps([factory, keywords, {}])]
     with tempfile.TemporaryDirectory() as cache:
         rows = {
-            f"volzoo, {state} cache": _fit(ours, y, VOLZOO_CACHE=cache)
-            for state in ("cold", "warm")
+            f"volzoo, {state} cache": fit(ours, y, VOLZOO_CACHE=cache) for state in ("cold", "warm")
         }
     for peer in peers:
-        if _installed(peer):
-            rows[peer] = _fit(["Rscript", HERE / "peers.R", peer], y)
+        if installed(peer):
+            rows[peer] = fit(["Rscript", HERE / "peers.R", peer], y)
         else:
             rows[f"{peer}: missing"] = {}
     best = rows["volzoo, warm cache"]["ESS/s"]
@@ -73,30 +72,7 @@ def _beside(title: str, y: Any, factory: str, keywords: dict[str, Any], peers: l
     )
 
 
-def _start_up() -> None:
-    """Set a whole default fit beside the imports that it needs, by the median of five processes."""
-    fit = f"vz.sample(vz.gjr_garch(vz.datasets.sp500{measure.SP500}, dist='t'), cores=1)"
-    programs = {
-        "import pymc": "import pymc",
-        "and nutpie": "import pymc, nutpie",
-        "and all of volzoo": "from volzoo import sample",
-        "and a default GJR-t fit": f"import volzoo as vz; {fit}",
-    }
-    runs = [
-        {name: _process([sys.executable, "-c", code])["wall s"] for name, code in programs.items()}
-        for _ in range(5)
-    ]
-    seconds = pd.DataFrame(runs).median()
-    measure.report(
-        "A new process",
-        {
-            k: {"wall s": x, "ratio": x / seconds["import pymc"]}
-            for k, x in seconds.to_dict().items()
-        },
-    )
-
-
-def _reference(name: str) -> Any:
+def reference(name: str) -> Any:
     path = Path(os.environ.get("VOLZOO_DATA", ".")) / name
     if path.exists():
         return pd.read_csv(path, index_col=0)
@@ -108,12 +84,8 @@ def main() -> None:
     y = vz.datasets.sp500(*measure.SP500)
     y, zero = y - y.mean(), {"mean": "zero"}
     _beside("GJR-t, S&P 500", y, "gjr_garch", zero | {"dist": "t"}, ["MSGARCH", "rstan"])
-    _start_up()
     _beside("Two-regime MS-GARCH, S&P 500", y, "ms_garch", zero, ["MSGARCH, two regimes"])
-    _beside("SV, S&P 500", y, "sv", zero, ["stochvol"])
-    if (pound := _reference("gbp_usd_ksc.csv")) is not None:
-        _beside("SV, pound-dollar", pound - pound.mean(), "sv", zero, ["stochvol"])
-    if (three := _reference("dax_cac_nikkei.csv")) is not None:
+    if (three := reference("dax_cac_nikkei.csv")) is not None:
         _beside(
             "DCC-t, three indices",
             three,

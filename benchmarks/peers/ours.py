@@ -10,11 +10,16 @@ import pandas as pd
 import volzoo as vz
 
 if __name__ == "__main__":
-    (name, keywords), folder = json.loads(sys.argv[1]), Path(sys.argv[3])
+    (name, keywords, options), folder = json.loads(sys.argv[1]), Path(sys.argv[3])
     factory, y = getattr(vz, name), pd.read_csv(sys.argv[2]).squeeze("columns")
     started = time.perf_counter()
     idata = vz.sample(
-        factory(y, **keywords), cores=1, random_seed=1, progressbar=False, log_likelihood=False
+        factory(y, **keywords),
+        cores=1,
+        random_seed=1,
+        progressbar=False,
+        log_likelihood=False,
+        **options,
     )
     whole, sampling = time.perf_counter() - started, idata["posterior"].attrs["sampling_time"]
 

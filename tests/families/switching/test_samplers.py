@@ -10,7 +10,7 @@ from tests.helpers import assert_recovered, assert_same_moments, quiet_sample
 from volzoo.core.fit import fit_at
 from volzoo.core.specification import Specification, specification_of
 from volzoo.families.switching.marginal_sampler import MarginalSampler
-from volzoo.families.switching.merging_filter import TOLERANCES, estimates
+from volzoo.families.switching.merging_filter import estimates
 from volzoo.families.switching.samplers import RegimeBlocks, SingleMoves
 from volzoo.inference.cube_roots import CubeRoots
 from volzoo.inference.independence import wide_start
@@ -112,11 +112,16 @@ def test_merging_is_unbiased_however_coarse_and_its_weighted_paths_are_exact(cas
     assert ratios.std() > 0.01
     assert abs(ratios.mean() - 1) < 4 * stats.sem(ratios)
     assert exact.chi_square(paths[rng.random(len(paths)) * ratios.max() < ratios]) > 1e-3
-    first = {k: x[:1] for k, x in draws.items()}
-    (finest,) = estimates(specification.family, first, specification.series, TOLERANCES[-1], None)[
-        0
-    ]
-    assert finest == pytest.approx(exact.loglik.sum(), abs=1e-5)
+
+
+def test_the_merging_filter_is_exact_when_nothing_merges():
+    model, params, exact = PATH_DEPENDENT["fixed start"]()
+    fit = fit_at(specification_of(model), params)
+    # Eight periods have fewer paths than there is room for.
+    series = {name: x[:8] for name, x in fit.specification.series.items()}
+    for rng in (None, np.random.default_rng(0)):
+        (height,) = estimates(fit.family, fit.draws, series, 0.0, rng)[0]
+        assert height == pytest.approx(exact.loglik[:8].sum(), abs=1e-10)
 
 
 @pytest.mark.slow
