@@ -20,7 +20,8 @@ SV = {"mu": 0.05, "level": -0.2, "phi": 0.95, "sigma": 0.3}
 
 
 def _ours(model: Any, seeds: Any = range(1, 6), **keywords: Any) -> dict[str, float]:
-    vz.sample(model, **QUIET | keywords | {"draws": 10, "tune": 5, "chains": 1})
+    short: dict[str, Any] = {"draws": 10, "tune": 5, "chains": 1}
+    vz.sample(model, **QUIET | keywords | short)
     seconds, sizes = 0.0, []
     for seed in seeds:
         started = time.perf_counter()

@@ -13,12 +13,12 @@ from tests.helpers import (
     quiet_sample,
 )
 from volzoo.core.specification import Specification, specification_of
-from volzoo.inference.cube_roots import CubeRoots
-from volzoo.inference.independence import Independence, Tempering, wide_start
+from volzoo.inference.independence import Independence, Tempering
 from volzoo.inference.pareto import pareto_k
 from volzoo.inference.points import point_at
 from volzoo.inference.population import Population, tempered
 from volzoo.inference.rank_diagnostics import r_hat_and_ess
+from volzoo.inference.roots import Roots
 from volzoo.inference.student_mixture import DEGREES, StudentMixture
 from volzoo.parameters.prior_draws import draw_prior
 
@@ -47,7 +47,7 @@ def test_the_mixture_is_scipys_and_its_local_moves_leave_it_as_it_is():
 
 
 def test_cube_roots_keep_a_density_normalised():
-    roots = CubeRoots(np.array([True, False, False]), np.array([False, True, False]))
+    roots = Roots(np.array([True, False, False]), np.array([False, True, False]))
     density = roots.density(lambda x: stats.logistic.logpdf(x).sum(axis=1))
     axes = np.linspace(-0.1, 1.1, 121), np.linspace(-0.2, 6, 125), np.linspace(-15, 15, 31)
     grid = np.stack(np.meshgrid(*axes), axis=-1).reshape(-1, 3)
@@ -76,10 +76,10 @@ def test_gewekes_joint_distribution(kind):
     family, space, roots = (
         template.family,
         template.family.space,
-        CubeRoots.of(template.family.space),
+        kind(template).roots,
     )
     prior = [point_at(template, draw_prior(space, template.statistics, rng)) for _ in range(1000)]
-    proposal = wide_start(template).fitted(roots.from_points(np.array(prior[:50])), 3)
+    proposal = kind(template).wide_start().fitted(roots.from_points(np.array(prior[:50])), 3)
     point, chain, data = prior[0][None], [], template.data.isel(time=slice(4))
     for _ in range(3000):
         values = space.values_at(space.constrain(point), *template.statistics.values())

@@ -15,11 +15,11 @@ from volzoo.base.errors import ConvergenceWarning, DataWarning, InputError, list
 from volzoo.core.fit import Fit, fit_of, is_extended, posterior_of
 from volzoo.core.protocols import CostlyLikelihood, DiscreteOrders, ask, warn_if_approximate
 from volzoo.core.specification import find_specification
-from volzoo.inference.cube_roots import CubeRoots
 from volzoo.inference.density import posterior_lanes, prior_density
 from volzoo.inference.model_posterior import ModelPosterior
 from volzoo.inference.population import Density, finite
 from volzoo.inference.rank_diagnostics import r_hat_and_ess
+from volzoo.inference.roots import Roots
 from volzoo.parameters.dependence import following_the_data
 from volzoo.parameters.prior_draws import kept_mass, unrestricted_draws
 
@@ -96,7 +96,7 @@ def _of_the_zoo(fit: Fit, rng: np.random.Generator) -> Integral:
     if space.discrete:
         fit, share = _at_the_likeliest_orders(fit, rng)
     points = space.unconstrain(space.point_of(*space.ordered(fit.draws), *statistics.values())[0])
-    coordinates, free = CubeRoots.of(space), space.continuous
+    coordinates, free = Roots.of(space), space.continuous
     roots, whole = (
         coordinates.from_points(points),
         coordinates.density(_posterior_density(fit, rng)),

@@ -55,7 +55,7 @@ def _carried(
     seed: int,
 ) -> xr.DataTree:
     """Do several stretches, given by their start, first prediction and end, with one set of draws."""
-    rng, parts, failures = np.random.default_rng(seed), [], []
+    rng, parts, failures = np.random.default_rng(seed), list[tuple[int, xr.Dataset]](), list[str]()
     reweighting = Reweighting(rng)
     for start, first, stop in spans:
         own, past = data.isel(time=slice(start, stop)), data.isel(time=slice(start, first))

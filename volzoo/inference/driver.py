@@ -208,6 +208,8 @@ def run_method(
             kind = _handed_over(kind, f"it does not take {listed(sorted(foreign))}", request)
         elif as_built is None or not kind.applies(as_built):
             kind = _handed_over(kind, "it takes a model only as its factory made it", request)
+        if "keep_paths" not in kind.option_names():
+            keywords.pop("keep_paths", None)
     if as_built is not None:
         if _takes(kind, keywords) and kind.applies(as_built):
             return _attempts(kind, as_built, draws, keywords, request)

@@ -9,12 +9,12 @@ import numpy as np
 from volzoo.core.collapse import collapsed_at, repeated_periods
 from volzoo.core.family import Arrays
 from volzoo.core.specification import Specification
-from volzoo.inference.cube_roots import CubeRoots
 from volzoo.inference.density import posterior_lanes
 from volzoo.inference.nuts import Nuts
 from volzoo.inference.pareto import LARGEST_PARETO_K, pareto_k
 from volzoo.inference.points import sound_modes, suggested_points
-from volzoo.inference.population import Density, Population, tempered
+from volzoo.inference.population import Population, tempered
+from volzoo.inference.roots import Roots
 from volzoo.inference.sampler import Ensemble, Method, UnsuitedError
 from volzoo.inference.student_mixture import StudentMixture
 
@@ -22,20 +22,6 @@ MOST_COORDINATES = 40
 _FIRST_WIDTH, _LEAST_ACCEPTANCE, _BLOCK = 1.5, 0.15, 4096
 # A chain may stay at one point for this many times the square root of its length.
 _LONGEST_STAY, _TRIES = 1.0, 4
-
-
-def posterior_density(specification: Specification) -> Density:
-    """Return the log posterior of a batch of points, in `CubeRoots`."""
-    function = posterior_lanes(specification.family).bind(*specification.inputs)
-    return CubeRoots.of(specification.family.space).density(lambda points: function(points)[0])
-
-
-def wide_start(specification: Specification) -> StudentMixture:
-    """Return a distribution around the declared start and any that the data suggest."""
-    space = specification.family.space
-    points = np.array([space.start, *suggested_points(specification.family, specification)])
-    inner = np.nan_to_num(space.unconstrain(points), posinf=5.0, neginf=-5.0)
-    return CubeRoots.of(space).around(inner, np.diag(_FIRST_WIDTH * space.spread))
 
 
 def independent_moves(old: np.ndarray, trials: np.ndarray, rng: np.random.Generator) -> np.ndarray:
@@ -66,10 +52,20 @@ class Independence(Ensemble):
     fallback: ClassVar[type[Method]] = Nuts
     # About how many proposals a chain accepts between two draws.
     moves: ClassVar[float] = 1.8
+    power: ClassVar[float] = 2.0
 
     def __init__(self, specification: Specification) -> None:
         super().__init__(specification)
-        self.density, self.roots = posterior_density(specification), CubeRoots.of(self.family.space)
+        function = posterior_lanes(self.family).bind(*specification.inputs)
+        self.roots = Roots.of(self.family.space, self.power)
+        self.density = self.roots.density(lambda points: function(points)[0])
+
+    def wide_start(self) -> StudentMixture:
+        """Return a distribution around the declared start and any that the data suggest."""
+        space = self.family.space
+        points = np.array([space.start, *suggested_points(self.family, self.specification)])
+        inner = np.nan_to_num(space.unconstrain(points), posinf=5.0, neginf=-5.0)
+        return self.roots.around(inner, np.diag(_FIRST_WIDTH * space.spread))
 
     def points(self, tune: int) -> int:
         return max(tune, 200, 6 * self.family.space.size**2)
@@ -77,7 +73,7 @@ class Independence(Ensemble):
     def adapted(self, tune: int, rng: np.random.Generator) -> Population:
         if (size := self.family.space.size) > MOST_COORDINATES:
             raise UnsuitedError(f"it suits at most {MOST_COORDINATES} parameters, not {size}")
-        start = wide_start(self.specification)
+        start = self.wide_start()
         population = tempered(self.density, start, self.points(tune // 2), 1, 2, rng)
         population = population.select(np.arange(self.points(tune)) % len(population.points))
         for components, sweeps in ((2, 1), (3, 2), (5, 4), (8, 8), (10, 12), (12, 16)):
@@ -182,12 +178,22 @@ class Independence(Ensemble):
         )
 
 
+class NutsOrTempering(Nuts):
+    """The default where a family has no sampler of its own."""
+
+    @classmethod
+    def when_stuck(cls, specification: Specification) -> type[Method]:
+        return Tempering if Tempering.applies(specification) else cls
+
+
 class Tempering(Independence):
     """A wider search for modes, and chains that both jump between them and move within them."""
 
     title: ClassVar[str] = "tempering"
+    fallback: ClassVar[type[Method]] = NutsOrTempering
     efforts: ClassVar[tuple[int, ...]] = (1, 2, 5, 12)
     moves: ClassVar[float] = 3.0
+    power: ClassVar[float] = 3.0
     _last: tuple[Population, np.ndarray, np.ndarray] | None = None
 
     @classmethod
@@ -197,7 +203,7 @@ class Tempering(Independence):
 
     def adapted(self, tune: int, rng: np.random.Generator) -> Population:
         count, components = self.points(3 * tune), 12
-        population = tempered(self.density, wide_start(self.specification), count, 2, 6, rng)
+        population = tempered(self.density, self.wide_start(), count, 2, 6, rng)
         # Tempering can pass over a mode that is narrow, and a search from many starts may not.
         if len((modes := sound_modes(self.specification))[0]):
             proposal = population.proposal.joined(self.roots.around(*modes), 0.3)
@@ -238,11 +244,3 @@ class Tempering(Independence):
         points, heights, rates = self.chains(population, draws, chains, rng, show)
         self._last = population, points, heights
         return self.reported(points, heights, rates)
-
-
-class NutsOrTempering(Nuts):
-    """The default where a family has no sampler of its own."""
-
-    @classmethod
-    def when_stuck(cls, specification: Specification) -> type[Method]:
-        return Tempering if Tempering.applies(specification) else cls

@@ -12,10 +12,9 @@ from volzoo.core.specification import Specification, specification_of
 from volzoo.families.switching.marginal_sampler import MarginalSampler
 from volzoo.families.switching.merging_filter import estimates
 from volzoo.families.switching.samplers import RegimeBlocks, SingleMoves
-from volzoo.inference.cube_roots import CubeRoots
-from volzoo.inference.independence import wide_start
 from volzoo.inference.points import point_at
 from volzoo.inference.population import Population
+from volzoo.inference.roots import Roots
 from volzoo.inference.sampler import SamplerStep
 from volzoo.parameters.prior_draws import draw_prior
 
@@ -129,7 +128,7 @@ def test_the_marginal_sampler_passes_gewekes_test_under_a_wrong_approximation():
     priors = {"omega": pm.LogNormal.dist(-0.5, 1), "alpha": 0.1, "beta": pm.Uniform.dist(0, 0.9)}
     template = specification_of(vz.sw_garch(Y, mean="zero", initial_variance=1.0, priors=priors))
     family, space, rng = template.family, template.family.space, np.random.default_rng(0)
-    roots, data = CubeRoots.of(space), template.data.isel(time=slice(6))
+    roots, data = Roots.of(space), template.data.isel(time=slice(6))
 
     def joint():
         values = draw_prior(space, template.statistics, rng)
@@ -141,7 +140,11 @@ def test_the_marginal_sampler_passes_gewekes_test_under_a_wrong_approximation():
 
     independent = [joint() for _ in range(2000)]
     some = roots.from_points(np.array([x for x, _ in independent[:50]]))
-    proposal, (point, path), chain = wide_start(template).fitted(some, 3), independent[0], []
+    proposal, (point, path), chain = (
+        MarginalSampler(template).wide_start().fitted(some, 3),
+        independent[0],
+        [],
+    )
     for _ in range(4000):
         values = space.values_at(space.constrain(point[None]), *template.statistics.values())
         given, draws = (
@@ -208,6 +211,15 @@ def test_whole_sampler_gives_the_exact_posterior(short, method):
     assert "regime_path" not in " ".join(vz.summary(result).index)
     row = vz.zero_variance(result).loc["beta"]
     assert abs(row["zv_mean"] - means[2]) < 4 * np.hypot(row["zv_mcse"], errors[2])
+
+
+@pytest.mark.parametrize(
+    ("keywords", "title"), [({}, "tempering"), ({"target_accept": 0.9}, "block Gibbs")]
+)
+def test_the_default_takes_the_keywords_of_blocks(short, keywords, title):
+    result = quiet_sample(short[0], 20, tune=20, chains=1, keep_paths=False, **keywords)
+    assert result.posterior.attrs["sampler"] == title
+    assert "regime_path" not in result.posterior
 
 
 @pytest.mark.slow

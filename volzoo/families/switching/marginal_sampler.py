@@ -18,7 +18,7 @@ from volzoo.families.switching.levels import PATH
 from volzoo.families.switching.merging_filter import TOLERANCES, estimates
 from volzoo.families.switching.samplers import BlockSampler
 from volzoo.inference.density import prior_density
-from volzoo.inference.independence import Tempering, wide_start
+from volzoo.inference.independence import Tempering
 from volzoo.inference.population import Population, finite, tempered
 from volzoo.inference.sampler import Method
 
@@ -71,7 +71,7 @@ class MarginalSampler(Tempering):
     def adapted(self, tune: int, rng: np.random.Generator) -> Population:
         """Find the modes under the collapsed filter, which is quickest, and temper on from there."""
         collapsed = Tempering(self.specification).adapted(tune // 2, rng)
-        start = collapsed.proposal.joined(wide_start(self.specification), 0.2)
+        start = collapsed.proposal.joined(self.wide_start(), 0.2)
         population = tempered(self.density, start, self.points(tune), 1, 6, rng)
         population = self._choose_filters(population, rng)
         for done in range(4):

@@ -20,9 +20,9 @@ from volzoo.families.shared.latent_variances.path_rows import (
     trajectory,
     window_ends,
 )
-from volzoo.inference.cube_roots import CubeRoots
 from volzoo.inference.points import first_point
 from volzoo.inference.population import Population, finite
+from volzoo.inference.roots import Roots
 from volzoo.inference.sampler import Ensemble, Method, UnsuitedError
 from volzoo.inference.student_mixture import StudentMixture
 
@@ -34,11 +34,12 @@ _LEAST_TUNING = 40
 
 
 class SplitHmc(Ensemble):
-    """The chains are the rows of one `PathRows`. `roots` are their parameters, in `CubeRoots`."""
+    """The chains are the rows of one `PathRows`. `roots` are their parameters, in `Roots`."""
 
     title: ClassVar[str] = "split HMC"
     tune: ClassVar[int] = 200
     fallback: ClassVar[type[Method]] = GuidedNuts
+    roots: np.ndarray
 
     def __init__(
         self,
@@ -50,7 +51,7 @@ class SplitHmc(Ensemble):
         super().__init__(specification)
         self.keep_paths, self.target_accept = keep_paths, target_accept
         self.model, space = OnePath(self.family, self.family.process), self.family.space
-        self.size, self.coordinates = space.size, CubeRoots.of(space)
+        self.size, self.coordinates = space.size, Roots.of(space)
         self.step, self.angle, self.acceptance = 0.3, 0.7, 0.0
         self.seen: list[np.ndarray] = []
 
@@ -69,7 +70,7 @@ class SplitHmc(Ensemble):
         return points, np.log(slopes).sum(axis=1) - self.proposal.log_density(roots)
 
     def adopt(self, proposal: StudentMixture, rng: np.random.Generator) -> None:
-        def offers() -> Iterator[tuple[np.ndarray, ...]]:
+        def offers() -> Iterator[tuple[Any, Any, Any]]:
             while True:
                 roots = proposal.draw(_BLOCK * len(self.roots), rng)
                 parts = roots, *self._placed(roots)

@@ -1,7 +1,8 @@
 """Coordinates in which a posterior that leans on a bound is nearly normal.
 
 On the unconstrained scale such a posterior has a long tail. Near a bound these coordinates go as
-the cube root of the distance to it, which turns an exponential density into a bell.
+a root of the distance to it. The cube root turns an exponential density into a bell; a lower
+`power` keeps straighter the ridges that run up to a bound.
 """
 
 import numpy as np
@@ -12,19 +13,20 @@ from volzoo.inference.student_mixture import StudentMixture
 from volzoo.parameters import ParameterSpace
 
 
-class CubeRoots:
-    def __init__(self, logits: np.ndarray, logarithms: np.ndarray) -> None:
+class Roots:
+    def __init__(self, logits: np.ndarray, logarithms: np.ndarray, power: float = 3.0) -> None:
+        self._power = power
         self._logits, self._logarithms = np.flatnonzero(logits), np.flatnonzero(logarithms)
 
     @classmethod
-    def of(cls, space: ParameterSpace) -> "CubeRoots":
+    def of(cls, space: ParameterSpace, power: float = 3.0) -> "Roots":
         lower, upper = space.corners
-        return cls(upper == 1, (lower == 0) & (upper != 1))
+        return cls(upper == 1, (lower == 0) & (upper != 1), power)
 
     def from_points(self, points: np.ndarray) -> np.ndarray:
         roots = np.array(points)
-        roots[..., self._logits] = special.expit(points[..., self._logits] / 3)
-        roots[..., self._logarithms] = np.logaddexp(0, points[..., self._logarithms] / 3)
+        roots[..., self._logits] = special.expit(points[..., self._logits] / self._power)
+        roots[..., self._logarithms] = np.logaddexp(0, points[..., self._logarithms] / self._power)
         return roots
 
     def to_points(self, roots: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -33,10 +35,10 @@ class CubeRoots:
         share, size = roots[..., self._logits], roots[..., self._logarithms]
         with np.errstate(all="ignore"):
             rest = -np.expm1(-size)
-            points[..., self._logits] = 3 * np.log(share / (1 - share))
-            slopes[..., self._logits] = 3 / (share * (1 - share))
-            points[..., self._logarithms] = 3 * (size + np.log(rest))
-            slopes[..., self._logarithms] = 3 / rest
+            points[..., self._logits] = self._power * np.log(share / (1 - share))
+            slopes[..., self._logits] = self._power / (share * (1 - share))
+            points[..., self._logarithms] = self._power * (size + np.log(rest))
+            slopes[..., self._logarithms] = self._power / rest
         return points, slopes
 
     def density(self, of_points: Density) -> Density:
