@@ -52,7 +52,7 @@ class Independence(Ensemble):
     fallback: ClassVar[type[Method]] = Nuts
     # About how many proposals a chain accepts between two draws.
     moves: ClassVar[float] = 1.8
-    power: ClassVar[float] = 2.0
+    power: ClassVar[float] = 1.5
 
     def __init__(self, specification: Specification) -> None:
         super().__init__(specification)
