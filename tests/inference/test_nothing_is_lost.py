@@ -266,7 +266,7 @@ def test_draws_outlive_a_later_failure(monkeypatch):
 @pytest.mark.parametrize("name", ["garch", "sv"])
 def test_a_new_field_in_nutpie_costs_speed_and_one_warning(name, monkeypatch):
     model = getattr(vz, name)(Y[:100])
-    expected = quiet_sample(model, 500, log_likelihood=False)
+    expected = quiet_sample(model, 500, "nuts", log_likelihood=False)
 
     @dataclass(frozen=True, kw_only=True)
     class Later(nutpie.compile_pymc.CompiledPyMCModel):
@@ -276,7 +276,9 @@ def test_a_new_field_in_nutpie_costs_speed_and_one_warning(name, monkeypatch):
     once = nutpie_bridge.compiled_once(nutpie_bridge._bridge_works.__wrapped__)
     monkeypatch.setattr(nutpie_bridge, "_bridge_works", once)
     with pytest.warns(UserWarning, match="through Python") as caught:
-        idata = vz.sample(model, 500, random_seed=1, log_likelihood=False, progressbar=False)
+        idata = vz.sample(
+            model, 500, "nuts", random_seed=1, log_likelihood=False, progressbar=False
+        )
     assert sum("through Python" in str(x.message) for x in caught) == 1
     for variable in ("mu", "beta" if name == "garch" else "level"):
         assert_same_posterior(idata.posterior[variable], expected.posterior[variable])

@@ -251,7 +251,7 @@ def test_short_data_and_unvisited_regimes_get_warnings():
             lambda: vz.switching_variance(Y, priors={"transition": [[0.5, 0.6], [0.5, 0.5]]}),
             "sum to 1",
         ),
-        (lambda: vz.sample(vz.sw_garch(Y), method="nuts"), "'auto', 'gibbs'"),
+        (lambda: vz.sample(vz.sw_garch(Y), method="nuts"), "'auto', .*'gibbs'"),
         (lambda: vz.regime_probabilities(vz.fit_ml(vz.garch(Y))), "no regimes"),
     ],
 )
