@@ -23,10 +23,12 @@ from volzoo.core.fit import Fit, fit_of
 from volzoo.core.protocols import DiscreteOrders, OwnData, ask
 from volzoo.core.specification import Specification, specification_of
 from volzoo.inference.convergence import flattened, listed_elements
+from volzoo.inference.rank_diagnostics import r_hat_and_ess
 from volzoo.inference.tasks import Task, run_tasks
 from volzoo.parameters.prior_draws import draw_prior
 
 PERIODS, DRAWS, THINNING, FARTHEST, MOST_TRIES = 80, 500, 5, 100.0, 1000
+LEAST_ESS, LONGEST = 50, 8
 
 
 @dataclass(frozen=True)
@@ -116,12 +118,22 @@ def _replicate(name: str, seed: int) -> xr.DataTree:
         "compute_convergence_checks": False,
     }
     idata = vz.sample(model, DRAWS, chains=1, random_seed=rng, **quiet)
+    # Ranks among correlated draws pile up at both ends, so such a chain is run longer and thinned more.
+    size = np.nan_to_num(
+        r_hat_and_ess(_quantities(fit_of(idata)).to_numpy()[None])[1], nan=DRAWS
+    ).min()
+    if lengthened := size < LEAST_ESS:
+        longer = DRAWS * min(int(np.ceil(LEAST_ESS / size)), LONGEST)
+        idata = vz.sample(model, longer, chains=1, random_seed=rng, **quiet)
     fit, sampler = fit_of(idata).thinned(DRAWS // THINNING), idata["posterior"].attrs["sampler"]
     draws, true = _quantities(fit), _quantities(Fit(fit.specification, truth, {})).iloc[0]
     ranks = (draws < true).sum() + rng.random(len(true)) * ((draws == true).sum() + 1)
     scaled = (ranks / (len(draws) + 1)).rename_axis("quantity").to_xarray()
     return xr.DataTree(
-        xr.Dataset({"rank": scaled, "left_out": left_out}, attrs={"sampler": sampler})
+        xr.Dataset(
+            {"rank": scaled, "left_out": left_out, "lengthened": int(lengthened)},
+            attrs={"sampler": sampler},
+        )
     )
 
 
@@ -146,6 +158,7 @@ def calibrate(name: str, replicates: int = 200, **spread: Any) -> dict[str, Any]
         "replicates": len(outcomes.results),
         "failed": len(outcomes.failures),
         "series_left_out": sum(int(x["left_out"]) for x in outcomes.results.values()),
+        "lengthened": sum(int(x["lengthened"]) for x in outcomes.results.values()),
         "samplers": dict(Counter(x.attrs.get("sampler") for x in outcomes.results.values())),
         "quantities": len(p_values),
         "worst": p_values.idxmin(),

@@ -240,6 +240,10 @@ class Search(JointDensity):
         """Return parameter values from which to search, if the data suggest any."""
         return []
 
+    def rough_values(self, series: Arrays, statistics: Arrays) -> Arrays:
+        """Return values of some parameters, from which a chain can start without a search."""
+        return next(iter(ask(self, Search).starts(series, statistics)), {})
+
     def search_limits(self, statistics: Arrays) -> dict[str, tuple[float, float]]:
         """Return the coordinates between which maximum likelihood keeps some parameters."""
         return {}

@@ -39,7 +39,9 @@ def first_point(specification: Specification) -> np.ndarray:
     values = dict(
         zip(space.values, space.values_at(space.start, *statistics.values()), strict=True)
     )
-    for suggested in ask(specification.family, Search).starts(specification.series, statistics)[:1]:
+    if suggested := ask(specification.family, Search).rough_values(
+        specification.series, statistics
+    ):
         point, *inside = space.point_of(*space.ordered(values | suggested), *statistics.values())
         if np.all(inside):
             return space.unconstrain(point)

@@ -50,12 +50,23 @@ class StochasticVolatility(LatentVariances, ContinuousStates):
     def columns(self) -> dict[str, tuple[int, ...]]:
         return {"y": ()} | ({"exog": (self.mean.regressors,)} if self.mean.regressors else {})
 
-    def rough_paths(self, series: Mapping[str, np.ndarray]) -> Arrays:
+    def _least_squares(self, series: Mapping[str, np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
         y, seen = series["y"], ~np.isnan(series["y"])
         constant = np.ones((len(y), int(self.mean.constant)))
         design = np.hstack([constant, series.get("exog", constant[:, :0])])
-        residuals = y - design @ np.linalg.lstsq(design[seen], y[seen])[0]
-        return {self.process.path: rough_log_variance(residuals)}
+        coefficients = np.linalg.lstsq(design[seen], y[seen])[0]
+        return coefficients, y - design @ coefficients
+
+    def rough_paths(self, series: Mapping[str, np.ndarray]) -> Arrays:
+        return {self.process.path: rough_log_variance(self._least_squares(series)[1])}
+
+    def rough_values(self, series: Arrays, statistics: Arrays) -> Arrays:
+        mu, coef = np.split(self._least_squares(series)[0], [int(self.mean.constant)])
+        return {
+            "mu": mu.sum(),
+            "coef": coef,
+            "level": self.rough_paths(series)[self.process.path].mean(),
+        }
 
     def _standardised(self, values: Tensors, row: Tensors, log: Any) -> TensorVariable:
         """Return z, or zero where y is missing."""

@@ -30,7 +30,7 @@ if TYPE_CHECKING:
     from volzoo.families.shared.latent_variances.family import LatentVariances
 
 _TARGET_ACCEPT, _LEAST_ACCEPTANCE, _BLOCK = 0.75, 0.3, 256
-_LEAST_TUNING = 40
+_LEAST_TUNING, _MOST_WARM_UPS, _FEW_JUMPS = 40, 3, 0.15
 
 
 class SplitHmc(Ensemble):
@@ -136,7 +136,7 @@ class SplitHmc(Ensemble):
     def warm_up(self, tune: int, rng: np.random.Generator) -> None:
         # A later attempt goes on from the last one, and keeps its guide until the end.
         ends, moments, rates = window_ends(tune)[-2 if self.attrs else 0 :], Moments(), []
-        seen = self.seen = self.seen[:: 1 + len(self.seen) // (2 * tune)]
+        seen = self.seen = self.seen[:: 1 + len(self.seen) // (2 * tune)] if self.attrs else []
         for number in range(1, tune + 1):
             statistics, local = self.sweep(number, rng)
             rate = 3 / np.sqrt(10 + number)
@@ -166,7 +166,12 @@ class SplitHmc(Ensemble):
         if not self.attrs:
             self.begin(chains, rng)
         # A few chains share too little for a proposal, so they tune for longer.
-        self.warm_up(max(tune, _LEAST_TUNING) * min(self.effort, 8) * max(4 // chains, 1), rng)
+        length = max(tune, _LEAST_TUNING) * min(self.effort, 8) * max(4 // chains, 1)
+        for _ in range(_MOST_WARM_UPS if self.size and tune >= _LEAST_TUNING else 1):
+            self.warm_up(length, rng)
+            # Few jumps are accepted if the chains were still on their way when the guide was made.
+            if self.acceptance > _FEW_JUMPS or self.attrs:
+                break
         kept = {"point": self.rows.vectors} | {self.family.process.path: self.rows.paths}
         kept = kept if self.keep_paths else {"point": self.rows.vectors}
         sampled = {k: np.empty((chains, draws, x.shape[1])) for k, x in kept.items()}
@@ -183,5 +188,8 @@ class SplitHmc(Ensemble):
         paths = statistics["mean_tree_accept"].mean(axis=1).min()
         if draws >= _LEAST_TUNING and paths < min(_LEAST_ACCEPTANCE, self.target_accept / 2):
             raise UnsuitedError(f"a chain's path moves in only {paths:.0%} of its steps")
-        self.attrs = {"acceptance": float(statistics["acceptance_rate"].mean())}
+        jumps = float(statistics["acceptance_rate"].mean())
+        if self.size and min(draws, tune) >= _LEAST_TUNING and jumps < _FEW_JUMPS / 3:
+            raise UnsuitedError(f"its parameters jump in only {jumps:.0%} of their trials")
+        self.attrs = {"acceptance": jumps}
         return sampled, statistics
