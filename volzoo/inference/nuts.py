@@ -1,7 +1,7 @@
 """The No-U-Turn sampler, by nutpie."""
 
 from collections.abc import Mapping
-from typing import Any, ClassVar, cast
+from typing import Any, ClassVar
 
 import numpy as np
 import pymc as pm
@@ -15,6 +15,7 @@ from volzoo.inference.nutpie_bridge import nutpie_model
 from volzoo.inference.points import start_sampler
 from volzoo.inference.sampler import DensitySampler, Method
 from volzoo.native.kernel import Kernel
+from volzoo.native.stages import Staged
 from volzoo.recursions.program import VectorKernel
 
 _TARGET_ACCEPT = 0.9
@@ -75,14 +76,16 @@ class Nuts(DensitySampler):
 
     @classmethod
     def applies(cls, specification: Specification) -> bool:
-        return isinstance(posterior_gradient(specification.family), Kernel)
+        return isinstance(posterior_gradient(specification.family), Kernel | Staged)
 
     @classmethod
     def for_any_model(cls) -> type[Method]:
         return ModelNuts
 
     def compile(self) -> None:
-        cast(Kernel, posterior_gradient(self.family)).load()
+        posterior_gradient(self.family)(
+            np.zeros(self.family.space.size), *self.specification.inputs
+        )
 
     def density(self, rng: np.random.Generator) -> tuple[Any, dict[str, Any]]:
         arguments = [np.zeros(self.family.space.size), *self.specification.inputs]

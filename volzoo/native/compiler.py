@@ -1,4 +1,4 @@
-"""Turn graphs into functions: native where possible, and by PyTensor's default back end otherwise."""
+"""Turn graphs into functions: native where possible, in stages if large, or else by PyTensor."""
 
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Protocol
@@ -14,6 +14,13 @@ from volzoo.native import derivatives
 from volzoo.native.interpreter import interpret
 from volzoo.native.kernel import Kernel
 from volzoo.native.machine import COMPILING
+from volzoo.native.stages import (
+    Differenced,
+    Staged,
+    needs_stages,
+    row_by_row,
+    with_small_parts_fused,
+)
 from volzoo.native.traced import Traced, UnsupportedGraphError, Workspace, each
 from volzoo.native.tracing import trace
 
@@ -44,14 +51,7 @@ class PyTensorFunction:
             return self._compiled(*arrays)
 
     def __call__(self, *arrays: Any) -> list[np.ndarray]:
-        batched = [np.ndim(x) > ndim for x, ndim in zip(arrays, self._ndims, strict=True)]
-        if not any(batched):
-            return list(self._function(*arrays))
-        rows = [
-            self._function(*(x[i] if many else x for x, many in zip(arrays, batched, strict=True)))
-            for i in range(len(arrays[batched.index(True)]))
-        ]
-        return [np.stack(column) for column in zip(*rows, strict=True)]
+        return row_by_row(self._function, self._ndims, arrays)
 
     def bind(self, *rest: Any) -> Callable[[np.ndarray], list[np.ndarray]]:
         return lambda first: self(first, *rest)
@@ -59,6 +59,8 @@ class PyTensorFunction:
 
 def compile_function(inputs: Sequence[Variable], outputs: Sequence[Variable]) -> Function:
     """Compile the outputs as a function of the inputs."""
+    if needs_stages(outputs):
+        return Staged(inputs, with_small_parts_fused(outputs))
     try:
         return Kernel(inputs, lambda space, given: trace(space, inputs, outputs, given))
     except UnsupportedGraphError:
@@ -83,6 +85,9 @@ def with_gradient(space: Workspace, cost: Traced, variables: Sequence[Traced]) -
 
 def compile_gradient(inputs: Sequence[Variable], cost: Variable, count: int = 1) -> Function:
     """Compile a scalar and its gradients with respect to the first `count` inputs."""
+    if needs_stages([cost]):
+        (cost,) = with_small_parts_fused([cost])
+        return Staged(inputs, [cost, *pt.grad(cost, inputs[:count], disconnected_inputs="ignore")])
 
     def body(space: Workspace, given: list[Traced]) -> list[Traced]:
         return with_gradient(space, trace(space, inputs, [cost], given)[0], given[:count])
@@ -106,6 +111,8 @@ def compile_tangent(inputs: Sequence[Variable], outputs: Sequence[Variable]) -> 
 
     The direction comes first among the arguments. A batch of unit vectors gives the Jacobian.
     """
+    if needs_stages(outputs):
+        return Differenced(inputs, with_small_parts_fused(outputs))
     direction = inputs[0].type()
 
     def body(space: Workspace, given: list[Traced]) -> list[Traced]:

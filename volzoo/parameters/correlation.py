@@ -9,8 +9,16 @@ import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 from scipy import special
 
+from volzoo.native.array_ops import too_large_to_unroll
 from volzoo.parameters.declaration import Known, Parameter, Support
 from volzoo.parameters.random_variable import Distribution
+
+# Larger matrices are left to LAPACK.
+MOST_UNROLLED = 8
+
+
+def _marked(x: TensorVariable, size: int) -> TensorVariable:
+    return too_large_to_unroll(x) if size > MOST_UNROLLED else x
 
 
 def _from_partials(partials: Any, size: int, ops: Any) -> Any:
@@ -22,11 +30,9 @@ def _from_partials(partials: Any, size: int, ops: Any) -> Any:
     rows, columns = np.indices((size, size))
     below = rows > columns
     table = partials[..., np.where(below, rows * (rows - 1) // 2 + columns, 0)] * below
-    left, factor = np.ones(size), []
-    for j in range(size):
-        factor.append((table[..., j] + np.eye(size)[j]) * left)
-        left = left * ops.sqrt(1 - table[..., j] ** 2) * (np.arange(size) > j)
-    products = sum(column[..., :, None] * column[..., None, :] for column in factor)
+    left = ops.cumprod(ops.sqrt(1 - table[..., np.arange(size) - 1] ** 2), axis=-1)
+    factor = (table + np.eye(size)) * left
+    products = factor @ factor.mT
     return products * (1 - np.eye(size)) + np.eye(size)
 
 
@@ -59,16 +65,17 @@ class CorrelationMatrix(Support):
         size = parameter.shape[0]
         log_slopes = _exponents(size) * pt.log(4 * coordinates * (1 - coordinates)) + np.log(2)
         matrix = _from_partials(2 * coordinates - 1, size, pt)
-        return pt.specify_shape(matrix, parameter.shape), log_slopes.sum()
+        return _marked(pt.specify_shape(matrix, parameter.shape), size), log_slopes.sum()
 
     def locate(self, parameter: Parameter, known: Known, value: TensorVariable) -> TensorVariable:
-        size, factor = parameter.shape[0], pt.linalg.cholesky(value)
+        size, factor = parameter.shape[0], pt.linalg.cholesky(_marked(value, parameter.shape[0]))
         left = pt.dot(factor**2, np.tril(np.ones((size, size))))
         rows, columns = np.tril_indices(size, -1)
         partials = factor[rows, columns] / pt.sqrt(left[rows, columns])
         return pt.specify_shape((partials + 1) / 2, self.coordinate_shape(parameter))
 
     def contains(self, parameter: Parameter, known: Known, value: TensorVariable) -> TensorVariable:
+        value = _marked(value, parameter.shape[0])
         shaped = pt.all(pt.abs(value - value.T) < 1e-9) & pt.all(pt.abs(pt.diag(value) - 1) < 1e-9)
         return shaped & pt.all(pt.diag(pt.linalg.cholesky(value)) > 0)
 
@@ -88,7 +95,7 @@ class LKJ(Distribution):
         return self.size, self.size
 
     def logp(self, value: TensorVariable, *inputs: TensorVariable) -> TensorVariable:
-        shapes = self._beta_shapes
+        shapes, value = self._beta_shapes, _marked(value, self.size)
         constant = np.sum(special.betaln(shapes, shapes) + (2 * shapes - 1) * np.log(2))
         return 2 * (self.eta - 1) * pt.log(pt.diag(pt.linalg.cholesky(value))).sum() - constant
 
@@ -99,3 +106,16 @@ class LKJ(Distribution):
         shapes = self._beta_shapes
         partials = 2 * rng.beta(shapes, shapes, (*(size or ()), len(shapes))) - 1
         return _from_partials(partials, self.size, np)
+
+
+def correlation_parameter(name: str, assets: int, eta: float) -> Parameter:
+    """Declare a correlation matrix of the assets, under an LKJ prior."""
+    return Parameter(
+        name,
+        CorrelationMatrix(),
+        LKJ(assets, eta).variable("LKJ", []),
+        "symmetric and positive definite, with ones on its diagonal",
+        0.5,
+        {"asset": assets, "other_asset": assets},
+        spread=0.2,
+    )

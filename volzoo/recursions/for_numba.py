@@ -3,6 +3,7 @@
 import hashlib
 import inspect
 import sys
+import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -10,8 +11,13 @@ import numba
 import numpy as np
 from pytensor.graph.basic import Apply
 from pytensor.link.numba.cache import compile_numba_function_src
-from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_and_cache_key
+from pytensor.link.numba.dispatch.basic import (
+    generate_fallback_impl,
+    numba_njit,
+    register_funcify_and_cache_key,
+)
 
+from volzoo.native.array_ops import ArrayOp
 from volzoo.native.emit import padded
 from volzoo.native.kernel import Kernel
 from volzoo.recursions.ops import LoopOp
@@ -76,3 +82,10 @@ def _lower_to_numba(op: LoopOp, node: Apply, **_: Any) -> tuple[Callable[..., An
     key = "".join([source, symbol, inspect.getsource(sys.modules[__name__])])
     function = compile_numba_function_src(source, "recursion", scope)
     return numba_njit(function), hashlib.sha256(key.encode()).hexdigest()
+
+
+@register_funcify_and_cache_key(ArrayOp)
+def _call_from_numba(op: ArrayOp, node: Apply, **_: Any) -> tuple[Callable[..., Any], None]:
+    # PyTensor warns of a call into Python, which is as nothing beside the work on the arrays.
+    with warnings.catch_warnings(action="ignore", category=UserWarning):
+        return generate_fallback_impl(op, node), None
