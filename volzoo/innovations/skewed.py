@@ -58,20 +58,20 @@ class Skewed(Innovations):
         mean = sum(self.base.tail_moments(1, shape)) * (skew - 1 / skew)
         return mean, skew**2 + skew**-2 - 1 - mean**2
 
-    def _shift_and_scale(self, shape: Shape) -> tuple[Any, Any]:
+    def shift_and_scale(self, shape: Shape) -> tuple[Any, Any]:
         """Return the constants of x = shift + scale z."""
         mean, variance = self._moments_of_x(shape)
         return mean, pt.sqrt(variance)
 
     def log_density(self, z: TensorVariable, shape: Shape) -> TensorVariable:
-        skew, (shift, scale) = shape["skew"], self._shift_and_scale(shape)
+        skew, (shift, scale) = shape["skew"], self.shift_and_scale(shape)
         x = shift + scale * z
         unskewed = x * pt.switch(x < 0, skew, 1 / skew)
         return pt.log(2 * scale / (skew + 1 / skew)) + self.base.log_density(unskewed, shape)
 
     def tail_moments(self, power: Any, shape: Shape) -> tuple[Any, Any]:
         # Mirrored so that x has mean m ≥ 0: x = a u above zero and -u / a below, with u ~ g.
-        skew, (shift, scale) = shape["skew"], self._shift_and_scale(shape)
+        skew, (shift, scale) = shape["skew"], self.shift_and_scale(shape)
         mirrored = skew < 1
         m, a = pt.switch(mirrored, -shift, shift), pt.switch(mirrored, 1 / skew, skew)
         heights = pt.exp(self._log_base_at(_column(m / a) * _FRACTIONS, shape))
@@ -115,12 +115,12 @@ class Skewed(Innovations):
     def moment_limit(self, shape: Shape) -> Any | None:
         return self.base.moment_limit(shape)
 
-    def _numeric_shift_and_scale(self, shape: Shape) -> list[np.ndarray]:
+    def numeric_shift_and_scale(self, shape: Shape) -> list[np.ndarray]:
         arrays = np.broadcast_arrays(*(shape[name] for name in _names(self)))
         return [x.reshape(arrays[0].shape) for x in _standardiser(self)(*map(np.ravel, arrays))]
 
     def distribution(self, z: np.ndarray, shape: Shape) -> np.ndarray:
-        skew, (shift, scale) = shape["skew"], self._numeric_shift_and_scale(shape)
+        skew, (shift, scale) = shape["skew"], self.numeric_shift_and_scale(shape)
         x, below = shift + scale * z, 1 / (1 + skew**2)
         tail = 2 * self.base.distribution(np.where(x < 0, x * skew, -x / skew), shape)
         return np.where(x < 0, below * tail, 1 - (1 - below) * tail)
@@ -135,8 +135,12 @@ class Skewed(Innovations):
         negative = rng.random(size) < 1 / (1 + shape["skew"] ** 2)
         return self._from_size(np.abs(self.base.random(rng, size, shape)), negative, shape)
 
+    def with_signs(self, rng: np.random.Generator, sizes: np.ndarray, shape: Shape) -> np.ndarray:
+        """Return draws of z, given the sizes of draws from the symmetric law."""
+        return self._from_size(sizes, rng.random(sizes.shape) < 1 / (1 + shape["skew"] ** 2), shape)
+
     def _from_size(self, size: np.ndarray, negative: np.ndarray, shape: Shape) -> np.ndarray:
-        shift, scale = self._numeric_shift_and_scale(shape)
+        shift, scale = self.numeric_shift_and_scale(shape)
         return (size * np.where(negative, -1 / shape["skew"], shape["skew"]) - shift) / scale
 
 
@@ -148,7 +152,7 @@ def _names(skewed: Skewed) -> list[str]:
 @compiled_once
 def _standardiser(skewed: Skewed) -> Function:
     shape = {name: pt.scalar() for name in _names(skewed)}
-    constants = [pt.as_tensor(x) for x in skewed._shift_and_scale(shape)]
+    constants = [pt.as_tensor(x) for x in skewed.shift_and_scale(shape)]
     return compile_function(list(shape.values()), constants)
 
 
@@ -167,7 +171,7 @@ class UnstandardisedLaplace(Skewed):
 
     base: Symmetric = field(default=Laplace())
 
-    def _shift_and_scale(self, shape: Shape) -> tuple[Any, Any]:
+    def shift_and_scale(self, shape: Shape) -> tuple[Any, Any]:
         return 0.0, 1.0
 
     def mean_and_variance(self, shape: Shape) -> tuple[Any, Any]:

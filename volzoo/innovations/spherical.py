@@ -27,6 +27,17 @@ class Spherical(Symmetric):
     @abstractmethod
     def log_joint(self, squared_length: TensorVariable, shape: Shape) -> TensorVariable: ...
 
+    def log_vector(self, z: TensorVariable, shape: Shape) -> TensorVariable:
+        """Return the log density of vectors along the last axis."""
+        return self.log_joint((z**2).sum(axis=-1), shape)
+
+    def log_partial(self, z: TensorVariable, count: Any, shape: Shape) -> TensorVariable:
+        """Return the log density of `count` of the elements, the others being given as zeros."""
+        raise InputError(
+            'Missing values can be integrated out only under dist="normal" or "t". Choose one of '
+            "those, with margins= for other shapes, or drop the rows by .dropna()."
+        )
+
     @abstractmethod
     def stretch(self, rng: np.random.Generator, normals: np.ndarray, shape: Shape) -> Any:
         """Return the factor that turns each standard normal vector into a draw."""
@@ -46,6 +57,9 @@ class SphericalNormal(Spherical, Normal):
     def log_joint(self, squared_length: TensorVariable, shape: Shape) -> TensorVariable:
         return -0.5 * (squared_length + self.dimension * math.log(2 * math.pi))
 
+    def log_partial(self, z: TensorVariable, count: Any, shape: Shape) -> TensorVariable:
+        return self.log_vector(z, shape) - (self.dimension - count) * self.log_density(0.0, shape)
+
     def stretch(self, rng: np.random.Generator, normals: np.ndarray, shape: Shape) -> Any:
         return 1.0
 
@@ -56,6 +70,9 @@ class SphericalT(Spherical, StudentT):
 
     def log_joint(self, squared_length: TensorVariable, shape: Shape) -> TensorVariable:
         return self._log_density_in(self.dimension, squared_length, shape)
+
+    def log_partial(self, z: TensorVariable, count: Any, shape: Shape) -> TensorVariable:
+        return self._log_density_in(count, (z**2).sum(axis=-1), shape)
 
     def stretch(self, rng: np.random.Generator, normals: np.ndarray, shape: Shape) -> Any:
         return np.sqrt((shape["nu"] - 2) / rng.chisquare(shape["nu"], normals.shape[:-1]))
@@ -68,14 +85,14 @@ class SphericalGED(Spherical, GED):
     Its margins are not GED, and have no density in closed form.
     """
 
-    def _log_width(self, nu: Any, gammaln: Any) -> Any:
+    def log_width(self, nu: Any, gammaln: Any) -> Any:
         k = self.dimension
         return (math.log(k) + gammaln(k / nu) - gammaln((k + 2) / nu)) / 2
 
     def log_joint(self, squared_length: TensorVariable, shape: Shape) -> TensorVariable:
         k, nu = self.dimension, shape["nu"]
         log_width, log_sphere = (
-            self._log_width(nu, pt.gammaln),
+            self.log_width(nu, pt.gammaln),
             k / 2 * math.log(math.pi) - math.lgamma(k / 2),
         )
         constant = pt.log(nu / 2) - log_sphere - pt.gammaln(k / nu) - k * log_width
@@ -89,7 +106,7 @@ class SphericalGED(Spherical, GED):
     def absolute_moment(self, power: TensorVariable, shape: Shape) -> TensorVariable:
         k, nu = self.dimension, shape["nu"]
         length = (
-            power * self._log_width(nu, pt.gammaln)
+            power * self.log_width(nu, pt.gammaln)
             + pt.gammaln((k + power) / nu)
             - pt.gammaln(k / nu)
         )

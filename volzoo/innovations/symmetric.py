@@ -85,7 +85,7 @@ class StudentT(Symmetric):
 
     @staticmethod
     def _log_density_in(
-        dimension: int, squared_length: TensorVariable, shape: Shape
+        dimension: Any, squared_length: TensorVariable, shape: Shape
     ) -> TensorVariable:
         nu, half = shape["nu"], dimension / 2
         constant = pt.gammaln(nu / 2 + half) - pt.gammaln(nu / 2) - half * pt.log(np.pi * (nu - 2))
@@ -132,22 +132,22 @@ class GED(Symmetric):
         prior = pm.LogNormal.dist(math.log(1.5), 0.6)
         return (Parameter("nu", POSITIVE, prior, "positive", start=1.5, ceiling=50.0),)
 
-    def _log_width(self, nu: Any, gammaln: Any) -> Any:
+    def log_width(self, nu: Any, gammaln: Any) -> Any:
         return (gammaln(1 / nu) - gammaln(3 / nu)) / 2
 
     def _width(self, shape: Shape) -> np.ndarray:
-        return np.exp(self._log_width(shape["nu"], special.gammaln))
+        return np.exp(self.log_width(shape["nu"], special.gammaln))
 
     def log_density(self, z: TensorVariable, shape: Shape) -> TensorVariable:
         nu = shape["nu"]
-        log_width = self._log_width(nu, pt.gammaln)
+        log_width = self.log_width(nu, pt.gammaln)
         constant = pt.log(nu / 2) - log_width - pt.gammaln(1 / nu)
         return constant - absolute_power(z * pt.exp(-log_width), nu)
 
     def absolute_moment(self, power: TensorVariable, shape: Shape) -> TensorVariable:
         nu = shape["nu"]
         gammas = pt.gammaln((power + 1) / nu) - pt.gammaln(1 / nu)
-        return pt.exp(power * self._log_width(nu, pt.gammaln) + gammas)
+        return pt.exp(power * self.log_width(nu, pt.gammaln) + gammas)
 
     def distribution(self, z: np.ndarray, shape: Shape) -> np.ndarray:
         tail = special.gammaincc(1 / shape["nu"], np.abs(z / self._width(shape)) ** shape["nu"]) / 2
