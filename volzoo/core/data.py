@@ -117,12 +117,14 @@ def univariate(y: Any, *, returns: bool = True, allow_missing: bool = False) -> 
     )
 
 
-def multivariate(y: Any, most: int, simulated_names: Any = None) -> xr.Dataset:
+def multivariate(
+    y: Any, most: int, simulated_names: Any = None, *, allow_missing: bool = False
+) -> xr.Dataset:
     """Return a Dataset holding several checked series, `y`, over `time` and `asset`."""
     if isinstance(y, Unobserved):
         table = pd.DataFrame(0.0, range(y.steps), np.asarray(simulated_names))
     else:
-        table = as_table("y", y)
+        table = as_table("y", y, allow_missing=allow_missing)
     names = table.columns.to_flat_index()
     if not 2 <= len(names) <= most:
         raise InputError(
@@ -135,16 +137,29 @@ def multivariate(y: Any, most: int, simulated_names: Any = None) -> xr.Dataset:
         )
     if not isinstance(y, Unobserved):
         check_informative(table, returns=True)
-        if len(table) > len(names) and (
-            related := dependent_columns(table.to_numpy() - table.to_numpy().mean(axis=0))
-        ):
+        if related := _collinear(table.to_numpy()):
             raise InputError(
                 f"The columns {listed(names[related])} of y are duplicates or collinear, so their "
                 "covariance matrix is singular. Drop one."
             )
     labels = names.to_numpy() if names.dtype.kind in "iu" else np.array(list(map(str, names)))
     coords = {"time": table.index.rename("time"), "asset": labels, "other_asset": labels}
-    return xr.Dataset({"y": (("time", "asset"), table.to_numpy())}, coords)
+    bare = {_BARE: int(not isinstance(y, Unobserved) and not has_labels("y", y))}
+    return xr.Dataset({"y": (("time", "asset"), table.to_numpy())}, coords, bare)
+
+
+def _collinear(y: np.ndarray) -> list[int]:
+    """Return columns that are exactly related on the complete rows, or a pair that is on its own."""
+    seen = ~np.isnan(y)
+    if len(complete := y[seen.all(axis=1)]) > y.shape[1] and np.ptp(complete, axis=0).all():
+        return dependent_columns(complete - complete.mean(axis=0))
+    x, both = np.where(seen, y, 0.0), seen.T.astype(float) @ seen
+    with np.errstate(all="ignore"):
+        sums = x.T @ seen
+        squares = (x**2).T @ seen - sums**2 / both
+        fit = (x.T @ x - sums * sums.T / both) ** 2 / (squares * squares.T)
+    pairs = np.argwhere(np.triu((fit > 1 - 1e-10) & (both >= FEWEST_OBSERVATIONS), 1))
+    return pairs[0].tolist() if len(pairs) else []
 
 
 def aligned(argument: str, values: Any, time: pd.Index, *, bare: bool = False) -> pd.DataFrame:

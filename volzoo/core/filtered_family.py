@@ -173,11 +173,19 @@ class FilteredFamily(Family, Deletion, PredictiveDensity):
         like_data: bool = True,
         state: Arrays | None = None,
     ) -> Arrays:
-        if state is None:
-            names, function = _simulation_start(self, like_data)
-            state = dict(zip(names, function(*kernel_arguments(self, draws, series)), strict=True))
+        state = self.first_state(draws, series, like_data) if state is None else state
         size = len(next(iter(state.values()))), len(series["y"])
-        shocks = self.shocks(self.space.per_period(draws), size, rng)
+        return self.driven(
+            draws, series, state, self.shocks(self.space.per_period(draws), size, rng)
+        )
+
+    def first_state(self, draws: Arrays, series: Arrays, like_data: bool) -> Arrays:
+        """Return the state in which `simulate` starts."""
+        names, function = _simulation_start(self, like_data)
+        return dict(zip(names, function(*kernel_arguments(self, draws, series)), strict=True))
+
+    def driven(self, draws: Arrays, series: Arrays, state: Arrays, shocks: Arrays) -> Arrays:
+        """Return what `simulate` does, with these shocks."""
         names, function = _simulation(self, tuple((k, x.shape[1:]) for k, x in state.items()))
         results = function(
             *kernel_arguments(self, draws, series), *shocks.values(), *state.values()

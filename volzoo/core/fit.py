@@ -24,6 +24,8 @@ from volzoo.core.specification import Specification, find_specification, specifi
 
 SPECIFICATION_ATTRIBUTE, _EXTENDED_ATTRIBUTE = "volzoo_specification", "volzoo_extended"
 _LABELS_ATTRIBUTE, _RESCALED_ATTRIBUTE = "volzoo_labels", "volzoo_own_statistics"
+# The posterior's attribute that marks a cut posterior. It lists, in JSON, what its own checks found.
+CUT = "cut_posterior"
 # Paths are computed for this many numbers at a time, which bounds the memory in use.
 _NUMBERS_PER_BATCH = 2_000_000
 _DRAWS_CHECKED = 40
@@ -234,6 +236,14 @@ def posterior_of(idata: Any) -> xr.Dataset:
     if not isinstance(idata, xr.DataTree) or "posterior" not in idata:
         raise InputError(f"idata must be a DataTree with a posterior, not {type(idata).__name__}.")
     return idata["posterior"].to_dataset()
+
+
+def refuse_a_cut(idata: Any, subject: str) -> None:
+    if CUT in posterior_of(idata).attrs:
+        raise InputError(
+            f"{subject} needs draws of the joint posterior, and these were made in two steps. Sample "
+            'at most 40 assets with method="nuts".'
+        )
 
 
 def add_group(idata: xr.DataTree, name: str, group: xr.Dataset) -> None:

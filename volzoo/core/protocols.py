@@ -5,7 +5,7 @@ methods have defaults. *Draws*, *series* and *paths* are as in `Family`.
 """
 
 from abc import abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, ClassVar, cast
 
 import numpy as np
@@ -14,7 +14,7 @@ import xarray as xr
 from pytensor.tensor import TensorVariable
 
 from volzoo.base.errors import ApproximationWarning, InputError, warn
-from volzoo.core.family import Arrays, Family, JointDensity, Lift
+from volzoo.core.family import Arrays, Family, JointDensity, Lift, Predictive
 from volzoo.core.future import Future
 from volzoo.parameters.random_variable import Distribution
 from volzoo.recursions import Tensors
@@ -85,6 +85,55 @@ class SeveralAssets(JointDensity):
     def margins(self, draws: Arrays, series: Arrays) -> np.ndarray | None:
         """Return each asset's P(Y ≤ yₜ | past), if there is a quicker way than by `predictive`."""
         return None
+
+    @property
+    def elliptical(self) -> bool:
+        """Whether every portfolio's return has the family's `innovations`, given the past."""
+        return True
+
+
+class OwnPredictions(SeveralAssets):
+    """Several assets that are too many, or too skewed, for `predictive` to serve every purpose."""
+
+    @property
+    @abstractmethod
+    def wide(self) -> bool:
+        """Whether the assets are too many for a simulated path to carry matrices."""
+
+    @abstractmethod
+    def matrices(
+        self, draws: Arrays, series: Arrays, name: str, first: int
+    ) -> Iterator[np.ndarray]:
+        """Yield the path ``correlation`` or ``covariance`` from period `first` on, in stretches."""
+
+    @abstractmethod
+    def portfolio(
+        self, draws: Arrays, series: Arrays, fitted: Arrays, first: int, holdings: np.ndarray
+    ) -> Predictive:
+        """Return `predictive` for one portfolio of an elliptical family."""
+
+    @abstractmethod
+    def one_step_draws(
+        self, draws: Arrays, series: Arrays, fitted: Arrays, first: int, count: int, rng: Any
+    ) -> Iterator[np.ndarray]:
+        """Yield for each draw `count` values of yₜ given the past, by period, value and asset."""
+
+    @abstractmethod
+    def branches(
+        self, draws: Arrays, series: Arrays, state: Arrays, copies: int, rng: np.random.Generator
+    ) -> Arrays:
+        """Return what `simulate` does for `copies` of each draw and state, without copying those."""
+
+
+class Spillovers(SeveralAssets):
+    subject, examples = "spillovers of variance between assets", "bekk"
+
+    @abstractmethod
+    def responses(self, draws: Arrays, change: np.ndarray, horizon: int) -> np.ndarray:
+        """Return how the next expected variances move with a `change` in today's e e'.
+
+        `change` is by draw, shock and two assets. The result is by draw, horizon, shock and asset.
+        """
 
 
 class SmoothTransitions(JointDensity):
@@ -180,10 +229,17 @@ class Layout(JointDensity):
 class OwnData(JointDensity):
     """Data other than complete observations with plain regressors."""
 
-    # Whether a NaN in `y` stands for a period that was not observed.
-    allows_missing: ClassVar[bool] = False
     # The series that hold y's own lags, and follow from their first row and `y`.
     lagged_y: ClassVar[tuple[str, ...]] = ()
+
+    @property
+    def allows_missing(self) -> bool:
+        """Whether a NaN in `y` stands for a value that was not observed."""
+        return False
+
+    def fewest_periods(self) -> int:
+        """Return the length of the shortest series that a refit may be given."""
+        return self.space.size + 1
 
     def stand_ins(self) -> int:
         """Return how many first periods of a simulation depend on made-up earlier values."""
@@ -215,8 +271,10 @@ class OwnData(JointDensity):
 
 
 class CostlyLikelihood(JointDensity):
-    # The number of draws that criteria and summaries use.
-    likelihood_draws: ClassVar[int | None] = None
+    @property
+    def likelihood_draws(self) -> int | None:
+        """The number of draws that criteria and summaries use, if not all."""
+        return None
 
     def likelihood_estimates(
         self, draws: Arrays, series: Arrays, rng: np.random.Generator
@@ -292,7 +350,8 @@ class Caveats(JointDensity):
         """Say what stands in for the model's own likelihood for a purpose, if anything.
 
         The purposes are "posterior", for sampling and `paths`; "density", for whatever
-        differentiates `log_likelihood`; "deletion"; and "decoding", for the likeliest regimes.
+        differentiates `log_likelihood`; "deletion"; "decoding", for the likeliest regimes; and
+        "covariance" and "spillovers", where it is these that are approximate.
         """
         return None
 

@@ -176,12 +176,17 @@ class VarianceEquation(Component, ABC):
         return self.steady_state(level, self.expected_news(level, values, innovations), values)
 
     def presample_state(
-        self, residuals: TensorVariable, values: Tensors, innovations: Innovations
+        self, residuals: TensorVariable, values: Tensors, innovations: Innovations, seen: Any = None
     ) -> Tensors:
-        """Return the state in which every pre-sample term is at its sample mean."""
-        count = residuals.shape[0].astype("float64")
-        level = self.level((residuals**2).sum(axis=0) / count, values)
-        news = [x.sum(axis=0) / count for x in self.news(residuals, level, values, innovations)]
+        """Return the state in which every pre-sample term is at its mean over the periods `seen`."""
+
+        def mean(x: TensorVariable) -> TensorVariable:
+            if seen is None:
+                return x.sum(axis=0) / residuals.shape[0].astype("float64")
+            return pt.switch(seen, x, 0.0).sum(axis=0) / pt.switch(seen, 1.0, 0.0).sum(axis=0)
+
+        level = self.level(mean(residuals**2), values)
+        news = [mean(x) for x in self.news(residuals, level, values, innovations)]
         return self.steady_state(level, news, values)
 
     def started_at(self, state: Tensors, variance: Any, intercept: Any, values: Tensors) -> Tensors:

@@ -15,6 +15,10 @@ from volzoo.parameters import REAL, Known, Parameter, StablePolynomial, lags
 from volzoo.recursions import Tensors, recur
 
 
+def _by_series(x: Any, batch: Dims) -> Any:
+    return x[..., None] if batch else x
+
+
 @dataclass(frozen=True)
 class MeanEquation(Component):
     """y = μ + x'`coef` + `risk_premium` h + d, with d = Σ `ar` d + Σ `ma` e + e.
@@ -58,8 +62,8 @@ class MeanEquation(Component):
                     "coef",
                     REAL,
                     pm.Normal.dist(0, 2.5),
-                    dims={"regressor": self.regressors},
-                    unit=lambda known: known["y_sd"] / known["exog_sd"],
+                    dims={**batch, "regressor": self.regressors},
+                    unit=lambda known: _by_series(known["y_sd"], batch) / known["exog_sd"],
                     spread=0.1,
                 )
             )
@@ -82,7 +86,10 @@ class MeanEquation(Component):
         return known["y_mean"] - self._effects(known, row, known["y_sd"] ** 2)
 
     def _effects(self, values: Tensors, row: Tensors, variance: Any) -> Any:
-        effects = (row["exog"] * values["coef"]).sum(axis=-1) if self.regressors else 0.0
+        effects: Any = 0.0
+        if self.regressors:
+            exog = row["exog"] if values["coef"].ndim == 1 else pt.expand_dims(row["exog"], -2)
+            effects = (exog * values["coef"]).sum(axis=-1)
         return effects + values["risk_premium"] * variance if self.in_mean else effects
 
     def regression(self, values: Tensors, row: Tensors, variance: Any) -> TensorVariable:

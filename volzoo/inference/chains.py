@@ -140,10 +140,10 @@ def run_chains(
     finally:
         run.stopped.set()
     sampled = {k: run.columns.pop(k) for k in ("point", *sampler.latents)}
-    return sampled, _labelled(run.columns, chains, draws)
+    return sampled, labelled_statistics(run.columns, chains, draws)
 
 
-def _labelled(statistics: Arrays, chains: int, draws: int) -> xr.Dataset:
+def labelled_statistics(statistics: Arrays, chains: int, draws: int) -> xr.Dataset:
     coords = {"chain": np.arange(chains), "draw": np.arange(draws)}
     return xr.Dataset({k: (("chain", "draw"), x) for k, x in statistics.items()}, coords)
 
@@ -165,4 +165,4 @@ def run_ensemble(
                 rng, draws, tune, chains, lambda x: show(int(x * total))
             )
         show(total)
-    return sampled, _labelled(statistics, chains, draws).assign_attrs(method.attrs)
+    return sampled, labelled_statistics(statistics, chains, draws).assign_attrs(method.attrs)

@@ -1,5 +1,6 @@
 """Say in plain words when a sample should not be trusted."""
 
+import json
 from collections.abc import Iterable, Mapping
 from typing import Any
 
@@ -8,7 +9,7 @@ import pymc as pm
 import xarray as xr
 
 from volzoo.base.errors import ConvergenceWarning, warn
-from volzoo.core.fit import fit_of, parameter_draws, specification_in
+from volzoo.core.fit import CUT, fit_of, parameter_draws, specification_in
 from volzoo.core.protocols import DiscreteOrders, ask
 from volzoo.core.specification import Specification
 from volzoo.inference.rank_diagnostics import r_hat_and_ess
@@ -82,6 +83,8 @@ def diagnostics(draws: np.ndarray) -> list[float]:
 
 def problems(idata: xr.DataTree, names: Iterable[str]) -> list[str]:
     """Describe each sign that the chains have not explored the posterior."""
+    if CUT in idata["posterior"].attrs:
+        return list(json.loads(idata["posterior"].attrs[CUT]))
     found = []
     statistics = idata["sample_stats"].dataset if "sample_stats" in idata else {}
     if "diverging" in statistics and (count := int(statistics["diverging"].sum())):
@@ -120,6 +123,8 @@ def converged(idata: xr.DataTree, names: Iterable[str]) -> bool:
 
 def clear_failure(idata: xr.DataTree) -> str | None:
     """Say why a sample is of no use at all, as opposed to imprecise."""
+    if CUT in idata["posterior"].attrs:
+        return None
     labels, draws = flattened(parameter_draws(idata))
     if len(draws) < 2 or draws.shape[1] < _LEAST_ESS_PER_CHAIN:
         return None

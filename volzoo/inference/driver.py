@@ -13,16 +13,24 @@ import xarray as xr
 from volzoo.base.errors import check_keywords, listed, warn
 from volzoo.base.workers import FreshProcesses
 from volzoo.core.family import Arrays
+from volzoo.core.fit import CUT
 from volzoo.core.origin import is_as_built
 from volzoo.core.protocols import Layout, ask
 from volzoo.core.specification import Specification, find_specification
-from volzoo.inference.chains import run_chains, run_ensemble
+from volzoo.inference.chains import labelled_statistics, run_chains, run_ensemble
 from volzoo.inference.convergence import converged
 from volzoo.inference.model_posterior import ModelPosterior
 from volzoo.inference.model_report import ModelReport
 from volzoo.inference.nuts import run_nutpie
 from volzoo.inference.points import posterior_from_points
-from volzoo.inference.sampler import DensitySampler, Ensemble, Method, Sampler, UnsuitedError
+from volzoo.inference.sampler import (
+    DensitySampler,
+    Direct,
+    Ensemble,
+    Method,
+    Sampler,
+    UnsuitedError,
+)
 
 _OWN_KEYWORDS = {"tune", "chains", "cores", "random_seed", "progressbar", "quiet"}
 # These keywords of `pymc.sample` name the model's variables. The others do nothing in a `Sampler`.
@@ -99,6 +107,9 @@ def _run(
         longer = draws * effort, tune * min(effort, 3)
         rows, statistics = run_nutpie(density, settings, rng, *longer, *plan)
         sampled, statistics = method.finish(rows[:, ::effort], rng), _thinned(statistics, effort)
+    elif isinstance(method, Direct):
+        sampled, found, own = method.posterior(rng, draws, keywords)
+        statistics = labelled_statistics(found, *found["diverging"].shape).assign_attrs(own)
     else:
         run: Any = run_ensemble if isinstance(method, Ensemble) else run_chains
         sampled, statistics = run(method, rng, draws, tune, *plan)
@@ -130,7 +141,9 @@ def _attempts(
     kind: type[Method], specification: Specification, draws: int, keywords: Any, request: Request
 ) -> xr.DataTree:
     """Sample, and if the request allows, again with more effort until the chains converge."""
-    keywords = keywords | {"random_seed": np.random.default_rng(keywords.get("random_seed"))}
+    # Without a seed, a folder of finished fits supplies its own.
+    if not issubclass(kind, Direct):
+        keywords = keywords | {"random_seed": np.random.default_rng(keywords.get("random_seed"))}
     methods, spent = dict[type[Method], tuple[Method, list[int]]](), 0.0
     while True:
         if kind not in methods:
@@ -147,7 +160,11 @@ def _attempts(
             continue
         attrs = result["posterior"].attrs
         spent = attrs["sampling_time"] = spent + attrs["sampling_time"]
-        if not request.extend or converged(result, specification.family.space.names):
+        if (
+            not request.extend
+            or CUT in attrs
+            or converged(result, specification.family.space.names)
+        ):
             return result
         if (other := kind.when_stuck(specification)) not in methods:
             kind = other
@@ -167,7 +184,11 @@ def _handed_over(kind: type[Method], reason: str, request: Request) -> type[Meth
 def _result(
     specification: Specification, draws: Arrays, statistics: xr.Dataset, attrs: Any
 ) -> xr.DataTree:
-    posterior = posterior_from_points(specification, draws.pop("point"))
+    if "point" in draws:
+        posterior = posterior_from_points(specification, draws.pop("point"))
+    else:
+        posterior, draws = specification.label_parameters(draws, ("chain", "draw")), {}
+        posterior = posterior.assign_coords({k: statistics[k] for k in ("chain", "draw")})
     for name, paths in draws.items():
         dims = ("chain", "draw", "time", *ask(specification.family, Layout).path_dims(name))
         posterior[name] = specification.label(paths, dims)

@@ -25,6 +25,7 @@ from volzoo.inference.likelihood import Likelihood
 from volzoo.inference.search import KINK, Searcher
 
 _METHODS = ("auto", "bhhh", "scoring")
+_MOST_PARAMETERS = 1000
 
 
 def _point_of(likelihood: Likelihood, values: Arrays) -> np.ndarray:
@@ -41,6 +42,11 @@ def _estimate(
     likelihood = Likelihood(specification)
     if not likelihood.space.size:
         raise InputError("priors fixes every parameter, so there is nothing to estimate.")
+    if likelihood.space.size > _MOST_PARAMETERS:
+        raise InputError(
+            f"This model has {likelihood.space.size:,} parameters, and fit_ml takes at most "
+            f"{_MOST_PARAMETERS:,}. Use sample."
+        )
     given = (
         None if initial is None else _point_of(likelihood, fit_at(specification, initial).draws)[0]
     )

@@ -15,6 +15,8 @@ from volzoo.inference.density import posterior_gradient
 from volzoo.inference.optimisers import Box, climb, differenced_hessian
 
 _JITTER, _OVERDISPERSION, _REACH = 0.5, 2.0, 30.0
+# With more coordinates, Newton's method takes longer than a chain's own warm-up.
+_MOST_FOR_A_MODE = 100
 
 
 def suggested_points(family: Family, specification: Specification) -> list[np.ndarray]:
@@ -79,7 +81,9 @@ def start_sampler(specification: Specification) -> Callable[[Any], np.ndarray]:
     centre, factor = space.unconstrain(space.start), np.diag(_JITTER * space.spread)
     if not np.isfinite(posterior_gradient(family)(centre, *specification.inputs)[0]):
         raise InputError("The posterior density is not finite at the start. Check the priors.")
-    if ask(family, Search).starts_at_mode and len((modes := sound_modes(specification))[0]):
+    if ask(family, Search).starts_at_mode and space.size > _MOST_FOR_A_MODE:
+        centre, factor = first_point(specification), factor / 5
+    elif ask(family, Search).starts_at_mode and len((modes := sound_modes(specification))[0]):
         centre, factor = modes[0][0], _OVERDISPERSION * modes[1][0]
     return lambda seed: centre + factor @ np.random.default_rng(seed).uniform(-1, 1, space.size)
 

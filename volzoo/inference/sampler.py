@@ -60,6 +60,11 @@ class Method:
         """Tell whether an attempt at this effort fits in memory, if its result takes `size` bytes."""
         return True
 
+    @classmethod
+    def draws_kept(cls, specification: Specification, draws: int, chains: int) -> int:
+        """Return how many of a chain's draws the result holds."""
+        return draws
+
     def compile(self) -> None:
         """Make any machine code now, so that the sampling time leaves it out."""
 
@@ -141,6 +146,25 @@ class Ensemble(Method, ABC):
 
         `show` takes the share of the work that is done.
         """
+
+
+class Direct(Method, ABC):
+    """Draws that come from other fits rather than from chains of the method's own."""
+
+    efforts: ClassVar[tuple[int, ...]] = (1,)
+
+    @abstractmethod
+    def posterior(
+        self, rng: np.random.Generator, draws: int, keywords: dict[str, Any]
+    ) -> tuple[Arrays, Arrays, dict[str, Any]]:
+        """Return the parameters and the statistics by chain and draw, and the attributes."""
+
+    @classmethod
+    def pymc_keywords(cls, model: pm.Model, keywords: dict[str, Any]) -> dict[str, Any]:
+        raise InputError(
+            f"The {cls.title} takes a model only as its factory made it, and none of the keywords "
+            "of pymc.sample that name variables. Change the model through priors=."
+        )
 
 
 class DensitySampler(Method, ABC):

@@ -19,7 +19,7 @@ from volzoo.base.errors import (
     whole_number,
 )
 from volzoo.base.memory import check_memory
-from volzoo.core.fit import add_group, fit_of, parameter_draws, record
+from volzoo.core.fit import CUT, add_group, fit_of, parameter_draws, record
 from volzoo.core.protocols import (
     CostlyLikelihood,
     LatentPaths,
@@ -45,7 +45,7 @@ _GENERAL: dict[str, Any] = {
     "tempering": Tempering,
 }
 # A run of fewer draws, all chains together, is taken as a trial and is not extended.
-_FEWEST_TO_EXTEND = 2000
+FEWEST_TO_EXTEND = 2000
 
 
 def pointwise_log_likelihood(idata: xr.DataTree, model: pm.Model | None = None) -> xr.DataArray:
@@ -109,8 +109,9 @@ def _complete(
         idata["posterior"] = xr.DataTree(kept)
     record(idata, model)
     warn_if_approximate(specification.family, "posterior", "the posterior")
-    collapse = None
-    if set(specification.family.space.names) <= set(idata["posterior"]):
+    collapse, posterior = None, idata["posterior"]
+    # The fits behind a cut posterior have each been checked.
+    if set(specification.family.space.names) <= set(posterior) and CUT not in posterior.attrs:
         with keeping_the_draws("the check for a collapse"):
             collapse = fit_of(idata).collapse()
     if collapse and not specification.family.priors:
@@ -145,7 +146,7 @@ def sample(
         code, with any `pytensor.scan` in it; `explain` says how far.
     draws : int
         Draws kept from each chain.
-    method : {"auto", "nuts", "independence", "tempering", "hmc", "metropolis", "gibbs"}
+    method : {"auto", "nuts", "independence", "tempering", "hmc", "metropolis", "gibbs", "two_step"}
         "auto" is the best sampler for the model. "independence" is the quickest for a model of few
         parameters, and hands over to NUTS with a warning if its proposal is poor. "tempering" adds
         a wide search for modes, and jumps between them.
@@ -153,7 +154,8 @@ def sample(
         "adapted" or "identity" `mass`, their size tuned to `target_accept` (0.8). "metropolis" is a
         random walk whose covariance comes from a pilot run in its `tune` (4,000) iterations, and
         whose scale is tuned to `target_accept` (0.25). "gibbs" is the scheme of the model's
-        source, where it has one.
+        source, where it has one. "two_step" gives the cut posterior of `dcc` and `ccc`, and takes
+        `margin_draws` with the `executor` and `folder` of `fit_many`.
     log_likelihood : bool
         Store the pointwise log-likelihood of a zoo or compiled model, which `az.loo` and
         `az.compare` need. It takes 8 bytes for each draw and period.
@@ -189,12 +191,17 @@ def sample(
     check = keywords.pop("compute_convergence_checks", True)
     draws, keywords = whole_number("draws", draws, 1), _checked(keywords)
     if specification is not None:
-        _check_room(specification, draws * keywords["chains"], log_likelihood, keep_paths)
+        if (kept := sampler.draws_kept(specification, draws, keywords["chains"])) < draws:
+            warn(
+                f"The result keeps {kept} of each chain's {draws} draws, as each holds a large matrix.",
+                UserWarning,
+            )
+        _check_room(specification, kept * keywords["chains"], log_likelihood, keep_paths)
         if log_likelihood:
             _check_likelihood(specification)
     if not flag("keep_paths", keep_paths) and "keep_paths" in sampler.option_names():
         keywords["keep_paths"] = False
-    whole = keywords["chains"] > 1 and draws * keywords["chains"] >= _FEWEST_TO_EXTEND
+    whole = keywords["chains"] > 1 and draws * keywords["chains"] >= FEWEST_TO_EXTEND
     extend = flag("extend", extend) and method == "auto" and whole
     request = Request(log_likelihood, method != "auto", extend)
     with interruptible():

@@ -26,7 +26,7 @@ from volzoo.base.files import write_atomically
 from volzoo.base.netcdf import read_tree, write_tree
 from volzoo.base.workers import abandon, local_pool
 
-WARNINGS, FAILURE, _DOUBTFUL = "volzoo_warnings", "volzoo_failure", "volzoo_doubtful"
+WARNINGS, FAILURE, DOUBTFUL = "volzoo_warnings", "volzoo_failure", "volzoo_doubtful"
 # Raised by any release that corrects a result, so that no folder hands back the old one.
 _RESULTS = 2
 # PyTensor's graphs and Python's warning filters are not safe across threads.
@@ -95,7 +95,7 @@ def _perform(task: Task, seed: int) -> xr.DataTree | str:
             return cause_of(error)
     messages = [str(x.message) for x in caught if issubclass(x.category, UserWarning)]
     result.attrs[WARNINGS] = "\n".join(dict.fromkeys(messages))
-    result.attrs[_DOUBTFUL] = int(any(x.category is ConvergenceWarning for x in caught))
+    result.attrs[DOUBTFUL] = int(any(x.category is ConvergenceWarning for x in caught))
     return result
 
 
@@ -223,7 +223,7 @@ def _sorted_out(done: Mapping[Any, xr.DataTree | str]) -> Outcomes:
             outcomes.results[key] = outcome
         if cause := outcome if isinstance(outcome, str) else outcome.attrs.get(FAILURE):
             outcomes.failures[key] = cause
-    doubtful = sum(bool(x.attrs.get(_DOUBTFUL)) for x in outcomes.results.values())
+    doubtful = sum(bool(x.attrs.get(DOUBTFUL)) for x in outcomes.results.values())
     notes = [
         f"{len(outcomes.failures)} of {len(done)} tasks failed; see .failures. The first, {key}: {cause}"
         for key, cause in list(outcomes.failures.items())[:1]

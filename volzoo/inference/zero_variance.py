@@ -10,7 +10,7 @@ import xarray as xr
 from arviz_stats.base import array_stats
 
 from volzoo.base.errors import ConvergenceWarning, InputError, listed, warn, whole_number
-from volzoo.core.fit import parameter_draws, posterior_of, specification_in
+from volzoo.core.fit import parameter_draws, posterior_of, refuse_a_cut, specification_in
 from volzoo.inference import control_variates
 from volzoo.inference.control_coordinates import straightened
 from volzoo.inference.convergence import flattened, listed_elements
@@ -23,6 +23,7 @@ _IMPLAUSIBLE_Z = 6.0
 
 
 def _targets(idata: xr.DataTree, functions: Functions | None, model: pm.Model | None) -> xr.Dataset:
+    refuse_a_cut(idata, "Zero variance")
     targets, posterior = parameter_draws(idata, model), posterior_of(idata)
     for name, function in (functions or {}).items():
         result = function(posterior)

@@ -15,6 +15,7 @@ _STALE_RUN, _STALE_SHARE, _HOLIDAY = 7, 0.1, 3
 _GAPS = {
     "common": "kept only the days on which every price is known",
     "carry": "carried the last price forward",
+    "missing": "left the return missing on a day without a price",
 }
 
 
@@ -66,6 +67,8 @@ def _without_gaps(table: pd.DataFrame, gaps: str | None) -> tuple[pd.DataFrame, 
             "carry the last price forward.",
             DataWarning,
         )
+    if gaps == "missing":
+        return table.dropna(how="all"), _GAPS[gaps]
     table = _until_the_first_to_end(table, gaps)
     return (_carried(table) if gaps == "carry" else table).dropna(), _GAPS[gaps or "common"]
 
@@ -94,12 +97,13 @@ def log_returns(prices: Any, percent: bool = True, *, gaps: str | None = None) -
         Oldest first.
     percent : bool
         False leaves out the factor of 100.
-    gaps : {"common", "carry"}, optional
+    gaps : {"common", "carry", "missing"}, optional
         What to do where a price is missing, as when markets close on different days: keep only
         the days that all columns share, or carry the last price forward, which gives a zero
         return. The default is "common", with a warning. ``.attrs["gaps"]`` says what was done.
         Either way the returns end, with a warning, where an asset lacks more than its last three
-        prices.
+        prices. "missing" keeps every asset's own days, and puts NaN on the others, for `dcc`, `ccc`,
+        `factor` and `factor_sv`. The return after a gap then covers it.
 
     Returns
     -------
@@ -125,7 +129,7 @@ def log_returns(prices: Any, percent: bool = True, *, gaps: str | None = None) -
     table, treatment = _without_gaps(table, gaps)
     if len(table) < 2:
         raise InputError(f"prices has {len(table)} complete rows, and a return needs two.")
-    returns = (100 if percent else 1) * np.log(table / table.shift()).iloc[1:]
+    returns = (100 if percent else 1) * np.log(table / table.ffill().shift()).iloc[1:]
     if np.ndim(prices) == 1:
         returns = returns.iloc[:, 0].rename(getattr(prices, "name", None))
     if treatment:

@@ -14,6 +14,7 @@ from volzoo.equations.base import VarianceEquation
 from volzoo.equations.mean import MeanEquation
 from volzoo.families.shared.expected_variance import expected_variances, infinite_variance
 from volzoo.families.shared.persistence import implied_properties
+from volzoo.innovations import Innovations
 from volzoo.parameters import Parameter
 from volzoo.recursions import Tensors
 
@@ -32,12 +33,17 @@ class ConditionalVariance(FilteredFamily, Caveats, Implications, Search):
         """The axes over which the equations run side by side."""
         return {}
 
+    @property
+    def margin_law(self) -> Innovations:
+        """The innovations whose moments bound the variance equation's parameters."""
+        return self.innovations
+
     def parameters(self) -> Sequence[Parameter]:
         count = self.variance_regressors
         return [
             *self.mean.parameters(self.batch),
-            self.variance.intercept(self.innovations, self.batch),
-            *self.variance.coefficients(self.innovations, self.batch),
+            self.variance.intercept(self.margin_law, self.batch),
+            *self.variance.coefficients(self.margin_law, self.batch),
             *([self.variance.regression(count)] if count else []),
             *self.innovations.parameters(),
         ]
@@ -104,12 +110,12 @@ class ConditionalVariance(FilteredFamily, Caveats, Implications, Search):
         paths = self.paths(draws, series, ["location", "scale"])
         with np.errstate(all="ignore"):
             residuals = (series["y"] - paths["location"]) / paths["scale"]
-        found = []
+        found, seen = [], ~np.isnan(series["y"])
         for i, z in enumerate(residuals):
             values = self.space.fixed | {name: x[i] for name, x in draws.items()}
             margins = (
                 self.variance.flaw(
-                    {k: x[j] for k, x in values.items() if x.ndim >= len(j)}, z[:, *j]
+                    {k: x[j] for k, x in values.items() if x.ndim >= len(j)}, z[:, *j][seen[:, *j]]
                 )
                 for j in np.ndindex(z.shape[1:])
             )
