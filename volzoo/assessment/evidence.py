@@ -12,7 +12,7 @@ from scipy import special
 
 from volzoo.assessment.bridge import Integral, by_bridge, by_importance
 from volzoo.base.errors import ConvergenceWarning, DataWarning, InputError, listed, warn
-from volzoo.core.fit import Fit, fit_of, is_extended, posterior_of
+from volzoo.core.fit import Fit, fit_of, is_extended, posterior_of, refuse_a_cut
 from volzoo.core.protocols import CostlyLikelihood, DiscreteOrders, ask, warn_if_approximate
 from volzoo.core.specification import find_specification
 from volzoo.inference.density import posterior_lanes, prior_density
@@ -71,7 +71,7 @@ def _at_the_likeliest_orders(fit: Fit, rng: np.random.Generator) -> tuple[Fit, I
 
 def _posterior_density(fit: Fit, rng: np.random.Generator) -> Density:
     specification, family = fit.specification, fit.family
-    if not isinstance(family, CostlyLikelihood):
+    if not ask(family, CostlyLikelihood).likelihood_draws:
         function = posterior_lanes(family).bind(*specification.inputs)
         return lambda points: function(points)[0]
 
@@ -82,7 +82,8 @@ def _posterior_density(fit: Fit, rng: np.random.Generator) -> Density:
         possible = np.flatnonzero(np.isfinite(heights))
         some = Fit(specification, draws, {}).select(possible)
         heights[possible] += some.collect(
-            family.likelihood_estimates(x, specification.series, rng) for x in some.batches(100)
+            ask(family, CostlyLikelihood).likelihood_estimates(x, specification.series, rng)
+            for x in some.batches(100)
         )
         return heights
 
@@ -108,7 +109,7 @@ def _of_the_zoo(fit: Fit, rng: np.random.Generator) -> Integral:
         return whole(filled)
 
     draws = _checked(roots[:, free].reshape(-1, fit.sample_shape[-1], free.sum()))
-    method = by_importance if isinstance(fit.family, CostlyLikelihood) else by_bridge
+    method = by_importance if ask(fit.family, CostlyLikelihood).likelihood_draws else by_bridge
     found, (mass, error) = method(density, draws, rng), kept_mass(space, statistics, rng)
     errors = np.linalg.norm([found.error, share.error, error])
     return Integral(found.value - share.value - mass, float(errors), found.reliable)
@@ -145,6 +146,7 @@ def _of_a_model(draws: xr.Dataset, model: pm.Model, rng: np.random.Generator) ->
 
 
 def _estimate(idata: xr.DataTree, model: pm.Model | None, rng: np.random.Generator) -> pd.Series:
+    refuse_a_cut(idata, "The marginal likelihood")
     draws, scaled = posterior_of(idata), []
     with np.errstate(all="ignore"):
         if model is not None and (find_specification(model) is None or is_extended(idata, model)):

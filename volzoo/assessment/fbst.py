@@ -15,7 +15,7 @@ from scipy import optimize
 
 from volzoo.base.errors import InputError, listed
 from volzoo.core.family import Family
-from volzoo.core.fit import fit_of, is_extended, parameter_draws, posterior_of
+from volzoo.core.fit import fit_of, is_extended, parameter_draws, posterior_of, refuse_a_cut
 from volzoo.core.graphs import symbolic_series
 from volzoo.core.protocols import warn_if_approximate
 from volzoo.core.specification import Specification, find_specification
@@ -95,6 +95,7 @@ def _refuse_discrete(names: list[str]) -> None:
 
 
 def _zoo_surface(idata: xr.DataTree, model: pm.Model | None) -> _Surface:
+    refuse_a_cut(idata, "The e-value")
     fit = fit_of(idata, model)
     if is_extended(idata, model):
         raise InputError(

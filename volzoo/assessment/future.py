@@ -11,6 +11,7 @@ import xarray as xr
 from volzoo.base.errors import InputError, check_choice, whole_number
 from volzoo.core.data import FEWEST_OBSERVATIONS, check_informative
 from volzoo.core.fit import fit_of, is_extended, posterior_of
+from volzoo.core.protocols import OwnData, ask
 from volzoo.core.specification import Specification
 from volzoo.inference.sampling import pointwise_log_likelihood, sample
 
@@ -93,7 +94,7 @@ def lfo_cv(
         )
     check_choice("exact", exact, (False, True))
     count = specification.observations
-    fewest = max(FEWEST_OBSERVATIONS, specification.family.space.size + 1)
+    fewest = max(FEWEST_OBSERVATIONS, ask(specification.family, OwnData).fewest_periods())
     horizon = whole_number("horizon", horizon, 1, count - fewest)
     first = count // 2 if min_observations is None else min_observations
     settings = {"progressbar": False, "random_seed": np.random.default_rng(random_seed)}

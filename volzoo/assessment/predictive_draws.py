@@ -9,12 +9,14 @@ import xarray as xr
 from volzoo.core.family import Arrays, Family
 from volzoo.core.fit import add_group, fit_of, posterior_of
 from volzoo.core.graphs import shape_values
-from volzoo.core.protocols import CostlyLikelihood, Layout, ask
+from volzoo.core.protocols import CostlyLikelihood, Layout, OwnPredictions, ask
 
 
 def one_step_draws(
     family: Family, draws: Arrays, series: Arrays, rng: np.random.Generator
 ) -> np.ndarray:
+    if isinstance(family, OwnPredictions):
+        return np.array(list(family.one_step_draws(draws, series, series, 0, 1, rng)))[:, :, 0]
     weight, location, spread = family.predictive(draws, series, series, 0, rng)
     size, cumulative = weight.shape[:2], weight.cumsum(axis=2)
     chosen = (cumulative < rng.random((*size, 1)) * cumulative[..., -1:]).sum(axis=2)

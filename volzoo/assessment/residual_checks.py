@@ -13,7 +13,7 @@ from volzoo.assessment.user_series import UserSeries, series_or_fit
 from volzoo.base.errors import check_choice
 from volzoo.core.family import Arrays
 from volzoo.core.graphs import shape_values
-from volzoo.core.protocols import SeveralAssets, ask
+from volzoo.core.protocols import OwnPredictions, SeveralAssets, ask
 
 _DRAWS = 500
 
@@ -26,6 +26,12 @@ def _own_residuals(series: UserSeries, kind: str) -> xr.DataArray:
     def transforms(draws: Any) -> np.ndarray:
         *_, values, x = series.given(draws)
         own, family = series.distribution, series.distribution.family
+        if isinstance(family, OwnPredictions):
+            each: Any = [
+                family.margins({k: v[i, None] for k, v in values.items()}, {"y": y})
+                for i, y in enumerate(x["y"])
+            ]
+            return own.together(np.concatenate(each))
         weight, location, spread = family.predictive(values, x, x, 0, np.random.default_rng(0))
         z = (x["y"].reshape(*weight.shape[:2], 1, -1) - location) / np.sqrt(
             spread.diagonal(0, -2, -1)

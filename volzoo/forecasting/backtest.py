@@ -15,7 +15,7 @@ from volzoo.base.time_labels import time_label
 from volzoo.core.data import FEWEST_OBSERVATIONS, check_informative
 from volzoo.core.family import Family
 from volzoo.core.fit import Fit, fit_of
-from volzoo.core.protocols import OwnSamplers, ask
+from volzoo.core.protocols import OwnData, OwnPredictions, OwnSamplers, ask
 from volzoo.core.specification import Specification
 from volzoo.forecasting.mixture import Mixture
 from volzoo.forecasting.plausibility import first_implausible
@@ -83,8 +83,14 @@ def _carried(
     return xr.DataTree(xr.Dataset(whole, attrs={FAILURE: " ".join(failures)} if failures else {}))
 
 
+def _held(y: np.ndarray, holdings: np.ndarray) -> np.ndarray:
+    """Return the portfolio's returns, which are missing where that of an asset in it is."""
+    return y.reshape(len(y), -1)[:, holdings != 0] @ holdings[holdings != 0]
+
+
 def _scored(fit: Fit, data: xr.Dataset, holdings: np.ndarray, levels: list[float]) -> xr.Dataset:
     """Predict the periods of `data` that follow those of the fit."""
+    fit = fit.affordable() if isinstance(fit.family, OwnPredictions) else fit
     family, fitted = fit.family, fit.specification.series
     series, first = Specification(family, data).series, len(fitted["y"])
     terms = fit.collect(
@@ -92,7 +98,7 @@ def _scored(fit: Fit, data: xr.Dataset, holdings: np.ndarray, levels: list[float
     )
     mixture, y = (
         Mixture.of_fit(fit, series, first, holdings),
-        series["y"][first:].reshape(terms.shape[1], -1) @ holdings,
+        _held(series["y"][first:], holdings),
     )
     (mean, variance), quantiles = (
         mixture.moments(),
@@ -113,7 +119,7 @@ def _scored(fit: Fit, data: xr.Dataset, holdings: np.ndarray, levels: list[float
         ),
     }
     forecasts = xr.Dataset(variables)
-    known = series["y"].reshape(len(series["y"]), -1) @ holdings
+    known = _held(series["y"], holdings)
     if (row := first_implausible(variance.ravel(), known[:-1])) is None:
         return forecasts
     failure = (
@@ -195,7 +201,9 @@ def backtest(
         raise InputError('backtest takes named models, such as {"garch": volzoo.garch(y)}.')
     wholes = {name: plain_specification(model) for name, model in models.items()}
     shortest = min(x.data.sizes["time"] for x in wholes.values())
-    fewest = max(FEWEST_OBSERVATIONS, *(x.family.space.size + 1 for x in wholes.values()))
+    fewest = max(
+        FEWEST_OBSERVATIONS, *(ask(x.family, OwnData).fewest_periods() for x in wholes.values())
+    )
     periods, step = (
         whole_number("periods", periods, 1, shortest - fewest),
         whole_number("refit_every", refit_every, 1),
@@ -232,7 +240,7 @@ def backtest(
     if not outcomes.results:
         raise InputError(f"Every fit failed. {next(iter(outcomes.failures.values()))}")
     coords: dict[str, Any] = {"model": list(wholes), "level": levels, "time": time}
-    forecasts = xr.Dataset({"y": ("time", y.values.reshape(periods, -1) @ holdings)}, coords)
+    forecasts = xr.Dataset({"y": ("time", _held(y.values, holdings))}, coords)
     for key, tree in outcomes.results.items():
         for variable, values in tree.to_dataset().items():
             if variable not in forecasts:

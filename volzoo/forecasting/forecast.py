@@ -15,12 +15,12 @@ from volzoo.base.memory import check_memory
 from volzoo.core.family import Arrays, joined
 from volzoo.core.fit import Fit
 from volzoo.core.graphs import without_priors
-from volzoo.core.protocols import Caveats, Implications, Layout, ask
+from volzoo.core.protocols import Caveats, Implications, Layout, SeveralAssets, ask
 from volzoo.forecasting.mixture import Mixture
 from volzoo.forecasting.new_data import continuation
 from volzoo.forecasting.plausibility import first_implausible
 from volzoo.forecasting.record import with_record
-from volzoo.forecasting.simulator import Simulator
+from volzoo.forecasting.simulator import Simulator, is_wide
 from volzoo.forecasting.user_forecast import user_forecast
 
 INFINITE_VARIANCE = (
@@ -50,23 +50,31 @@ def _path_labels(fit: Fit, paths: int | None) -> dict[str, pd.Index]:
 
 def _simulator(
     source: Fit, chains: int, each: int, series: Arrays, later: Arrays, rng: np.random.Generator
-) -> tuple[Simulator, np.ndarray]:
-    """Start `each` paths a chain, spread evenly over its draws. Also return the draw of each."""
+) -> tuple[Simulator, np.ndarray, np.ndarray]:
+    """Start `each` paths a chain, spread evenly over its draws.
+
+    Also return the draw of each, and which of the simulator's paths they are.
+    """
     family, length = source.family, len(source) // chains
     # Where filtering is costly, or paths are many, one draw starts several.
     copies, before = -(-each // length), rng.bit_generator.state
+    fan = copies if is_wide(family) else 1
     parts = [
-        family.final_state(x, series, source.specification.series, copies, rng)
+        family.final_state(x, series, source.specification.series, copies // fan, rng)
         for x in source.batches()
     ]
     within = np.arange(each) * (length * copies) // each
     kept = (np.arange(chains)[:, None] * length * copies + within).ravel()
-    states = {name: np.concatenate([x[name] for x in parts])[kept] for name in parts[0]}
-    draws = {name: source.draws[name][kept // copies] for name in family.space.values}
-    drawn = str(rng.bit_generator.state) != str(before)
+    starts = np.unique(kept // fan)
+    states = {name: np.concatenate([x[name] for x in parts])[starts] for name in parts[0]}
+    draws = {name: source.draws[name][starts * fan // copies] for name in family.space.values}
+    # Few draws with many paths each are an error of their own, as drawn states are.
+    drawn = str(rng.bit_generator.state) != str(before) or (fan > 1 and len(starts) > 1)
     seed, placement = int(rng.integers(2**53)), np.eye(series["y"][0].size)
-    simulator = Simulator(without_priors(family), draws, states, later, seed, drawn, placement)
-    return simulator, kept // copies
+    simulator = Simulator(
+        without_priors(family), draws, states, later, seed, drawn, placement, fan=fan
+    )
+    return simulator, kept // copies, np.searchsorted(starts, kept // fan) * fan + kept % fan
 
 
 def _expected_variance(fit: Fit, variances: np.ndarray, exact: np.ndarray | None) -> dict[str, Any]:
@@ -136,8 +144,8 @@ def forecast(
         `expected_variance` and any `regime_probability` are averages by `horizon`; their attribute
         `method` is "analytic" or "simulated", and `expected_variance_mcse` is the Monte Carlo
         error. An expected variance that does not exist is infinite, with a `note`.
-        `explosive` flags the draws whose process is
-        unstable; they are kept, with a warning.
+        `explosive` flags the draws whose process is unstable; they are kept, with a warning. For
+        a DCC of over 40 assets, `next_covariance` at horizon 1 stands in for the paths' matrices.
 
     Examples
     --------
@@ -164,8 +172,10 @@ def forecast(
         "Lower horizon or paths",
     )
     chains = len(fit.sample_coords["chain"])
-    simulator, origins = _simulator(source, chains, len(fit) // chains, series, later, rng)
+    simulator, origins, kept = _simulator(source, chains, len(fit) // chains, series, later, rng)
     simulated = simulator.paths(rng)
+    if simulator.fan > 1:
+        simulated = {name: x[kept] for name, x in simulated.items()}
     unstable = [
         ask(family, Implications).explosive(x, specification.series) for x in source.batches()
     ]
@@ -198,4 +208,12 @@ def forecast(
     labels = {"horizon": np.arange(1, horizon + 1), "origin": origin}
     result = xr.Dataset(variables | {"explosive": fit.label(explosive, [])}, labels)
     mixture = Mixture.of_fit(source, joined(series, later, 1), len(series["y"]))
+    if is_wide(family):
+        covariance = mixture.moments()[1][0]
+        result["next_covariance"] = specification.label(covariance, ("asset", "other_asset"))
+    if stand_in := isinstance(family, SeveralAssets) and ask(family, Caveats).approximation(
+        "covariance"
+    ):
+        for name in {"covariance", "next_covariance"} & set(map(str, result)):
+            result[name].attrs["note"] = f"This is approximate: it uses {stand_in}."
     return with_record(result, mixture, (simulator,))

@@ -1,5 +1,6 @@
 """One-step predictive distributions, as mixtures over draws and latent states."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
@@ -9,14 +10,16 @@ from scipy.optimize import elementwise
 from volzoo.core.family import Arrays, Predictive
 from volzoo.core.fit import Fit
 from volzoo.core.graphs import shape_values
-from volzoo.core.protocols import CostlyLikelihood, ask
-from volzoo.innovations import Innovations
+from volzoo.core.protocols import CostlyLikelihood, OwnPredictions, SeveralAssets, ask
+from volzoo.innovations import Innovations, Normal
 
 # A double-exponential rule for integrals over the positive numbers.
 _STEP = 1 / 6
 _POSITIONS = np.arange(-19, 22) * _STEP
 _DISTANCES = np.exp(np.pi / 2 * np.sinh(_POSITIONS))
 _WEIGHTS = _STEP * np.pi / 2 * np.cosh(_POSITIONS) * _DISTANCES
+# A portfolio whose distribution has no closed form is given by this many simulated returns.
+_POINTS = 20_000
 
 
 @dataclass(frozen=True)
@@ -29,29 +32,49 @@ class Part:
     # A short position in one series turns a skewed distribution round.
     mirrored: bool = False
 
+    def chances(self, x: np.ndarray, periods: Any = slice(None)) -> np.ndarray:
+        """Return each component's share of P(Y ≤ x), for one series."""
+        weight, location, spread = (a[periods].reshape(len(x), -1) for a in self.components)
+        z = (x[:, None] - location) / np.sqrt(np.maximum(spread, 1e-300))
+        below = self.distribution.distribution(-z if self.mirrored else z, self.shape)
+        return weight * (1 - below if self.mirrored else below)
+
 
 @dataclass(frozen=True)
 class Mixture:
-    """A distribution for each of some periods. The weights of all parts sum to one."""
+    """A distribution for each of some periods. The weights of all parts sum to one.
+
+    Unless it is `whole`, it has only the right means and covariances.
+    """
 
     parts: tuple[Part, ...]
+    whole: bool = True
 
     @classmethod
     def of_fit(cls, fit: Fit, series: Arrays, first: int, holdings: Any = None) -> Self:
         """Return the fit's predictions for `series` from period `first` on, maybe of a portfolio."""
         # A fixed seed keeps risk measures repeatable, where a particle filter gives the components.
         family, parts, rng = fit.family, list[Part](), np.random.default_rng(0)
+        fitted, elliptical = fit.specification.series, ask(family, SeveralAssets).elliptical
+        own = family if holdings is not None and isinstance(family, OwnPredictions) else None
         for draws in fit.batches(50 if ask(family, CostlyLikelihood).likelihood_draws else None):
-            arrays = family.predictive(draws, series, fit.specification.series, first, rng)
+            if own is None:
+                arrays = family.predictive(draws, series, fitted, first, rng)
+            elif elliptical:
+                arrays = own.portfolio(draws, series, fitted, first, holdings)
+            else:
+                count = -(-_POINTS // len(fit))
+                each = own.one_step_draws(draws, series, fitted, first, count, rng)
+                points = np.array([x @ holdings for x in each])
+                arrays = Predictive.of_one_series(1 / count, points, np.zeros(()))
             size = arrays.weight[:, 0].shape
-            shape = {
-                k: np.broadcast_to(x, size).ravel()
-                for k, x in shape_values(family, draws, 2).items()
-            }
+            shape = shape_values(family, draws, 2) if elliptical else {}
+            shape = {k: np.broadcast_to(x, size).ravel() for k, x in shape.items()}
             weight, *rest = (x.swapaxes(0, 1).reshape(x.shape[1], -1, *x.shape[3:]) for x in arrays)
-            whole = cls((Part(family.innovations, shape, Predictive(weight / len(fit), *rest)),))
-            parts += (whole if holdings is None else whole.held(holdings)).parts
-        return cls(tuple(parts))
+            distribution = family.innovations if elliptical else Normal()
+            some = cls((Part(distribution, shape, Predictive(weight / len(fit), *rest)),))
+            parts += (some if holdings is None or own else some.held(holdings)).parts
+        return cls(tuple(parts), elliptical or own is not None)
 
     def _changed(self, change: Any) -> Self:
         return replace(
@@ -94,19 +117,12 @@ class Mixture:
         weight, means, covariances = (np.concatenate(x, axis=1) for x in zip(*terms, strict=True))
         mean = np.einsum("tc,tci->ti", weight, means)
         centred = means - mean[:, None]
-        return mean, np.einsum(
-            "tc,tcij->tij", weight, covariances + centred[..., None] * centred[..., None, :]
-        )
+        between = (weight[..., None] * centred).mT @ centred
+        return mean, np.einsum("tc,tcij->tij", weight, covariances) + between
 
     def cdf(self, x: np.ndarray, periods: Any = slice(None)) -> np.ndarray:
         """Return P(Y ≤ x) in these periods. This and the methods below are for one series."""
-        total = np.zeros(len(x))
-        for part in self.parts:
-            weight, location, spread = (a[periods].reshape(len(x), -1) for a in part.components)
-            z = (x[:, None] - location) / np.sqrt(np.maximum(spread, 1e-300))
-            below = part.distribution.distribution(-z if part.mirrored else z, part.shape)
-            total += (weight * (1 - below if part.mirrored else below)).sum(axis=1)
-        return total
+        return sum((part.chances(x, periods).sum(axis=1) for part in self.parts), np.zeros(len(x)))
 
     def _centre_and_sd(self) -> tuple[np.ndarray, np.ndarray]:
         mean, covariance = self.moments()
@@ -126,10 +142,13 @@ class Mixture:
         )
         return np.where(sd == 0, centre, centre + sd * found.x)
 
-    def tail_mean(self, probability: float, quantile: np.ndarray) -> np.ndarray:
-        """Return E[Y | Y ≤ q] = q - ∫ F / probability, the integral running up to the quantile q."""
+    def depths(self, bound: Any) -> Iterator[np.ndarray]:
+        """Yield for each part its components' shares of E max(bound - Y, 0), which is ∫ F."""
         unit = self._centre_and_sd()[1] / 2
-        area = sum(
-            w * self.cdf(quantile - unit * x) for x, w in zip(_DISTANCES, _WEIGHTS, strict=True)
-        )
-        return quantile - unit * area / probability
+        for part in self.parts:
+            nodes = zip(_DISTANCES, _WEIGHTS, strict=True)
+            yield unit[:, None] * sum(w * part.chances(bound - unit * x) for x, w in nodes)
+
+    def tail_mean(self, probability: float, quantile: np.ndarray) -> np.ndarray:
+        """Return E[Y | Y ≤ q], where q is the quantile at this probability."""
+        return quantile - sum(x.sum(axis=1) for x in self.depths(quantile)) / probability

@@ -15,11 +15,11 @@ from volzoo.base.labels import as_pandas, by_asset, in_order
 from volzoo.base.time_labels import is_default
 from volzoo.core.family import Predictive
 from volzoo.core.fit import HasFit
-from volzoo.core.protocols import SeveralAssets, lacking
+from volzoo.core.protocols import SeveralAssets, lacking, warn_if_approximate
 from volzoo.forecasting.forecast import forecast
 from volzoo.forecasting.mixture import Mixture, Part
 from volzoo.forecasting.record import record_of
-from volzoo.forecasting.risk import check_level
+from volzoo.forecasting.risk import check_level, tail_figures
 from volzoo.innovations import Normal
 
 
@@ -31,19 +31,26 @@ class _Outlook:
     mixture: Mixture
     # Where each of `assets` stands among the mixture's.
     placement: np.ndarray
+    # The forecast's first horizon, where the mixture gives only the moments.
+    paths: xr.Dataset | None = None
 
     def moments(self) -> tuple[np.ndarray, np.ndarray]:
         (mean,), (covariance,) = self.mixture.moments()
         return self.placement @ mean, self.placement @ covariance @ self.placement.T
 
-    def row(self, weights: np.ndarray, level: float) -> dict[str, float]:
-        portfolio = self.mixture.held(weights @ self.placement)
-        (mean, variance), quantile = portfolio.moments(), portfolio.quantile(1 - level)
-        return {
-            "mean": mean.item(),
-            "volatility": variance.item() ** 0.5,
-            "value_at_risk": -quantile.item(),
-        }
+    def rows(self, weights: np.ndarray, level: float) -> list[dict[str, float]]:
+        """Describe the portfolio in each row of `weights`."""
+        rows = []
+        for holdings in weights @ self.placement:
+            mean, variance = (portfolio := self.mixture.held(holdings)).moments()
+            rows.append({"mean": mean.item(), "volatility": variance.item() ** 0.5})
+            if self.paths is None:
+                rows[-1]["value_at_risk"] = -portfolio.quantile(1 - level).item()
+        if self.paths is not None:
+            (figures,) = tail_figures(self.paths, weights, 1 - level, False, False)
+            for row, (quantile, error) in zip(rows, figures, strict=True):
+                row |= {"value_at_risk": -quantile, "value_at_risk_mcse": error}
+        return rows
 
 
 def _from_moments(mean: Any, covariance: Any) -> _Outlook:
@@ -85,7 +92,10 @@ def _outlook(mean: Any, covariance: Any, model: pm.Model | None) -> _Outlook:
     if record is None or 1 not in paths["horizon"]:
         raise InputError("This forecast has been changed or cut. Pass it as forecast returned it.")
     assets = paths.indexes["asset"].rename("asset")
-    return _Outlook(assets, record.mixture, record.holdings(np.eye(len(assets))))
+    for simulator in record.simulators:
+        warn_if_approximate(simulator.family, "covariance", "a portfolio's volatility")
+    simulated = None if record.mixture.whole else paths.sel(horizon=[1])
+    return _Outlook(assets, record.mixture, record.holdings(np.eye(len(assets))), simulated)
 
 
 def _limits(bounds: Any, short_sales: bool, assets: pd.Index) -> optimize.Bounds:
@@ -169,7 +179,7 @@ def optimal_portfolio(
     means, matrix = outlook.moments()
     weights = _maximise(means, aversion * matrix, _limits(bounds, short_sales, outlook.assets))
     result = pd.Series(weights, outlook.assets, name="weight")
-    result.attrs = {name: float(x) for name, x in outlook.row(weights, 0.99).items()}
+    result.attrs = {name: float(x) for name, x in outlook.rows(weights[None], 0.99)[0].items()}
     return result
 
 
@@ -198,6 +208,7 @@ def portfolio_report(
     -------
     DataFrame
         `weight`, `mean`, `volatility` and `value_at_risk` by asset, and last for the `portfolio`.
+        A value at risk that had to be simulated comes with its `value_at_risk_mcse`.
 
     Examples
     --------
@@ -206,7 +217,7 @@ def portfolio_report(
     """
     level, outlook = check_level("level", level), _outlook(mean, covariance, model)
     held = by_asset("weights", weights, outlook.assets)
-    rows = [
-        {"weight": held @ (x != 0), **outlook.row(x, level)} for x in (*np.eye(len(held)), held)
-    ]
+    each = np.vstack([np.eye(len(held)), held])
+    described = zip(each, outlook.rows(each, level), strict=True)
+    rows = [{"weight": held @ (x != 0), **row} for x, row in described]
     return pd.DataFrame(rows, [*outlook.assets, "portfolio"])

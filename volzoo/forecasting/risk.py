@@ -45,7 +45,7 @@ def _stratum(
     y, mean, sd = (x[:, :, row, column] for x in steps)
     so_far = steps.y[:, :, :row, column].sum(axis=-1) if cumulative else 0.0
     returns, distribution = _worst_if_lost(so_far + y), partial(simulator.chance_below, short=short)
-    smooth = last_step(returns, so_far + mean, sd, distribution)
+    smooth = None if np.isnan(sd).all() else last_step(returns, so_far + mean, sd, distribution)
     return Stratum(returns, simulator.share, simulator.random_starts, smooth)
 
 
@@ -59,10 +59,11 @@ def _from_record(
 ) -> np.ndarray:
     """Return each figure and its error, by horizon and portfolio."""
     holdings, rows = record.holdings(weights), y["horizon"].values.astype(int) - 1
-    steps = [x.steps(holdings) for x in record.simulators] if rows.max() else []
+    simulated = (rows > 0) | (not record.mixture.whole)
+    steps = [x.steps(holdings) for x in record.simulators] if simulated.any() else []
     figures = np.zeros((len(rows), len(holdings), 2))
     for i, j in np.ndindex(figures.shape[:2]):
-        if rows[i]:
+        if simulated[i]:
             short = holdings.shape[1] == 1 and holdings[j, 0] < 0
             pairs = zip(record.simulators, steps, strict=True)
             strata = [_stratum(*pair, (rows[i], j), cumulative, short) for pair in pairs]
@@ -94,6 +95,16 @@ def _from_paths(
     return figures
 
 
+def tail_figures(
+    forecast: xr.Dataset, weights: np.ndarray, tail: float, cumulative: bool, shortfall: bool
+) -> np.ndarray:
+    """Return a quantile or a tail mean and its error, by horizon and row of `weights`."""
+    settings = (returns_of(forecast), weights, tail, cumulative, shortfall)
+    with np.errstate(all="ignore"):
+        record = record_of(forecast)
+        return _from_record(record, *settings) if record else _from_paths(*settings)
+
+
 def _risk(
     forecast: xr.Dataset, level: float, cumulative: bool, weights: Any, name: str
 ) -> xr.DataArray:
@@ -105,10 +116,7 @@ def _risk(
     assets = y.get_index("asset") if "asset" in y.dims else None
     dims = ["horizon", *["asset"] * (weights is None and assets is not None)]
     held = np.eye(y.sizes.get("asset", 1)) if weights is None else position(weights, assets)[None]
-    settings = (y, held, tail, flag("cumulative", cumulative), shortfall)
-    with np.errstate(all="ignore"):
-        record = record_of(forecast)
-        figures = _from_record(record, *settings) if record else _from_paths(*settings)
+    figures = tail_figures(forecast, held, tail, flag("cumulative", cumulative), shortfall)
     if shortfall and np.isinf(forecast.get("expected_variance", 0.0)).any():
         figures[y["horizon"].values > 1, :, 1] = np.inf
         warn(
@@ -129,6 +137,7 @@ def value_at_risk(
 
     At horizon 1 it solves the predictive mixture's distribution function. For later horizons, each
     of the forecast's starts is continued up to 64 times, and the last step is integrated exactly.
+    Under a copula or a skewed multivariate law, the first horizon is simulated too.
     A forecast whose `y` has been changed, or cut to some draws, has only its own paths to go by.
 
     Parameters

@@ -6,21 +6,28 @@ keeps where each of them started, and risk measures continue every start many ti
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple, TypeGuard
 
 import numpy as np
 
 from volzoo.core.family import Arrays, Family, repeated
 from volzoo.core.graphs import shape_values
-from volzoo.core.protocols import Layout, ask
+from volzoo.core.protocols import Layout, OwnPredictions, SeveralAssets, ask
 
 _COPIES, _NUMBERS_PER_BATCH = 64, 1_000_000
 # Fewer copies are made where their paths would hold more numbers than this, in all or when kept.
 _MOST_WORK, _MOST_KEPT = 200_000_000, 16_000_000
 
 
+def is_wide(family: Any) -> TypeGuard[OwnPredictions]:
+    return isinstance(family, OwnPredictions) and family.wide
+
+
 class Steps(NamedTuple):
-    """Portfolios' returns by start, copy, horizon and portfolio, with their moments given the past."""
+    """Portfolios' returns by start, copy, horizon and portfolio, with their moments given the past.
+
+    `sd` is NaN where those moments do not give the return's distribution.
+    """
 
     y: np.ndarray
     mean: np.ndarray
@@ -32,7 +39,7 @@ class Simulator:
     """One fit's share of a forecast: a state for each start, and the draw that goes with it.
 
     With `random_starts`, the states were themselves drawn, as latent variances are. The rows of
-    `placement` pick the forecast's assets from the model's.
+    `placement` pick the forecast's assets from the model's. Each start stands for `fan` of its paths.
     """
 
     family: Family
@@ -43,6 +50,7 @@ class Simulator:
     random_starts: bool
     placement: np.ndarray
     share: float = 1.0
+    fan: int = 1
 
     def __len__(self) -> int:
         return len(next(iter(self.states.values())))
@@ -54,14 +62,18 @@ class Simulator:
         )
         for first in range(0, len(self), size):
             draws, states = (
-                repeated({k: x[first : first + size] for k, x in arrays.items()}, copies)
+                {k: x[first : first + size] for k, x in arrays.items()}
                 for arrays in (self.draws, self.states)
             )
-            yield self.family.simulate(draws, self.later, rng, state=states)
+            if is_wide(self.family):
+                yield self.family.branches(draws, self.later, states, copies, rng)
+            else:
+                draws, states = repeated(draws, copies), repeated(states, copies)
+                yield self.family.simulate(draws, self.later, rng, state=states)
 
     def paths(self, rng: np.random.Generator) -> Arrays:
-        """Return one path from each start."""
-        batches = list(self._batches(1, rng))
+        """Return `fan` paths from each start."""
+        batches = list(self._batches(self.fan, rng))
         return {name: np.concatenate([x[name] for x in batches]) for name in batches[0]}
 
     def steps(self, holdings: np.ndarray) -> Steps:
@@ -72,11 +84,14 @@ class Simulator:
             _MOST_WORK // (numbers * ask(self.family, Layout).width),
             _MOST_KEPT // (numbers * holdings.shape[1]),
         )
-        copies, parts = int(np.clip(affordable, 1, _COPIES)), []
+        copies, parts = int(np.clip(affordable, self.fan, _COPIES * self.fan)), []
         for paths in self._batches(copies, np.random.default_rng(self.seed)):
             y, mean = (paths[k].reshape(*paths[k].shape[:2], -1) for k in ("y", "mean"))
             covariance = paths.get("covariance", paths["variance"][..., None, None])
-            variance = ((holdings @ covariance) * holdings).sum(axis=-1)
+            if ask(self.family, SeveralAssets).elliptical and not is_wide(self.family):
+                variance = ((holdings @ covariance) * holdings).sum(axis=-1)
+            else:
+                variance = np.full((*y.shape[:2], len(holdings)), np.nan)
             parts.append([y @ holdings.T, mean @ holdings.T, np.sqrt(np.abs(variance))])
         joined = (np.concatenate(x) for x in zip(*parts, strict=True))
         return Steps(*(x.reshape(len(self), copies, *x.shape[1:]) for x in joined))

@@ -102,4 +102,6 @@ def combine_forecasts(forecasts: Mapping[str, xr.Dataset], weights: Any) -> xr.D
         for w, x in records
         for s in x.simulators
     ]
-    return with_record(pooled, Mixture(tuple(mixed)), tuple(simulators))
+    return with_record(
+        pooled, Mixture(tuple(mixed), all(x.mixture.whole for _, x in records)), tuple(simulators)
+    )

@@ -15,7 +15,7 @@ from volzoo.base.time_labels import time_label
 from volzoo.core.fit import fit_of
 from volzoo.plots.style import GREY, LINE, Axes, banded, canvas, legend, text, time_axis
 
-_MOST_PAIRS = 6
+_MOST_PAIRS, _MOST_NAMED = 6, 10
 
 
 def volatility(
@@ -140,15 +140,25 @@ def correlations(
     --------
     >>> ax = vz.plots.correlations(vz.fit_ml(vz.dcc(panel)))
     """
-    matrices = dependence.correlations(idata, prob=prob, model=model)
-    names, (first,) = matrices["asset"].values, asset_position(matrices, asset)
+    y = fit_of(idata, model).specification.data["y"]
+    names, first = y.indexes.get("asset", []), sum(asset_position(y, asset))
     pairs = list(itertools.combinations(range(len(names)), 2))
+    rows = None
     if asset is not None or len(pairs) > _MOST_PAIRS:
-        pairs = [(first, j) for j in range(len(names)) if j != first]
+        pairs, rows = [(first, j) for j in range(len(names)) if j != first], [names[first]]
+    matrices = dependence.correlations(
+        idata, prob=prob, model=model, assets=rows, other_assets=names
+    )
     ax = canvas(ax)
     time = time_axis(ax, matrices.indexes["time"])
-    for k, (i, j) in enumerate(pairs):
-        banded(ax, time, matrices[:, i, j], f"{text(names[i])} and {text(names[j])}", f"C{k}")
+    if len(pairs) > _MOST_NAMED:
+        others = matrices[:, 0].drop_isel(other_asset=first)
+        ax.plot(time, others, linewidth=0.3, color=GREY)
+        label = f"{text(names[first])} and each of {len(pairs)} others, with their mean"
+        ax.plot(time, others.mean("other_asset"), linewidth=0.9, color=LINE, label=label)
+    for k, (i, j) in enumerate(pairs if len(pairs) <= _MOST_NAMED else []):
+        path = matrices[:, 0 if rows else i, j]
+        banded(ax, time, path, f"{text(names[i])} and {text(names[j])}", f"C{k}")
     ax.set(ylabel="correlation")
     return legend(ax)
 
