@@ -6,13 +6,19 @@ from typing import Any
 from volzoo import innovations
 from volzoo.base.errors import InputError
 from volzoo.core.pymc_form import SeriesForm, shape_now
-from volzoo.families.correlation.factories import spherical_form
+from volzoo.families.correlation.factories import laws, needs_a_panel
 from volzoo.families.correlation.family import CorrelationFamily
+from volzoo.families.correlation.panel import PanelCorrelation
 from volzoo.families.shared.own_start import OwnStart, variance_settings
 
 
 @dataclass(frozen=True, kw_only=True)
 class _Dcc(OwnStart, CorrelationFamily):
+    pass
+
+
+@dataclass(frozen=True, kw_only=True)
+class _PanelDcc(OwnStart, PanelCorrelation):
     pass
 
 
@@ -30,7 +36,8 @@ class DCC(SeriesForm):
         They are not negative, and sum to less than one. A `dcc_gamma` makes the model asymmetric.
     variance : str, default "gjr"
         The margins' equation, whose `omega`, `alpha` and so on broadcast against the assets.
-    dist : {"normal", "t", "ged"}
+    dist, margins
+        As for `volzoo.dcc`, with their `nu`, `skew`, `margin_nu` and `margin_skew` as tensors.
     mu, p, q, initial_variance, observed, dims, steps, shape
         As for `GARCH`.
 
@@ -43,11 +50,12 @@ class DCC(SeriesForm):
     """
 
     @classmethod
-    def _family(cls, given: dict[str, Any], row: Any) -> _Dcc:
+    def _family(cls, given: dict[str, Any], row: Any) -> CorrelationFamily:
         if len(shape := shape_now(given.get("correlation", 0))) < 2:
             raise InputError("DCC needs correlation, a matrix with a row for each asset.")
-        return _Dcc(
-            innovations=spherical_form(given.pop("dist", innovations.Normal()), shape[-1]),
+        form = laws(given.pop("dist", innovations.Normal()), given.pop("margins", None), shape[-1])
+        return (_PanelDcc if needs_a_panel(form) else _Dcc)(
+            **form,
             asymmetric="dcc_gamma" in given,
             **variance_settings(given.pop("variance", "gjr"), given),
         )

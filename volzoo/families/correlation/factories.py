@@ -6,28 +6,36 @@ from typing import Any, Literal, TypedDict, Unpack
 import pymc as pm
 
 from volzoo import innovations
-from volzoo.base.errors import InputError, check_keywords, flag, listed
-from volzoo.core.data import Unobserved, multivariate, simulated_assets
+from volzoo.base.errors import InputError, check_keywords, flag, listed, whole_number
+from volzoo.core.data import Unobserved, multivariate, simulated_assets, with_regressors
 from volzoo.core.embedding import factory
+from volzoo.core.protocols import OwnData, ask
 from volzoo.core.specification import build_model
-from volzoo.equations.base import VarianceEquation
+from volzoo.equations.base import LONGEST_LAG, VarianceEquation
 from volzoo.equations.registry import variance_equation
 from volzoo.families.correlation.family import CorrelationFamily
+from volzoo.families.correlation.laws import SkewedVector
+from volzoo.families.correlation.panel import MOST_JOINTLY, PanelCorrelation
 from volzoo.families.shared.options import (
     initial_variance,
     mean_equation,
 )
-from volzoo.innovations.spherical import SPHERICAL
+from volzoo.innovations.spherical import SPHERICAL, SphericalNormal, SphericalT
 from volzoo.native.compiler import evaluate
 from volzoo.parameters import parse_priors
+from volzoo.parameters.correlation import MOST_UNROLLED
+from volzoo.recursions import scan_selected
 
-_MOST_ASSETS = 40
+_MOST_ASSETS, _MOST_LAGS = 500, 100
 
 
 class CorrelationOptions(TypedDict, total=False):
     p: int
     q: int
     dist: str | innovations.Innovations
+    margins: str | innovations.Innovations | None
+    var: int
+    exog: Any
     mean: Literal["constant", "zero"]
     ar: int
     ma: int
@@ -57,11 +65,62 @@ def _priors(given: Any, assets: int) -> dict[str, Any]:
 
 
 def spherical_form(dist: Any, assets: int) -> Any:
-    if (spherical := SPHERICAL.get(innovations.get(dist))) is None:
+    law: Any = innovations.get(dist)
+    skewed = type(law) is innovations.Skewed
+    if (spherical := SPHERICAL.get(law.base if skewed else law)) is None:
         raise InputError(
-            f"dist {dist!r} has no multivariate form. Choose from 'normal', 't', 'ged'."
+            f"dist {dist!r} has no multivariate form. Choose from 'normal', 't', 'ged', 'skew_normal', "
+            "'skew_t' and 'skew_ged', or give each asset this law by margins=."
         )
-    return spherical(assets)
+    return SkewedVector(assets, spherical(assets)) if skewed else spherical(assets)
+
+
+def laws(dist: Any, margins: Any, assets: int, gaps: bool = False) -> dict[str, Any]:
+    """Read `dist` and `margins`, and refuse a pair that these data cannot have."""
+    law, own = spherical_form(dist, assets), None if margins is None else innovations.get(margins)
+    needs = {
+        "margins=": own,
+        "missing values": gaps,
+        f"over {MOST_JOINTLY} assets": assets > MOST_JOINTLY,
+    }
+    if (causes := [k for k, x in needs.items() if x]) and not isinstance(
+        law, SphericalNormal | SphericalT
+    ):
+        raise InputError(
+            f'With {causes[0]}, dist must be "normal" or "t". For skewness or another shape, add '
+            'margins=, as in dist="t", margins="skew_t".'
+        )
+    standardised = isinstance(own, innovations.Symmetric) or type(own) is innovations.Skewed
+    if own is not None and not standardised:
+        raise InputError(
+            f"margins must be symmetric or Skewed, with unit variance, not {margins!r}."
+        )
+    return {"innovations": law, "copula_margins": own}
+
+
+def needs_a_panel(form: Mapping[str, Any]) -> bool:
+    """Tell whether a model is more than the unrolled equations of one period can run well."""
+    law = form["innovations"]
+    many = law.dimension > (MOST_JOINTLY if scan_selected() else MOST_UNROLLED)
+    return (
+        many
+        or isinstance(law, SkewedVector)
+        or any(map(form.get, ("copula_margins", "var", "gaps")))
+    )
+
+
+def _lags(options: Mapping[str, Any], assets: int, gaps: bool) -> int:
+    order = whole_number("var", options.get("var", 0), 0, LONGEST_LAG)
+    if order and (options.get("ar") or options.get("ma") or gaps):
+        raise InputError(
+            "var does not go with ar, ma or missing values. Use var alone on the rows of .dropna(), "
+            "or ar, which gives each asset its own lags and takes missing values."
+        )
+    if order * assets > _MOST_LAGS:
+        raise InputError(
+            f"var gives each asset {order * assets} coefficients, and the limit is {_MOST_LAGS}. Use ar."
+        )
+    return order
 
 
 def _model(
@@ -73,25 +132,28 @@ def _model(
         if isinstance(y, Unobserved)
         else None
     )
-    data = multivariate(y, _MOST_ASSETS, names)
-    assets = data.sizes["asset"]
-    family = CorrelationFamily(
+    data = multivariate(y, _MOST_ASSETS, names, allow_missing=True)
+    data = with_regressors(data, "exog", options.get("exog"), "regressor")
+    assets, gaps = data.sizes["asset"], bool(data["y"].isnull().any())
+    form |= laws(options.get("dist", "normal"), options.get("margins"), assets, gaps)
+    form |= {"gaps": gaps, "var": _lags(options, assets, gaps)}
+    family = (PanelCorrelation if needs_a_panel(form) else CorrelationFamily)(
         mean=mean_equation(options, data),
         variance=variance_equation(
             variance, *(options.get(name) for name in ("p", "q", "stationary"))
         ),
-        innovations=spherical_form(options.get("dist", "normal"), assets),
         initial_variance=initial_variance(options),
         **_priors(options.get("priors"), assets),
         **form,
     )
-    if not isinstance(y, Unobserved) and data.sizes["time"] <= family.space.size:
+    fewest = ask(family, OwnData).fewest_periods()
+    if not isinstance(y, Unobserved) and data.sizes["time"] < fewest:
         raise InputError(
             f"y is too short: it has {data.sizes['time']} rows, and its columns "
-            f"{listed(data['asset'].values.tolist())} need {family.space.size} parameters. Give more "
-            "rows, or fewer columns."
+            f"{listed(data['asset'].values.tolist()[:12])} need {family.space.size} parameters. Give "
+            f"at least {fewest} rows, or fewer columns."
         )
-    return build_model(family, data, y)
+    return build_model(family, data, y, allow_short=True)
 
 
 @factory
@@ -112,14 +174,20 @@ def dcc(
     Parameters
     ----------
     y : DataFrame, DataArray or array
-        Returns, with a column for each asset.
+        Returns, with a column for each of 2 to 500 assets. A NaN is a day without a return. Above
+        40 assets, `sample` works in two steps.
     variance : str or VarianceEquation
         The margins' equation: "gjr", "garch", "egarch", "aparch" or another of the GARCH family.
     asymmetric : bool
         Add `dcc_gamma`, by which joint falls raise the correlation further.
-    dist : {"normal", "t", "ged"}
-        Multivariate, with identity covariance.
-    p, q, mean, ar, ma, priors, stationary, initial_variance
+    dist : {"normal", "t", "ged", "skew_normal", "skew_t", "skew_ged"}
+        Multivariate, with identity covariance. The skewed ones have a `skew` for each asset.
+    margins : str or Innovations, optional
+        Give each asset its own innovations of this kind, with `margin_nu` and `margin_skew`. `dist`
+        is then a normal or t copula, and u holds its quantiles at the margins' probabilities.
+    var : int
+        Add Σ `var`ₗ yₜ₋ₗ to the mean, over this many lags.
+    p, q, mean, ar, ma, exog, priors, stationary, initial_variance
         As for `garch`, for every margin. ``priors={"correlation": pm.LKJCorr.dist(n, eta)}`` sets
         the LKJ prior's eta, which is 2 by default.
 
@@ -142,7 +210,7 @@ def ccc(
 
     Parameters
     ----------
-    y, variance, dist, p, q, mean, ar, ma, priors, stationary, initial_variance
+    y, variance, dist, margins, var, p, q, mean, ar, ma, exog, priors, stationary, initial_variance
         As for `dcc`.
 
     Returns

@@ -10,13 +10,17 @@ import pymc as pm
 import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 
+from volzoo.base.components import added
 from volzoo.core.family import Arrays
-from volzoo.core.protocols import Layout, SeveralAssets
+from volzoo.core.protocols import Layout, OwnSamplers, SeveralAssets
+from volzoo.families.correlation.two_step import TwoStep
+from volzoo.families.correlation.whitening import weights_of
 from volzoo.families.shared.conditional_variance import ConditionalVariance
 from volzoo.families.shared.persistence import half_life
+from volzoo.innovations import Innovations
 from volzoo.innovations.spherical import Spherical
 from volzoo.parameters import Interval, Known, Parameter
-from volzoo.parameters.correlation import LKJ, CorrelationMatrix
+from volzoo.parameters.correlation import correlation_parameter
 from volzoo.parameters.interval import Bounds
 from volzoo.recursions import Tensors
 
@@ -26,11 +30,13 @@ _STARTS = {"dcc_alpha": 0.02, "dcc_gamma": 0.005, "dcc_beta": 0.93}
 
 
 @dataclass(frozen=True, kw_only=True)
-class CorrelationFamily(ConditionalVariance, SeveralAssets, Layout):
+class CorrelationFamily(ConditionalVariance, SeveralAssets, Layout, OwnSamplers):
     """yₜ = meanₜ + Dₜ Rₜ^½ zₜ, where D holds the margins' √h and R is Q scaled to a unit diagonal.
 
     Qₜ = (1 - a - b - g/2) C + a uu' + b Qₜ₋₁ + g vv', with u = D⁻¹e of the last period, v its
     negative part, and Q₁ = C. Without `dynamic`, Q stays at C.
+
+    A copula with its `copula_margins`, `var` lags in the mean and `gaps` in y need `PanelCorrelation`.
     """
 
     searches: ClassVar[int] = 1
@@ -40,6 +46,9 @@ class CorrelationFamily(ConditionalVariance, SeveralAssets, Layout):
     dynamic: bool = True
     asymmetric: bool = False
     lkj: float = 2.0
+    copula_margins: Innovations | None = added(None)
+    var: int = added(0)
+    gaps: bool = added(False)
 
     @property
     def title(self) -> str:
@@ -79,19 +88,14 @@ class CorrelationFamily(ConditionalVariance, SeveralAssets, Layout):
             )
             for name in self._coefficients
         ]
-        correlation = Parameter(
-            "correlation",
-            CorrelationMatrix(),
-            LKJ(self.assets, self.lkj).variable("LKJ", []),
-            "symmetric and positive definite, with ones on its diagonal",
-            0.5,
-            self.batch | {"other_asset": self.assets},
-            spread=0.2,
-        )
+        correlation = correlation_parameter("correlation", self.assets, self.lkj)
         return [*super().parameters(), *dynamics, correlation]
 
     def columns(self) -> dict[str, tuple[int, ...]]:
-        return {"y": (self.assets,)}
+        return super().columns() | {"y": (self.assets,)}
+
+    def samplers(self) -> dict[str, Any]:
+        return super().samplers() | {"two_step": TwoStep}
 
     def _started(self, state: Tensors, values: Tensors, series: Tensors) -> Tensors:
         margins = super()._started(state, values, series)
@@ -123,14 +127,13 @@ class CorrelationFamily(ConditionalVariance, SeveralAssets, Layout):
             factor, self._standardised(prediction, y) * roots, lower=True
         )
         log_volume = pt.log(pt.diag(factor) * prediction["scale"] * (1 / roots)).sum()
-        return self.innovations.log_joint((z**2).sum(), values) - log_volume
+        return self.innovations.log_vector(z, values) - log_volume
 
     def _next_q(self, values: Tensors, prediction: Tensors, moves: Any, falls: Any) -> Tensors:
         if not self.dynamic:
             return {}
-        a, b, g = (values.get(name, 0.0) for name in ("dcc_alpha", "dcc_beta", "dcc_gamma"))
-        # On the edge of the region, rounding could make this weight negative.
-        news = pt.maximum(1 - a - b - g / 2, 0.0) * values["correlation"] + a * moves
+        rest, a, b, g = weights_of(values, pt)
+        news = rest * values["correlation"] + a * moves
         return {"q": (news + g * falls if self.asymmetric else news) + b * prediction["q"]}
 
     def update(self, values: Tensors, state: Tensors, prediction: Tensors, row: Tensors) -> Tensors:
@@ -159,7 +162,9 @@ class CorrelationFamily(ConditionalVariance, SeveralAssets, Layout):
         return () if name.startswith("dcc_") else ("asset",)
 
     def properties(self, draws: Arrays, statistics: Arrays) -> Arrays:
-        margins = super().properties(draws, statistics)
+        return self._with_dynamics(super().properties(draws, statistics), draws)
+
+    def _with_dynamics(self, margins: Arrays, draws: Arrays) -> Arrays:
         if not self.dynamic:
             return margins
         values = self.space.fixed | draws

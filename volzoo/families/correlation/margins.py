@@ -1,0 +1,214 @@
+"""Each asset's own mean and variance, as a family of one series that is compiled once for all."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pytensor.tensor as pt
+from pytensor.tensor import TensorVariable
+
+from volzoo.core.family import Arrays
+from volzoo.core.graphs import symbolic_inputs
+from volzoo.core.protocols import OwnData
+from volzoo.families.correlation.laws import MARGIN
+from volzoo.families.shared.own_start import OwnStart
+from volzoo.innovations import Symmetric
+from volzoo.innovations.tails import nearer_tail, size_beyond_which
+from volzoo.native.array_ops import ArrayFunction
+from volzoo.native.compiler import Function, compile_function, compile_gradient
+from volzoo.native.machine import compiled_once
+from volzoo.parameters import Parameter
+from volzoo.recursions import Tensors
+
+if TYPE_CHECKING:
+    from volzoo.families.correlation.family import CorrelationFamily
+
+_COPULA = "copula_"
+
+
+@dataclass(frozen=True, kw_only=True)
+class Margin(OwnStart, OwnData):
+    """With `gaps`, a missing value gives way to its expected news, and the first one seen starts all."""
+
+    gaps: bool = False
+
+    @property
+    def allows_missing(self) -> bool:
+        return self.gaps
+
+    def _started(self, state: Tensors, values: Tensors, series: Tensors) -> Tensors:
+        begun = {"begun": pt.constant(0.0, dtype="float64")} if self.gaps else {}
+        return super()._started(state, values, series) | begun
+
+    def initial_state(self, values: Tensors, series: Tensors) -> Tensors:
+        if not self.gaps:
+            return super().initial_state(values, series)
+        seen = ~pt.isnan(y := series["y"])
+        mean = pt.switch(seen, y, 0.0).sum() / pt.switch(seen, 1.0, 0.0).sum()
+        series = series | {"y": pt.switch(seen, y, mean)}
+        residuals = self.mean.residuals(values, series)
+        state = self.variance.presample_state(residuals, values, self.innovations, seen)
+        return self._started(state, values, series)
+
+    def update(self, values: Tensors, state: Tensors, prediction: Tensors, row: Tensors) -> Tensors:
+        begun = {"begun": pt.constant(1.0, dtype="float64")} if self.gaps else {}
+        return super().update(values, state, prediction, row) | begun
+
+    def skip(self, values: Tensors, state: Tensors, prediction: Tensors) -> Tensors:
+        following = super().skip(values, state, prediction)
+        if not self.gaps:
+            return following
+        return state | {k: pt.switch(state["begun"], x, state[k]) for k, x in following.items()}
+
+
+@dataclass(frozen=True, kw_only=True)
+class ScoredMargin(Margin):
+    """A margin within the whole model. Its path ``score`` is what Q sees of y.
+
+    That is the standardised residual, or the `copula`'s quantile at the residual's probability.
+    The path ``loglik`` is the log of the score's derivative by y.
+    """
+
+    copula: Symmetric | None = None
+
+    def parameters(self) -> Sequence[Parameter]:
+        shared = self.copula.parameters() if self.copula else ()
+        return [*super().parameters(), *(replace(p, name=_COPULA + p.name) for p in shared)]
+
+    def density(self, values: Tensors, prediction: Tensors, y: TensorVariable) -> TensorVariable:
+        return (
+            super().density(values, prediction, y) if self.copula else -pt.log(prediction["scale"])
+        )
+
+    def step(self, values: Tensors, state: Tensors, row: Tensors) -> tuple[Tensors, Tensors]:
+        (following, paths), missing = super().step(values, state, row), pt.isnan(row["y"])
+        score = (pt.switch(missing, 0.0, row["y"]) - paths["location"]) / paths["scale"]
+        if self.copula:
+            shape = {p.name: values[_COPULA + p.name] for p in self.copula.parameters()}
+            below, log_tail = nearer_tail(self.innovations, score, values)
+            score = size_beyond_which(self.copula, log_tail, shape) * pt.switch(below, -1.0, 1.0)
+            paths["loglik"] -= pt.switch(missing, 0.0, self.copula.log_density(score, shape))
+        return following, paths | {"score": pt.switch(missing, 0.0, score)}
+
+
+@compiled_once
+def _kernels(margin: ScoredMargin) -> tuple[Function, Function]:
+    inputs, values, series = symbolic_inputs(margin)
+    paths = margin.filter(values, series, margin.start(values, series), ["score", "loglik"])[1]
+    slopes = [x.type() for x in paths.values()]
+    total = sum((x * slope).sum() for x, slope in zip(paths.values(), slopes, strict=True))
+    return (
+        compile_function(inputs, list(paths.values())),
+        compile_gradient([*inputs, *slopes], total, len(margin.space.values) + 1),
+    )
+
+
+@dataclass(frozen=True)
+class _SideBySide(ArrayFunction):
+    """Maps parameters by asset, y and any regressors to the paths ``score`` and ``loglik``."""
+
+    margin: ScoredMargin
+
+    @property
+    def data(self) -> int:
+        return len(self.margin.columns()) - 1
+
+    def _by_rows(self, arrays: Sequence[np.ndarray]) -> list[np.ndarray]:
+        return [x.T if i == len(self.margin.space.values) else x for i, x in enumerate(arrays)]
+
+    def shapes(self, *shapes: Any) -> list[Any]:
+        return [shapes[len(self.margin.space.values)]] * 2
+
+    def forward(self, *arrays: np.ndarray) -> Sequence[Any]:
+        return [x.T for x in _kernels(self.margin)[0](*self._by_rows(arrays))]
+
+    def backward(self, arrays: Sequence[np.ndarray], slopes: Sequence[np.ndarray]) -> Sequence[Any]:
+        found = _kernels(self.margin)[1](*self._by_rows(arrays), *(x.T for x in slopes))
+        return self._by_rows(found[1:])
+
+
+class Margins:
+    """Translates between a family of several assets and its margin, which has a row for each."""
+
+    def __init__(self, family: CorrelationFamily) -> None:
+        self.family, own, law = family, family.copula_margins, family.innovations
+        self.margin = ScoredMargin(
+            mean=family.mean,
+            variance=family.variance,
+            innovations=own or getattr(law, "base", law),
+            initial_variance=family.initial_variance,
+            given_start="initial_variance" in family.space.declared,
+            gaps=family.gaps,
+            copula=law if own else None,
+            use_scan=family.use_scan,
+        )
+        shape = [p.name for p in own.parameters()] if own else []
+        # The family's name for each of the margin's parameters.
+        self.names = {
+            k: MARGIN + k if k in shape else k.removeprefix(_COPULA)
+            for k in self.margin.space.values
+        }
+
+    def rows(self, draws: Arrays) -> Arrays:
+        """Return the margin's draws: for each of the family's, one for each asset."""
+        values, count = self.family.space.per_period(draws), len(next(iter(draws.values()), [0]))
+        rows = {}
+        for name, theirs in self.names.items():
+            shape = self.margin.space.declared[name].shape
+            by_asset = values[theirs].reshape(len(values[theirs]), -1, *shape)
+            whole = np.broadcast_to(by_asset, (count, self.family.assets, *shape))
+            rows[name] = whole.reshape(-1, *shape)
+        return rows
+
+    def apart(self, x: np.ndarray, count: int) -> np.ndarray:
+        """Turn an array by time and asset, perhaps for each of `count` draws, into rows."""
+        return np.broadcast_to(x, (count, *x.shape[-2:])).mT.reshape(-1, x.shape[-2])
+
+    def together(self, rows: np.ndarray) -> np.ndarray:
+        """Return an array by draw, time and asset."""
+        return rows.reshape(-1, self.family.assets, rows.shape[1]).mT
+
+    def by_asset(self, rows: np.ndarray) -> np.ndarray:
+        return rows.reshape(-1, self.family.assets, *rows.shape[1:])
+
+    def lag_matrices(self, values: Mapping[str, Any]) -> list[Any]:
+        order = self.family.var
+        return [values["var"][..., lag] if order > 1 else values["var"] for lag in range(order)]
+
+    def from_lags(self, values: Mapping[str, Any], y: Any, before: Any, library: Any = np) -> Any:
+        """Return the part of the mean that y's lags give. Earlier rows equal the mean of `before`."""
+        order = self.family.var
+        past = library.concatenate([before.mean(axis=0)[None]] * order + [y[:-1]]) if order else y
+        matrices = enumerate(self.lag_matrices(values))
+        return sum(past[order - 1 - lag : -lag or None] @ x.mT for lag, x in matrices)
+
+    def series(self, draws: Arrays, series: Arrays, fitted: Arrays) -> tuple[Arrays, Any]:
+        """Return the margin's series, with a row for each draw and asset, and `from_lags`."""
+        lagged = self.from_lags(self.family.space.fixed | draws, series["y"], fitted["y"])
+        count = len(next(iter(draws.values()), [0]))
+        return series | {"y": self.apart(series["y"] - lagged, count)}, lagged
+
+    def paths(self, draws: Arrays, series: Arrays, fitted: Arrays, names: Sequence[str]) -> Arrays:
+        """Return the margins' paths by draw, time and asset."""
+        (own, lagged), early = (
+            self.series(draws, series, fitted),
+            self.series(draws, fitted, fitted),
+        )
+        paths = self.margin.paths(self.rows(draws), own, names, early[0])
+        return {
+            name: self.together(x) + (lagged if name in ("location", "mean") else 0)
+            for name, x in paths.items()
+        }
+
+    def graphs(self, values: Tensors, series: Tensors) -> list[TensorVariable]:
+        """Return the paths ``score`` and ``loglik`` by time and asset, as tensors."""
+        y, declared = series["y"], self.margin.space.declared
+        by_asset = [
+            values[theirs] + np.zeros((self.family.assets, *declared[name].shape))
+            for name, theirs in self.names.items()
+        ]
+        y = pt.specify_shape(y - self.from_lags(values, y, y, pt), y.type.shape)
+        return _SideBySide(self.margin)(*by_asset, *(series | {"y": y}).values())

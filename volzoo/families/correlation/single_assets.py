@@ -1,0 +1,144 @@
+"""The first step of a cut posterior: a model for each asset alone, under the whole model's priors."""
+
+from __future__ import annotations
+
+import json
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any, cast
+
+import numpy as np
+import xarray as xr
+from pytensor.graph.traversal import ancestors
+
+from volzoo.base.errors import InputError
+from volzoo.core.fit import fit_of
+from volzoo.core.graphs import symbolic_inputs
+from volzoo.core.specification import Specification
+from volzoo.families.correlation.margins import Margin, Margins
+from volzoo.families.correlation.vector_mean import lag_coefficients
+from volzoo.inference.convergence import converged
+from volzoo.inference.many import fit_one, trusted
+from volzoo.inference.sampling import FEWEST_TO_EXTEND
+from volzoo.inference.tasks import Task
+from volzoo.innovations import GED, Normal, StudentT
+from volzoo.parameters import REAL, Fixed, Parameter
+from volzoo.parameters.prior import Prior, fixed
+from volzoo.recursions import Tensors
+
+if TYPE_CHECKING:
+    from volzoo.families.correlation.family import CorrelationFamily
+
+
+@dataclass(frozen=True, kw_only=True)
+class LedMargin(Margin):
+    """One row of a vector autoregression. The series ``lags`` has a column for each asset and lag."""
+
+    lags: int
+
+    def parameters(self) -> Sequence[Parameter]:
+        row = replace(
+            lag_coefficients(self.lags, 1),
+            support=REAL,
+            dims={"lag": self.lags},
+            unit=lambda known: known["y_sd"] / known["lags_sd"],
+        )
+        return [row, *super().parameters()]
+
+    def columns(self) -> dict[str, tuple[int, ...]]:
+        return super().columns() | {"lags": (self.lags,)}
+
+    def _led(self, values: Tensors, series: Tensors) -> Any:
+        return (series["lags"] * values["var"]).sum(axis=-1)
+
+    def initial_state(self, values: Tensors, series: Tensors) -> Tensors:
+        return super().initial_state(
+            values, series | {"y": series["y"] - self._led(values, series)}
+        )
+
+    def predict(self, values: Tensors, state: Tensors, row: Tensors) -> Tensors:
+        own = super().predict(values, state, row)
+        return own | {name: own[name] + self._led(values, row) for name in ("location", "mean")}
+
+
+def _of_one_asset(name: str, prior: Any, whole: Parameter, own: Parameter, asset: int) -> Any:
+    def part(x: Any) -> np.ndarray:
+        return np.broadcast_to(x, whole.shape)[asset].reshape(own.shape)
+
+    if isinstance(prior, Fixed):
+        return fixed(part(prior.value) if whole.dims else prior.value)
+    if not prior.dist.ndim:
+        return prior
+    described = json.loads(prior.description)
+    if described.keys() != {"distribution", "parameters"}:
+        raise InputError(
+            f'Under method="two_step", priors[{name!r}] must be the same for every asset, or a '
+            "plain distribution with arrays as parameters."
+        )
+    described["parameters"] = [part(x).tolist() for x in described["parameters"]]
+    return cast(Prior, replace(prior, description=json.dumps(described)))
+
+
+def _check_the_shape_is_idle(margins: Margins) -> None:
+    """Refuse where the variances, as EGARCH's do, would change with a shape that is estimated later."""
+    margin, family = margins.margin, margins.family
+    _, values, series = symbolic_inputs(margin)
+    news = margin.variance.news(series["y"][0], values["omega"], values, margin.innovations)
+    shape = {
+        values[p.name] for p in margin.innovations.parameters() if p.name in family.space.values
+    }
+    if not family.copula_margins and shape & set(ancestors(news)):
+        raise InputError(
+            "This variance equation depends on nu, which two steps would estimate twice. Give each "
+            'asset its own by margins="t", or fix nu in priors.'
+        )
+
+
+def _fit(family: Margin, data: xr.Dataset, options: Any, names: Any, kept: int, seed: int) -> Any:
+    def sampled(**more: Any) -> xr.DataTree:
+        return fit_one(family, data, {"by": "sample", "options": options | more}, seed)
+
+    # The quickest sampler goes first, and the default, which can extend itself, mends what it leaves.
+    whole = options["chains"] > 1 and options["chains"] * options["draws"] >= FEWEST_TO_EXTEND
+    idata = sampled(method="independence", compute_convergence_checks=not whole)
+    idata = trusted(sampled() if whole and not converged(idata, family.space.names) else idata)
+    spaced = np.linspace(0, options["draws"] - 1, kept).round().astype(int)
+    positions = (options["draws"] * np.arange(options["chains"])[:, None] + spaced).ravel()
+    found = {names[k]: x for k, x in fit_of(idata).select(positions).draws.items() if k in names}
+    found["diverging"] = idata["sample_stats"]["diverging"].values.ravel()[positions]
+    return xr.DataTree(
+        xr.Dataset({k: (("draw", f"{k} axis")[: x.ndim], x) for k, x in found.items()})
+    )
+
+
+def margin_tasks(specification: Specification, options: Any, kept: int) -> dict[Any, Task]:
+    """Return a task for each asset, which gives `kept` draws a chain under the whole model's names."""
+    family = cast("CorrelationFamily", specification.family)
+    _check_the_shape_is_idle(margins := Margins(family))
+    kinds = (x for x in (Normal, StudentT, GED) if isinstance(family.innovations, x))
+    law, data, y = (
+        family.copula_margins or next(kinds)(),
+        specification.data,
+        specification.series["y"],
+    )
+    form: dict[str, Any] = {k: getattr(family, k) for k in ("mean", "variance", "initial_variance")}
+    margin = Margin(innovations=law, gaps=family.gaps, **form)
+    if order := family.var:
+        past = np.vstack([y.mean(axis=0)] * order + [y[:-1]])
+        lags = np.stack([past[order - 1 - lag :][: len(y)] for lag in range(order)], axis=-1)
+        data = data.assign(lags=(("time", "lag"), lags.reshape(len(y), -1)))
+        margin = LedMargin(innovations=law, lags=lags[0].size, **form)
+    own, whole, tasks = margin.space.declared, family.space.declared, {}
+    names = {k: margins.names.get(k, k) for k in own}
+    by_asset, priors = {k: x for k, x in names.items() if whole[x].dims}, dict(family.priors)
+    for i, asset in enumerate(data.indexes["asset"]):
+        chosen = tuple(
+            (k, _of_one_asset(x, priors[x], whole[x], own[k], i))
+            for k, x in sorted(names.items())
+            if x in priors
+        )
+        alone = data.isel(asset=i, drop=True).drop_vars("other_asset")
+        tasks["margin", asset] = Task(
+            _fit, (replace(margin, priors=chosen), alone, options, by_asset, kept)
+        )
+    return tasks
