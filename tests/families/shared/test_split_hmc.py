@@ -76,12 +76,15 @@ def test_split_hmc_passes_gewekes_test(keywords):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("factors", "noise_sv"), [(1, True), (2, False)])
-def test_factor_gibbs_passes_gewekes_test(factors, noise_sv):
+@pytest.mark.parametrize(
+    ("factors", "noise_sv", "gaps"), [(1, True, 0), (2, False, 0), (1, True, 1), (1, False, 1)]
+)
+def test_factor_gibbs_passes_gewekes_test(factors, noise_sv, gaps):
     priors = {"mu": NARROW, "level": NARROW, "loadings": NARROW, "sigma2": SIGMA2}
     priors |= {"phi": pm.Uniform.dist(0, 0.8)}
     priors |= {"noise_level": NARROW, "noise_phi": pm.Uniform.dist(0, 0.8)} if noise_sv else {}
-    whole = specification_of(vz.factor_sv(SHORT, factors, noise_sv=noise_sv, priors=priors))
+    y = np.where(gaps * (np.eye(*SHORT.shape) + np.eye(*SHORT.shape, -1)), np.nan, SHORT)
+    whole = specification_of(vz.factor_sv(y, factors, noise_sv=noise_sv, priors=priors))
     specification = type(whole)(whole.family, whole.data.isel(time=slice(5)), whole.statistics)
     rng, sampler, chain = np.random.default_rng(0), PathGibbs(specification), []
     values, paths = joint_draw(specification, rng)
@@ -89,7 +92,7 @@ def test_factor_gibbs_passes_gewekes_test(factors, noise_sv):
     tuning = Tuning.first(np.tile([0.2, 0.4, -0.5], (len(rows), 1)), 0 * rows, 0)
     tuning.roots, tuning.steps = 3 * tuning.roots, 2 * tuning.steps
     for _ in range(8000):
-        sampler.y = observed(specification, values, paths, rng).T
+        sampler.y = observed(specification, values, paths, rng).T * sampler.seen
         with np.errstate(all="ignore"):
             values, rows, _ = sampler.sweep(values, rows, tuning, rng)
         paths = dict(zip(paths, np.split(rows.T, [factors], axis=1), strict=False))

@@ -45,6 +45,10 @@ class FactorVolatility(LatentVariances, Factors, SeveralAssets):
         return {"y": (self.structure.assets,)}
 
     @property
+    def allows_missing(self) -> bool:
+        return self.structure.gaps
+
+    @property
     def width(self) -> int:
         return 2 * self.structure.assets**2
 
@@ -75,8 +79,9 @@ class FactorVolatility(LatentVariances, Factors, SeveralAssets):
 
     def density(self, values: Tensors, row: Tensors, logs: Tensors) -> TensorVariable:
         noise = logs[self.noise.path] if self.noise else pt.log(values["noise_variance"])
-        residual = row["y"] - values.get("mu", 0.0)
-        return self.structure.density(residual, values["loadings"], logs[self.process.path], noise)
+        return self.structure.density(
+            row["y"], values.get("mu", 0.0), values["loadings"], logs[self.process.path], noise
+        )
 
     def emit(self, values: Tensors, row: Tensors, logs: Tensors) -> Tensors:
         mean, loadings, factor, noise = self._parts_at(values, logs)

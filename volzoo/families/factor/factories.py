@@ -35,7 +35,7 @@ def _data_and_structure(
     y: Any, factors: int, priors: Mapping[str, Any] | None
 ) -> tuple[xr.Dataset, Structure]:
     names = simulated_assets(y, priors, "loadings") if isinstance(y, Unobserved) else None
-    data = multivariate(y, _MOST_ASSETS, names)
+    data = multivariate(y, _MOST_ASSETS, names, allow_missing=True)
     n, k = data.sizes["asset"], whole_number("factors", factors, 1)
     most = max(j for j in range(n + 1) if n * (n + 1) // 2 - n * (j + 1) + j * (j - 1) // 2 >= 0)
     if k > most:
@@ -43,7 +43,7 @@ def _data_and_structure(
             f"factors is {k}, but n = {n} series identify at most {most}: k factors need "
             "n (n + 1) / 2 - n (k + 1) + k (k - 1) / 2 ≥ 0. Use fewer factors, or more series."
         )
-    return data, Structure(n, k)
+    return data, Structure(n, k, bool(data["y"].isnull().any()))
 
 
 @factory
@@ -64,7 +64,7 @@ def factor(
     Parameters
     ----------
     y : DataFrame, DataArray or array
-        One column for each asset.
+        One column for each asset. A NaN is a day without a return, and is integrated out.
     factors : int
     mean, priors
         As for `garch`.

@@ -59,7 +59,8 @@ def draw_variance(
 ) -> np.ndarray:
     """Draw from the inverse gamma conditional. Metropolis corrects for the default gamma prior."""
     (shape, scale, rate), conjugate = prior, np.maximum(prior[0], 0)
-    new = (scale + (x**2).sum(axis=0) / 2) / rng.standard_gamma(conjugate + len(x) / 2)
+    count = (~np.isnan(x)).sum(axis=0)
+    new = (scale + np.nansum(x**2, axis=0) / 2) / rng.standard_gamma(conjugate + count / 2)
     gain = (conjugate - shape) * np.log(new / old) - rate * (new - old)
     return np.where(-rng.standard_exponential(len(new)) <= gain, new, old)
 
@@ -93,7 +94,12 @@ class FactorGibbs(Sampler):
         mean, covariance = self.family.structure.scores(
             y - new["mu"], new["loadings"], new["factor_variance"], noise
         )
-        factors = mean + rng.standard_normal(mean.shape) @ np.linalg.cholesky(covariance).T
+        factors = (
+            mean + (np.linalg.cholesky(covariance) @ rng.standard_normal((*mean.shape, 1)))[..., 0]
+        )
+        if self.family.structure.gaps:
+            drawn = new["mu"] + factors @ new["loadings"].T + rng.normal(0, np.sqrt(noise), y.shape)
+            y = np.where(np.isnan(y), drawn, y)
         if "loadings" in self.priors:
             new["loadings"] = self._loadings(rng, y - new["mu"], factors, noise)
         unexplained = y - factors @ new["loadings"].T

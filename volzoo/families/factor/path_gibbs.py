@@ -79,7 +79,8 @@ class PathGibbs(Sampler):
         super().__init__(specification)
         self.keep_paths, self.target_accept = keep_paths, target_accept
         self.priors = conjugate_priors(specification, _REGRESSION)
-        self.y = np.ascontiguousarray(specification.series["y"].T)
+        y = np.ascontiguousarray(specification.series["y"].T)
+        self.y, self.seen = np.nan_to_num(y), ~np.isnan(y)
 
     @classmethod
     def applies(cls, specification: Specification) -> bool:
@@ -121,7 +122,8 @@ class PathGibbs(Sampler):
 
     def _precisions(self, values: Arrays, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         own, noise = np.split(np.exp(-rows), [self.family.structure.factors])
-        return own, noise if len(noise) else 1 / values["noise_variance"][:, None]
+        noise = noise if len(noise) else 1 / values["noise_variance"][:, None]
+        return own, noise * self.seen if self.family.structure.gaps else noise
 
     def _regress(self, values: Arrays, factors: np.ndarray, noise: np.ndarray, rng: Any) -> None:
         """Draw each asset's mean and free loadings together."""
@@ -204,6 +206,8 @@ class PathGibbs(Sampler):
         self._shear(new, factors, own, noise, rng)
         self._rescale(new, factors, rows, noise, rng)
         errors = self.y - new["mu"][:, None] - new["loadings"] @ factors
+        if self.family.structure.gaps:
+            errors[~self.seen] = np.nan
         if "noise_variance" in self.priors:
             old, prior = new["noise_variance"], self.priors["noise_variance"]
             new["noise_variance"] = draw_variance(rng, old, errors.T, *prior)

@@ -59,7 +59,10 @@ class ShockPath(OnePath):
         return Symbols(vector, 0.0, _values(vector), {}, {"shock": pt.vector()})
 
     def density(self, values: Tensors, row: Tensors, log: Any) -> Any:
-        return Normal().log_density(row["shock"] * pt.exp(-0.5 * log), {}) - 0.5 * log
+        gaps = cast("FactorVolatility", self.family).structure.gaps
+        missing = pt.isnan(row["shock"]) if gaps else np.array(False)
+        z = pt.switch(missing, 0.0, row["shock"]) * pt.exp(-0.5 * log)
+        return pt.switch(missing, 0.0, Normal().log_density(z, {}) - 0.5 * log)
 
 
 def _names(family: FactorVolatility) -> list[list[str]]:

@@ -10,7 +10,7 @@ from pytensor.tensor import TensorVariable
 
 from volzoo.core.family import Arrays
 from volzoo.core.filtered_family import FilteredFamily
-from volzoo.core.protocols import Factors, Layout, OwnSamplers, Search, SeveralAssets
+from volzoo.core.protocols import Factors, Layout, OwnData, OwnSamplers, Search, SeveralAssets
 from volzoo.equations.mean import MeanEquation
 from volzoo.families.factor.gibbs import FactorGibbs
 from volzoo.families.factor.structure import Structure
@@ -21,7 +21,7 @@ _PARTS = ("loadings", "factor_variance", "noise_variance")
 
 
 @dataclass(frozen=True, kw_only=True)
-class StaticFactors(FilteredFamily, Factors, SeveralAssets, Layout, OwnSamplers, Search):
+class StaticFactors(FilteredFamily, Factors, SeveralAssets, Layout, OwnData, OwnSamplers, Search):
     """Periods are independent, so the state is a placeholder."""
 
     starts_at_mode: ClassVar[bool] = True
@@ -39,6 +39,10 @@ class StaticFactors(FilteredFamily, Factors, SeveralAssets, Layout, OwnSamplers,
 
     def columns(self) -> dict[str, tuple[int, ...]]:
         return {"y": (self.structure.assets,)}
+
+    @property
+    def allows_missing(self) -> bool:
+        return self.structure.gaps
 
     def path_dims(self, name: str) -> tuple[str, ...]:
         return self.structure.path_dims(name)
@@ -60,7 +64,11 @@ class StaticFactors(FilteredFamily, Factors, SeveralAssets, Layout, OwnSamplers,
 
     def density(self, values: Tensors, prediction: Tensors, y: TensorVariable) -> TensorVariable:
         mean, loadings, factor, noise = self._parts(values)
-        return self.structure.density(y - mean, loadings, pt.log(factor), pt.log(noise))
+        return self.structure.density(y, mean, loadings, pt.log(factor), pt.log(noise))
+
+    def step(self, values: Tensors, state: Tensors, row: Tensors) -> tuple[Tensors, Tensors]:
+        prediction = self.predict(values, state, row)
+        return state, prediction | {"loglik": self.density(values, prediction, row["y"])}
 
     def update(self, values: Tensors, state: Tensors, prediction: Tensors, row: Tensors) -> Tensors:
         return state

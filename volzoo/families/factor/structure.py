@@ -9,7 +9,7 @@ import pymc as pm
 import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 
-from volzoo.base.components import Component
+from volzoo.base.components import Component, added
 from volzoo.core.family import Arrays
 from volzoo.parameters import POSITIVE, Parameter
 from volzoo.parameters.loadings import UnitLowerTriangular
@@ -26,6 +26,8 @@ _EM_STEPS = 60
 class Structure(Component):
     assets: int
     factors: int
+    # Whether y has missing values. Each is as if its noise had no precision at all.
+    gaps: bool = added(False)
 
     @property
     def by_asset(self) -> dict[str, int]:
@@ -69,18 +71,24 @@ class Structure(Component):
         return ("factor",) if name in ("factors", "states") else ("asset",)
 
     def density(
-        self, residual: Any, loadings: Any, factor_logs: Any, noise_logs: Any
+        self, y: Any, mean: Any, loadings: Any, factor_logs: Any, noise_logs: Any
     ) -> TensorVariable:
         """Return the normal log density, at a cost linear in the assets (Woodbury's identity)."""
-        weighted = loadings * pt.exp(-noise_logs)[:, None]
+        seen = (
+            pt.switch(pt.isnan(y), 0.0, 1.0).astype("float64")
+            if self.gaps
+            else np.ones(self.assets)
+        )
+        residual, weights = pt.switch(seen, y, 0.0) - mean, seen * pt.exp(-noise_logs)
+        weighted = loadings * weights[:, None]
         precision = (weighted[:, :, None] * loadings[:, None, :]).sum(axis=0)
         root = pt.linalg.cholesky(precision + np.eye(self.factors) * pt.exp(-factor_logs))
         explained = pt.linalg.solve_triangular(
             root, (weighted * residual[:, None]).sum(axis=0), lower=True
         )
-        distance = (residual**2 * pt.exp(-noise_logs)).sum() - (explained**2).sum()
-        log_volume = noise_logs.sum() + factor_logs.sum() + 2 * pt.log(pt.diag(root)).sum()
-        return -0.5 * (distance + log_volume + self.assets * np.log(2 * np.pi))
+        distance = (residual**2 * weights).sum() - (explained**2).sum()
+        log_volume = (seen * noise_logs).sum() + factor_logs.sum() + 2 * pt.log(pt.diag(root)).sum()
+        return -0.5 * (distance + log_volume + seen.sum() * np.log(2 * np.pi))
 
     def moments(self, mean: Any, loadings: Any, factor: Any, noise: Any) -> dict[str, Any]:
         """Return y's moments given the variances, for tensors or for arrays with leading axes."""
@@ -109,14 +117,20 @@ class Structure(Component):
         self, residuals: Any, loadings: Any, factor: Any, noise: Any
     ) -> tuple[np.ndarray, np.ndarray]:
         """Return the factors' mean and covariance given y, for arrays with leading axes."""
+        if self.gaps:
+            noise, residuals = (
+                np.where(np.isnan(residuals), np.inf, noise),
+                np.nan_to_num(residuals),
+            )
         weighted = np.swapaxes(loadings / noise[..., None], -1, -2)
         covariance = np.linalg.inv(weighted @ loadings + np.eye(self.factors) / factor[..., None])
         return (covariance @ weighted @ residuals[..., None])[..., 0], covariance
 
     def rough_fit(self, y: np.ndarray) -> Arrays:
         """Return the static model's parameters after some EM steps from the principal components."""
-        sd = np.where(y.std(axis=0) > 0, y.std(axis=0), 1.0)
-        z, k = (y - y.mean(axis=0)) / sd, self.factors
+        mean, sd = np.nanmean(y, axis=0), np.nanstd(y, axis=0)
+        sd = np.where(sd > 0, sd, 1.0)
+        z, k = np.nan_to_num((y - mean) / sd / np.sqrt((~np.isnan(y)).mean(axis=0))), self.factors
         moments = 0.99 * z.T @ z / len(z) + 0.01 * np.eye(self.assets)
         sizes, axes = np.linalg.eigh(moments)
         loadings, noise = axes[:, -k:] * np.sqrt(0.7 * sizes[-k:]), np.diag(moments) / 2
@@ -129,7 +143,7 @@ class Structure(Component):
         scale = np.where(np.diag(triangle) < 0, -1, 1) * np.maximum(np.abs(np.diag(triangle)), 0.1)
         units = self.units({"y_sd": sd})
         return {
-            "mu": y.mean(axis=0),
+            "mu": mean,
             "loadings": np.tril(triangle / scale * units["loadings"], -1) + np.eye(self.assets, k),
             "factor_variance": scale**2 * units["factor_variance"],
             "noise_variance": noise * units["noise_variance"],

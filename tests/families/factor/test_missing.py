@@ -1,0 +1,58 @@
+import numpy as np
+import pytest
+from scipy import special, stats
+
+import volzoo as vz
+from tests.families.correlation.plain import with_holes
+from tests.helpers import assert_same_posterior, at, quiet_sample
+
+LOADINGS, NOISE = np.array([[1.0], [0.7], [-0.5], [1.2]]), np.array([0.5, 0.3, 0.8, 0.4])
+SHARED = {"mu": np.array([0.1, 0, -0.1, 0.2]), "loadings": LOADINGS, "noise_variance": NOISE}
+STATIC = SHARED | {"factor_variance": np.array([1.5])}
+Y = with_holes(vz.simulate(vz.factor, STATIC, 120, random_seed=1)["y"].values)
+
+
+def density(row, variance):
+    seen = ~np.isnan(row)
+    covariance = (variance * LOADINGS @ LOADINGS.T + np.diag(NOISE))[np.ix_(seen, seen)]
+    return (
+        stats.multivariate_normal(SHARED["mu"][seen], covariance).logpdf(row[seen])
+        if seen.any()
+        else 0
+    )
+
+
+def test_the_static_density_is_that_of_the_returns_seen():
+    model = vz.factor(Y)
+    np.testing.assert_allclose(vz.loglik(model, STATIC), [density(x, 1.5) for x in Y], atol=1e-10)
+    scores, seen = vz.factor_scores(at(model, STATIC)), ~np.isnan(Y[0])
+    gains = np.linalg.solve(
+        1.5 * LOADINGS[seen] @ LOADINGS[seen].T + np.diag(NOISE[seen]), 1.5 * LOADINGS[seen]
+    )
+    assert scores[0].item() == pytest.approx((Y[0] - SHARED["mu"])[seen] @ gains[:, 0])
+
+
+def test_the_filter_equals_a_plain_one_on_a_grid():
+    params, logs = SHARED | {"level": 0.2, "phi": 0.8, "sigma": 0.5}, np.linspace(-5, 5.4, 81)
+    moves = special.softmax(stats.norm(0.2 + 0.8 * (logs[:, None] - 0.2), 0.5).logpdf(logs), axis=1)
+    chances, terms = special.softmax(stats.norm(0.2, 0.5 / 0.6).logpdf(logs)), []
+    for row in Y[:25]:
+        joint = chances * np.exp([density(row, np.exp(x)) for x in logs])
+        terms.append(np.log(joint.sum()))
+        chances = joint / joint.sum() @ moves
+    np.testing.assert_allclose(vz.loglik(vz.factor_sv(Y), params)[:25], terms, atol=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("build", "method"),
+    [
+        (vz.factor, "gibbs"),
+        pytest.param(lambda y: vz.factor_sv(y, noise_sv=True), "auto", marks=pytest.mark.slow),
+    ],
+)
+def test_gibbs_agrees_with_nuts(build, method):
+    ours, nuts = (quiet_sample(build(Y), 500, x, cores=1) for x in (method, "nuts"))
+    for name in ours.posterior.keys() & {"mu", "loadings", "noise_variance", "noise_level"}:
+        assert_same_posterior(*(x.posterior[name].isel(asset=1).squeeze() for x in (ours, nuts)))
+    assert np.isfinite(vz.value_at_risk(vz.forecast(ours, 2, Y[-3:], paths=200), 0.9)).all()
+    np.testing.assert_array_equal(np.isnan(vz.residuals(ours, "pit")), np.isnan(Y))
