@@ -1,15 +1,17 @@
-"""Real series to try models on. The market data come with the `arch` package."""
+"""Real series to try models on. The indices and oil come with the `arch` package."""
 
+import importlib.resources
 import importlib.util
+import warnings
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
-from volzoo.base.errors import InputError
+from volzoo.base.errors import DataWarning, InputError
 from volzoo.io.returns import log_returns
 
-__all__ = ["lynx", "nasdaq", "sp500", "wti"]
+__all__ = ["euro_rates", "lynx", "nasdaq", "sp500", "wti"]
 
 
 def _table(name: str) -> pd.DataFrame:
@@ -28,7 +30,10 @@ def _table(name: str) -> pd.DataFrame:
 
 
 def _series(name: str, column: str, start: Any, end: Any, prices: bool) -> pd.Series:
-    closes = _table(name)[column].dropna().rename(name)
+    return _between(name, _table(name)[column].dropna().rename(name), start, end, prices)
+
+
+def _between(name: str, closes: Any, start: Any, end: Any, prices: bool) -> Any:
     span = f"{name} runs from {closes.index[0].date()} to {closes.index[-1].date()}"
     try:
         chosen = closes.loc[start:end]
@@ -36,7 +41,11 @@ def _series(name: str, column: str, start: Any, end: Any, prices: bool) -> pd.Se
         raise InputError(f"start={start!r} and end={end!r} must be dates; {span}.") from None
     if len(chosen) < 2:
         raise InputError(f"There are fewer than two prices from {start} to {end}; {span}.")
-    return chosen if prices else log_returns(chosen)
+    if prices:
+        return chosen
+    # A pegged currency looks stale, and a devaluation like a split. These series are known to be right.
+    with warnings.catch_warnings(action="ignore", category=DataWarning):
+        return log_returns(chosen)
 
 
 def sp500(start: Any = None, end: Any = None, *, prices: bool = False) -> pd.Series:
@@ -89,6 +98,27 @@ def wti(start: Any = None, end: Any = None, *, prices: bool = False) -> pd.Serie
     25.56
     """
     return _series("wti", "DCOILWTICO", start, end, prices)
+
+
+def euro_rates(start: Any = None, end: Any = None, *, prices: bool = False) -> pd.DataFrame:
+    """Return daily percent log returns of the euro in 23 currencies, 2000 to April 2012.
+
+    Source: the European Central Bank's reference rates, which may be reused if it is named. The
+    Danish krone is pegged to the euro, and the Hong Kong dollar to the US dollar.
+
+    Parameters
+    ----------
+    start, end, prices
+        As for `sp500`.
+
+    Examples
+    --------
+    >>> vz.datasets.euro_rates(prices=True).loc["2000-01-03", "USD"].item()
+    1.009
+    """
+    with importlib.resources.files("volzoo").joinpath("data/euro_rates.csv.gz").open("rb") as file:
+        table = pd.read_csv(file, index_col="date", parse_dates=True, compression="gzip")
+    return _between("euro_rates", table, start, end, prices)
 
 
 def lynx() -> pd.Series:

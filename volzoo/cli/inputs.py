@@ -8,10 +8,10 @@ from typing import Annotated, Any
 from typer import Argument, Option
 
 import volzoo
-from volzoo.base.errors import InputError
+from volzoo.base.errors import InputError, check_choice
 from volzoo.cli.output import note
 
-_DATASETS, _DATA = ("sp500", "nasdaq", "wti", "lynx"), "Reading the file"
+_DATASETS, _DATA = ("sp500", "nasdaq", "wti", "euro_rates", "lynx"), "Reading the file"
 
 File = Annotated[
     str, Argument(help=f"A CSV, Excel or Parquet file of prices, or {', '.join(_DATASETS)}.")
@@ -48,9 +48,9 @@ class Source:
     )
     start: Annotated[str | None, _reading(help="The first date to use.")] = None
     end: Annotated[str | None, _reading(help="The last date to use.")] = None
-    gaps: Annotated[str | None, _reading(help="Where an asset lacks a price: common or carry.")] = (
-        None
-    )
+    gaps: Annotated[
+        str | None, _reading(help="Where an asset lacks a price: common, carry or missing.")
+    ] = None
     dayfirst: Annotated[
         bool | None, _reading("--dayfirst/--monthfirst", help="The order in 01/02/2024.")
     ] = None
@@ -66,7 +66,12 @@ class Source:
         if self.file in _DATASETS and not Path(self.file).exists():
             if self.file == "lynx":
                 return volzoo.datasets.lynx().transform("log10")
-            return getattr(volzoo.datasets, self.file)(prices=not self.returns)
+            values = getattr(volzoo.datasets, self.file)(prices=not self.returns)
+            if values.ndim == 1 or not self.column:
+                return values
+            for name in self.column:
+                check_choice("column", name, list(values))
+            return values[self.column].squeeze("columns")
         names = ("dayfirst", "decimal", "duplicates", "sheet", "separator", "encoding")
         values = volzoo.read_prices(
             self.file, self.column or None, **{x: getattr(self, x) for x in names}
