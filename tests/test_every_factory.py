@@ -18,7 +18,7 @@ SERIAL = {
     "fit_options": {"draws": 20, "tune": 40, "chains": 1},
 }
 REGIMES = {"switching_variance", "sw_garch", "sw_aparch", "ms_garch", "state_space"}
-SEVERAL, SMOOTH = {"dcc", "ccc", "factor", "factor_sv"}, {"lstar", "sv_lstar"}
+SEVERAL, SMOOTH = {"dcc", "ccc", "bekk", "factor", "factor_sv"}, {"lstar", "sv_lstar"}
 MAXIMISED = set(ZOO) - {"sv_lstar", "factor_sv"}
 # Functions that concern some models only. The others must refuse, with a reason.
 ONLY = {
@@ -29,6 +29,8 @@ ONLY = {
     **dict.fromkeys(["order_probabilities", "transition_function"], SMOOTH),
     **dict.fromkeys(["fit_ml", "evalue"], MAXIMISED),
     "states": {"state_space", "sv", "sv_lstar", "factor", "factor_sv"},
+    "risk_contributions": SEVERAL,
+    "spillovers": {"bekk"},
     "factor_scores": {"factor", "factor_sv"},
     "properties": set(ZOO) - SMOOTH - {"factor"},
 }
@@ -49,6 +51,7 @@ OF_A_FIT = [
     "regime_paths",
     "regime_probabilities",
     "residuals",
+    "spillovers",
     "states",
     "summary",
     "transition_function",
@@ -92,6 +95,7 @@ def calls(name, y, idata, folder):
         "expected_shortfall": lambda: vz.expected_shortfall(paths),
         "combine_forecasts": lambda: vz.value_at_risk(vz.combine_forecasts({"a": paths}, {"a": 1})),
         "portfolio_report": lambda: vz.portfolio_report(1 / 3, paths),
+        "risk_contributions": lambda: vz.risk_contributions(paths, 1 / 3, 0.9),
         "backtest": lambda: vz.backtest(model, 5, **SERIAL).summary(),
         "fit_many": lambda: (
             vz.fit_many({"y": y}, lambda x: model_of(name, x), **SERIAL)[

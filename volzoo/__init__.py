@@ -21,6 +21,7 @@ _redirect_if_read_only()
 if TYPE_CHECKING:
     # ruff: noqa: F403
     from volzoo._public import *
+    from volzoo.families.bekk.factories import *
     from volzoo.families.correlation.factories import *
     from volzoo.families.factor.factories import *
     from volzoo.families.garch.factories import *

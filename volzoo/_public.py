@@ -14,12 +14,14 @@ from volzoo.assessment.predictive_draws import posterior_predictive
 from volzoo.assessment.regimes import most_likely_regimes, regime_paths, regime_probabilities
 from volzoo.assessment.residual_checks import diagnose, residuals
 from volzoo.assessment.series_tests import describe
+from volzoo.assessment.spillovers import spillovers
 from volzoo.assessment.states import factor_scores, states
 from volzoo.assessment.study import Study, simulation_study
 from volzoo.assessment.summaries import properties, summary, volatility
 from volzoo.base.errors import ApproximationWarning, ConvergenceWarning, DataWarning, InputError
 from volzoo.core.evaluation import loglik, simulate
 from volzoo.forecasting.backtest import backtest
+from volzoo.forecasting.contributions import risk_contributions
 from volzoo.forecasting.forecast import forecast
 from volzoo.forecasting.portfolio import optimal_portfolio, portfolio_report
 from volzoo.forecasting.risk import expected_shortfall, value_at_risk
@@ -88,11 +90,13 @@ __all__ = [
     "regime_paths",
     "regime_probabilities",
     "residuals",
+    "risk_contributions",
     "sample",
     "save",
     "select_order",
     "simulate",
     "simulation_study",
+    "spillovers",
     "states",
     "summary",
     "transition_function",

@@ -9,6 +9,7 @@ FAMILIES = (
     "lstar",
     "stochastic",
     "correlation",
+    "bekk",
     "factor",
 )
 

@@ -5,7 +5,7 @@ by default the first.
 """
 
 from volzoo.plots.checks import residuals, stylised_facts, zero_variance
-from volzoo.plots.parameters import news_impact, order_probabilities
+from volzoo.plots.parameters import news_impact, order_probabilities, spillovers
 from volzoo.plots.paths import (
     correlations,
     influence,
@@ -24,6 +24,7 @@ __all__ = [
     "order_probabilities",
     "regime_probabilities",
     "residuals",
+    "spillovers",
     "stylised_facts",
     "transition_function",
     "volatility",

@@ -2,10 +2,13 @@
 
 from typing import Any
 
+import numpy as np
 import pymc as pm
+import xarray as xr
 
 from volzoo.assessment import news, nonlinearity
-from volzoo.plots.style import Axes, banded, canvas, legend
+from volzoo.assessment.spillovers import spillovers as responses
+from volzoo.plots.style import Axes, banded, canvas, legend, text
 
 
 def news_impact(
@@ -59,3 +62,45 @@ def order_probabilities(idata: Any, *, ax: Axes = None, model: pm.Model | None =
         ax.bar(labels, table[delay], bottom=below, label=f"delay {delay}")
     ax.set(xlabel=", ".join(table.index.names), ylabel="posterior probability")
     return legend(ax)
+
+
+def spillovers(
+    idata: Any,
+    horizon: int = 20,
+    *,
+    prob: float = 0.9,
+    ax: Axes = None,
+    model: pm.Model | None = None,
+) -> Axes:
+    """Draw, in a panel for each asset, how its variance responds to a shock from each source.
+
+    Parameters
+    ----------
+    idata : DataTree, a result of `fit_ml`, or what `volzoo.spillovers` returned
+    horizon, prob, model
+        As for `volzoo.spillovers`.
+    ax : array of matplotlib Axes, optional
+        One for each asset.
+
+    Examples
+    --------
+    >>> axes = vz.plots.spillovers(vz.fit_ml(vz.bekk(panel, "diagonal")))
+    """
+    found = (
+        idata
+        if isinstance(idata, xr.Dataset)
+        else responses(idata, horizon, prob=prob, model=model)
+    )
+    names, curves = found["asset"].values, found["response"]
+    curves = curves.assign_coords(lower=found["response_lower"], upper=found["response_upper"])
+    panels = np.ravel(canvas(ax, len(names), 1, (8, 1 + 1.9 * len(names))))
+    for name, panel in zip(names, panels, strict=True):
+        for k, source in enumerate(found["source"].values):
+            curve, label = curves.sel(asset=name, source=source), f"shock to {text(source)}"
+            banded(panel, found["horizon"], curve, label, f"C{k}")
+        panel.set(ylabel=f"variance of {text(name)}", ylim=(0, None))
+        panel.margins(x=0)
+        panel.locator_params("x", integer=True)
+    panels[0].set_title(f"Rise after a shock of {found.attrs['size']:g} standard deviations")
+    legend(panels[-1]).set(xlabel="periods after the shock")
+    return panels
