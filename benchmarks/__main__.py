@@ -14,6 +14,7 @@ BENCHMARKS = (
     "maximum_likelihood",
     "switching",
     "correlation",
+    "many_assets",
     "lstar",
     "workflow",
     "scaling",

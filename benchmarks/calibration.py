@@ -39,6 +39,30 @@ class TooWide(vz.innovations.Normal):
         return super().log_density(z / 1.15, shape) - np.log(1.15)
 
 
+def _with_gaps(factory: Any, **keywords: Any) -> Callable[..., pm.Model]:
+    """Let the last series end ten periods early."""
+
+    def build(y: np.ndarray) -> pm.Model:
+        y[-10:, -1] = np.nan
+        return factory(y, **keywords)
+
+    return build
+
+
+# These models are slow to sample, so only the parameters that they add to DCC's are left free.
+_REST_FIXED: dict[str, Any] = {
+    "variance": "garch",
+    "initial_variance": 1.0,
+    "priors": {
+        "mu": 0,
+        "omega": 0.1,
+        "alpha": 0.1,
+        "beta": 0.8,
+        "dcc_alpha": 0.1,
+        "dcc_beta": 0.8,
+        "correlation": [[1, 0.6], [0.6, 1]],
+    },
+}
 # By name: the factory, and the number of series if there are several.
 CASES: dict[str, tuple[Callable[..., pm.Model], tuple[int, ...]]] = {
     "gjr_garch": (partial(vz.gjr_garch, dist="skew_t", ar=1, initial_variance=1.0), ()),
@@ -50,6 +74,18 @@ CASES: dict[str, tuple[Callable[..., pm.Model], tuple[int, ...]]] = {
     "sw_garch": (partial(vz.sw_garch, initial_variance=1.0), ()),
     "state_space": (partial(vz.state_space, initial_state=([0.0], [[1.0]])), ()),
     "dcc": (partial(vz.dcc, dist="t", initial_variance=1.0), (2,)),
+    "dcc, skew t": (partial(vz.dcc, variance="garch", dist="skew_t", initial_variance=1.0), (2,)),
+    "dcc, copula and gaps, independence": (
+        _with_gaps(vz.dcc, dist="t", margins="skew_t", **_REST_FIXED),
+        (2,),
+    ),
+    "dcc, var, independence": (partial(vz.dcc, var=1, **_REST_FIXED), (2,)),
+    "bekk, diagonal": (
+        partial(vz.bekk, kind="diagonal", asymmetric=True, initial_covariance=np.eye(2)),
+        (2,),
+    ),
+    "bekk, full": (partial(vz.bekk, mean="zero", initial_covariance=np.eye(2)), (2,)),
+    "factor, gaps": (_with_gaps(vz.factor), (3,)),
     "lstar": (partial(vz.lstar, order=None, max_order=2, max_delay=2), ()),
     "sv": (vz.sv, ()),
     "sv, t and leverage": (partial(vz.sv, dist="t", leverage=True), ()),
@@ -89,6 +125,7 @@ def _prior_predictive(
         truth = {k: x[None] for k, x in draw_prior(family.space, reference.statistics, rng).items()}
         y = family.simulate(truth, reference.series, rng, like_data=True)["y"][0]
         if _is_tame(y):
+            y = np.where(np.isnan(reference.series["y"]), np.nan, y)
             return truth, ask(family, OwnData).with_observations(reference.data, y), left_out
     raise RuntimeError(f"All of {MOST_TRIES} series from the prior explode or freeze.")
 

@@ -25,7 +25,7 @@ def test_a_failed_replicate_is_counted_and_voids_the_verdict(monkeypatch):
         if len(calls) == 3:
             raise ValueError("stuck")
         rank = xr.DataArray(np.random.default_rng(seed).random(1), {"quantity": ["a"]})
-        return xr.DataTree(xr.Dataset({"rank": rank, "left_out": 2}))
+        return xr.DataTree(xr.Dataset({"rank": rank, "left_out": 2, "lengthened": 0}))
 
     monkeypatch.setattr("benchmarks.calibration._replicate", sometimes)
     with pytest.warns(UserWarning, match="1 of 5"):
