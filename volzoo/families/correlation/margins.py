@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -116,11 +117,15 @@ class _SideBySide(ArrayFunction):
     def data(self) -> int:
         return len(self.margin.columns()) - 1
 
+    @cached_property
+    def _place_of_y(self) -> int:
+        return len(self.margin.space.values)
+
     def _by_rows(self, arrays: Sequence[np.ndarray]) -> list[np.ndarray]:
-        return [x.T if i == len(self.margin.space.values) else x for i, x in enumerate(arrays)]
+        return [x.T if i == self._place_of_y else x for i, x in enumerate(arrays)]
 
     def shapes(self, *shapes: Any) -> list[Any]:
-        return [shapes[len(self.margin.space.values)]] * 2
+        return [shapes[self._place_of_y]] * 2
 
     def forward(self, *arrays: np.ndarray) -> Sequence[Any]:
         return [x.T for x in _kernels(self.margin)[0](*self._by_rows(arrays))]

@@ -6,6 +6,7 @@ given the day's other returns and the long-run correlation, which keeps Q positi
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -17,6 +18,8 @@ from volzoo.native.array_ops import ArrayFunction
 # LAPACK, day by day, is the quicker beyond this many assets.
 _MOST_IN_LANES = 48
 _NUMBERS_PER_STRETCH, _FEWEST_LANES = 24_000, 96
+
+_triangle = lru_cache(8)(np.tril_indices)
 
 
 def weights_of(values: Mapping[str, Any], library: Any = np) -> list[Any]:
@@ -33,7 +36,7 @@ class Days:
         self.x, self.seen, self.weights = (
             np.array(v, float, order="C") for v in (x, seen, weights)
         )
-        self.rows, self.columns = np.tril_indices(len(target))
+        self.rows, self.columns = _triangle(len(target))
         self.diagonal, self.target = self.rows == self.columns, target[self.rows, self.columns]
         self.precision = None if seen.all() else np.linalg.inv(self.whole(self.target))
 
