@@ -16,6 +16,7 @@ from matplotlib import pyplot
 import volzoo as vz
 from tests.helpers import quiet_sample
 from tests.zoo import model_of, simulated
+from volzoo.inference.sampler import SamplerStep
 
 PAGE = Path(__file__).parents[1] / "docs/pymc-and-arviz.md"
 FAMILIES = [
@@ -121,3 +122,11 @@ if __name__ == "__main__":
     lines += [[f"`{function}`", *(x[function] for x in columns)] for function in columns[0]]
     table = "".join(f"| {' | '.join(line)} |\n" for line in lines)
     PAGE.write_text(re.sub(r"(?m)(^\|.*\n)+", table, PAGE.read_text()))
+
+
+def test_pymc_still_chooses_steps_for_a_model_without_volzoo_in_it():
+    assert SamplerStep in pm.step_methods.STEP_METHODS
+    with pm.Model() as model:
+        pm.Poisson("count", pm.Gamma("rate", 2, 1))
+    chosen = pm.sampling.mcmc.assign_step_methods(model)[1]
+    assert {kind.__name__ for kind in chosen} == {"NUTS", "Metropolis"}

@@ -10,6 +10,7 @@ from volzoo.core.specification import find_specification
 from volzoo.inference.density import posterior_gradient
 from volzoo.inference.model_posterior import ModelPosterior, Route
 from volzoo.native.kernel import Kernel
+from volzoo.native.stages import Staged
 from volzoo.native.traced import UnsupportedGraphError
 
 _NATIVE = "machine code"
@@ -97,6 +98,10 @@ def explain(model: pm.Model) -> Explanation:
         density = posterior_gradient(ask(specification.family, LatentPaths).given_latents())
         if isinstance(density, Kernel):
             return Explanation(True, whole, {x.name: _NATIVE for x in model.basic_RVs})
+        if isinstance(density, Staged):
+            return Explanation(
+                False, "Python calls the model's parts, each of them machine code.", {}
+            )
     route = (posterior := ModelPosterior(model)).route
     if route.program is None:
         advice = (

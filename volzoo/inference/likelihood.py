@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from scipy import stats
 
+from volzoo.base.errors import InputError
 from volzoo.core.family import Arrays, Family
 from volzoo.core.graphs import moments, symbolic_series, without_priors
 from volzoo.core.protocols import PredictiveDensity, Search, ask, require
@@ -103,6 +104,11 @@ class Likelihood:
     def expected_information(self, point: np.ndarray) -> np.ndarray:
         """Return Σₜ E[sₜ sₜ' | past], by quadrature over each predictive distribution."""
         series, inputs = self.specification.series, self.specification.inputs
+        if np.isnan(series["y"][self.specification.observed]).any():
+            raise InputError(
+                'The expected information needs periods that are seen whole. Use "hessian" or "opg" for '
+                'standard errors, and the method "auto" or "bhhh".'
+            )
         mean, covariance = (x[0] for x in moments(self.family, self.values(point[None]), series))
         nodes, log_volumes = _nodes(mean.shape[-1])
         spread = np.einsum("tij,nj->nti", np.linalg.cholesky(covariance), nodes)

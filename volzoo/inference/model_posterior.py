@@ -37,7 +37,7 @@ class Route:
     @property
     def is_ours(self) -> bool:
         """Tell whether this gains anything over PyMC's own route."""
-        return self.kernel is not None or bool(self.program and self.program.graph.loops)
+        return self.kernel is not None or bool(self.program and self.program.has_loops)
 
 
 class ModelPosterior:

@@ -237,7 +237,7 @@ class SamplerStep(BlockedStep):
     @staticmethod
     def competence(var: Any, has_grad: bool) -> Competence:
         family: Any = getattr(getattr(var.owner.op, "distribution", None), "family", None)
-        moved = var.name in ask(family, OwnSamplers).pymc_sampler()[1]
+        moved = family is not None and var.name in ask(family, OwnSamplers).pymc_sampler()[1]
         return Competence.IDEAL if moved else Competence.INCOMPATIBLE
 
 

@@ -12,9 +12,10 @@ import pytensor.tensor as pt
 from pymc.logprob.utils import CheckParameterValue
 from pytensor.compile.builders import OpFromGraph
 from pytensor.compile.ops import ViewOp
+from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.graph.basic import Apply, Constant, Variable
 from pytensor.graph.replace import clone_replace
-from pytensor.graph.traversal import toposort
+from pytensor.graph.traversal import graph_inputs, toposort
 from pytensor.tensor import TensorType
 from pytensor.tensor.basic import scalar_from_tensor
 from pytensor.tensor.blockwise import Blockwise
@@ -30,6 +31,7 @@ from volzoo.native.tracing import trace
 
 # Shorter stretches of small operations cost less in NumPy than a call of machine code does.
 _FEWEST_FUSED = 8
+_LARGEST_RESULT = 5000
 # PyTensor's own Python code for these goes element by element.
 _QUICKER: dict[str, Callable[..., Any]] = {
     "Add": lambda *terms: reduce(np.add, terms),
@@ -43,7 +45,12 @@ _QUICKER: dict[str, Callable[..., Any]] = {
 
 
 def needs_stages(outputs: Sequence[Variable]) -> bool:
-    return any(isinstance(x.op, ArrayOp | TooLargeToUnroll) for x in toposort(outputs))
+    marked = any(isinstance(x.op, ArrayOp | TooLargeToUnroll) for x in toposort(outputs))
+    return marked or any(_LARGEST_RESULT < _size(x) < math.inf for x in outputs)
+
+
+def has_array_functions(outputs: Sequence[Variable]) -> bool:
+    return any(isinstance(x.op, ArrayOp) for x in toposort(outputs))
 
 
 def _size(x: Variable) -> float:
@@ -53,7 +60,8 @@ def _size(x: Variable) -> float:
 
 def _folded(outputs: Sequence[Variable]) -> list[Variable]:
     """Return the graph with all that is known, static shapes included, as constants."""
-    new: dict[Variable, Variable] = {}
+    shared = (x for x in graph_inputs(outputs) if isinstance(x, SharedVariable))
+    new: dict[Variable, Variable] = {x: x.type.make_constant(x.get_value()) for x in shared}
     for node in toposort(outputs):
         inputs = [new.get(x, x) for x in node.inputs]
         if isinstance(node.op, Shape) and None not in inputs[0].type.shape:

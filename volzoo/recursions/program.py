@@ -12,10 +12,17 @@ from pymc.pytensorf import rewrite_pregrad
 from pytensor.graph.basic import Variable
 from pytensor.graph.replace import graph_replace
 
-from volzoo.native.compiler import Function, PyTensorFunction, with_gradient
+from volzoo.native.compiler import (
+    Function,
+    PyTensorFunction,
+    compile_function,
+    compile_gradient,
+    with_gradient,
+)
 from volzoo.native.interpreter import interpret
 from volzoo.native.kernel import Kernel, Slot
 from volzoo.native.machine import COMPILING
+from volzoo.native.stages import has_array_functions
 from volzoo.native.traced import LONG, Traced, UnsupportedGraphError, Workspace
 from volzoo.native.tracing import trace
 from volzoo.recursions.from_scan import ScanFreeGraph, check_agreement
@@ -111,6 +118,10 @@ class Program:
         shapes = (np.shape(x) for x in self.graph.values.values())
         self._periods = max(max(shape, default=0) for shape in shapes) + _SLACK
 
+    @property
+    def has_loops(self) -> bool:
+        return bool(self.graph.loops) or has_array_functions(self.graph.outputs)
+
     def value(self, name: Any) -> np.ndarray:
         """Return PyTensor's value of an output at the point, given the recursions' paths."""
         return interpret([self.outputs[name]], self.graph.values)[0]
@@ -150,6 +161,10 @@ def by_pytensor(outputs: Sequence[Variable], coordinates: Coordinates, gradient:
     vector = pt.vector(shape=(coordinates.size,), dtype="float64")
     parts = {x: part.astype(x.dtype) for x, part in coordinates.split(vector, pt).items()}
     results = graph_replace(list(outputs), parts, strict=False)
+    if has_array_functions(results):
+        if gradient:
+            return compile_gradient([vector], rewrite_pregrad(results[0]))
+        return compile_function([vector], results)
     if gradient:
         results = [cost := rewrite_pregrad(results[0]), pt.grad(cost, vector)]
     return PyTensorFunction([vector], results)

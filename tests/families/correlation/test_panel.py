@@ -1,3 +1,4 @@
+import arviz as az
 import numpy as np
 import pandas as pd
 import pymc as pm
@@ -7,9 +8,17 @@ from scipy import stats
 
 import volzoo as vz
 from tests.families.correlation import plain
-from tests.helpers import INTERPRETER, assert_recovered, at, quiet_sample
+from tests.helpers import (
+    INTERPRETER,
+    assert_recovered,
+    assert_same_posterior,
+    at,
+    finite_differences,
+    quiet_sample,
+)
 from volzoo.core.specification import specification_of
 from volzoo.inference.density import posterior_gradient
+from volzoo.inference.model_posterior import ModelPosterior
 from volzoo.innovations import tails
 from volzoo.native.compiler import compile_function
 
@@ -248,3 +257,43 @@ def test_the_truth_is_recovered(name):
     model = vz.dcc(plain.with_holes(y) if gaps else y, **keywords)
     result = quiet_sample(model, 300, chains=2, tune=300, log_likelihood=False)
     assert_recovered(result, truth, reach=4, weak=["beta", "margin_nu"])
+
+
+def test_a_model_of_ones_own_on_a_large_dcc_has_pymcs_gradient():
+    y, _, params, _ = case("twelve")
+    with pm.Model() as model:
+        params |= {
+            "mu": pm.Normal("slope") * pm.Data("x", EXOG[:, 0])[:, None],
+            "dcc_alpha": pm.Beta("a", 2, 90),
+        }
+        params["nu"] = 2 + pm.Gamma("n", 20, 4)
+        vz.distributions.DCC("y", dist="t", observed=y, **params)
+    posterior, point = ModelPosterior(model), np.array([0.1, -3.5, 1.5])
+    assert posterior.route.is_ours
+    logp = model.compile_logp(mode=INTERPRETER)
+
+    def theirs(x):
+        return logp({k.name: v for k, v in posterior.coordinates.split(x).items()})
+
+    value, gradient = posterior.gradient(point)
+    assert value == pytest.approx(theirs(point))
+    np.testing.assert_allclose(gradient, finite_differences(theirs, point), rtol=1e-5)
+    drawn = {"slope": [[0.0, 0.2]], "a": [[0.04, 0.04]], "n": [[4.0, 4.0]]}
+    result = az.from_dict({"posterior": {k: np.array(x) for k, x in drawn.items()}})
+    paths = vz.forecast(result, paths=2, future={"x": [1.0]}, model=model)
+    known = plain.design(12) | {"mu": 0.0, "nu": 6.0, "dcc_gamma": 0.05}
+    ours = vz.forecast(at(vz.dcc(y, dist="t", asymmetric=True), known))
+    np.testing.assert_allclose(paths["variance"][0, 0], ours["variance"][0, 0])
+    np.testing.assert_allclose(paths["mean"][0, 1], 0.2)
+
+
+@pytest.mark.slow
+def test_plain_pymc_samples_it():
+    y, _, params, keywords = case("gaps")
+    model = vz.dcc(y, priors={k: x for k, x in params.items() if k != "nu"}, **keywords)
+    plain_pymc = pm.sample(
+        300, tune=200, chains=2, cores=1, model=model, random_seed=1, progressbar=False
+    )
+    assert_same_posterior(
+        plain_pymc.posterior["nu"], quiet_sample(model, 300, tune=200, chains=2).posterior["nu"]
+    )

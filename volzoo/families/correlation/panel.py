@@ -58,7 +58,7 @@ class PanelCorrelation(CorrelationFamily, OwnPredictions, OwnData, CostlyLikelih
 
     @property
     def likelihood_draws(self) -> int | None:
-        return int(np.clip(1e6 // self.assets**2, 16, 200)) if self.wide else None
+        return int(np.clip(1e6 // self.assets**2, 25, 200)) if self.wide else None
 
     @property
     def _has_a_step(self) -> bool:
@@ -114,9 +114,10 @@ class PanelCorrelation(CorrelationFamily, OwnPredictions, OwnData, CostlyLikelih
     def _each(self, draws: Arrays, series: Arrays, fitted: Arrays) -> Iterator[tuple[Any, ...]]:
         """Yield for each draw its values, its margins' paths and its `Days`."""
         paths = self._margins.paths(draws, series, fitted, ["score", "location", "scale"])
+        seen = np.broadcast_to(~np.isnan(series["y"]), paths["score"].shape)
         for i, scores in enumerate(paths["score"]):
             values = self.space.fixed | {name: x[i] for name, x in draws.items()}
-            days = Days(scores, values["correlation"], weights_of(values), ~np.isnan(series["y"]))
+            days = Days(scores, values["correlation"], weights_of(values), seen[i])
             yield values, {name: x[i] for name, x in paths.items()}, days
 
     def _stretches(self, each: Any, name: str, first: int) -> Iterator[np.ndarray]:
@@ -215,10 +216,8 @@ class PanelCorrelation(CorrelationFamily, OwnPredictions, OwnData, CostlyLikelih
         """Join the margins' states, Q and the last rows of y."""
         state = {name: self._margins.by_asset(x) for name, x in own.items()}
         count, lags = len(state["level_0"]), before[len(before) - self.var :]
-        return state | {
-            "q": np.broadcast_to(q, (count, self.assets, self.assets)),
-            "lags": np.broadcast_to(lags, (count, *lags.shape)),
-        }
+        state["q"] = np.broadcast_to(q, (count, self.assets, self.assets))
+        return state | ({"lags": np.broadcast_to(lags, (count, *lags.shape))} if self.var else {})
 
     def final_state(
         self, draws: Arrays, series: Arrays, fitted: Arrays, copies: int, rng: np.random.Generator
@@ -241,7 +240,10 @@ class PanelCorrelation(CorrelationFamily, OwnPredictions, OwnData, CostlyLikelih
         later = series | {"y": np.zeros(len(series["y"]))}
         paths = margins.margin.driven(rows, later, own, shocks)
         paths = {name: margins.together(x).copy() for name, x in paths.items()}
-        lags, matrices = list(state["lags"].swapaxes(0, 1)), margins.lag_matrices(values)
+        lags, matrices = (
+            list(state["lags"].swapaxes(0, 1)) if self.var else [],
+            margins.lag_matrices(values),
+        )
         for t in range(scores.shape[1] if self.var else 0):
             pairs = zip(matrices, reversed(lags), strict=False)
             lagged = sum((x[:, 0] @ y[..., None])[..., 0] for x, y in pairs)
