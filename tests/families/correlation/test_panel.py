@@ -281,7 +281,7 @@ def test_a_model_of_ones_own_on_a_large_dcc_has_pymcs_gradient():
     drawn = {"slope": [[0.0, 0.2]], "a": [[0.04, 0.04]], "n": [[4.0, 4.0]]}
     result = az.from_dict({"posterior": {k: np.array(x) for k, x in drawn.items()}})
     paths = vz.forecast(result, paths=2, future={"x": [1.0]}, model=model)
-    known = plain.design(12) | {"mu": 0.0, "nu": 6.0, "dcc_gamma": 0.05}
+    known = plain.design(12) | {"mu": np.zeros(12), "nu": 6.0, "dcc_gamma": 0.05}
     ours = vz.forecast(at(vz.dcc(y, dist="t", asymmetric=True), known))
     np.testing.assert_allclose(paths["variance"][0, 0], ours["variance"][0, 0])
     np.testing.assert_allclose(paths["mean"][0, 1], 0.2)
