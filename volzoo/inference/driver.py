@@ -42,6 +42,8 @@ _NEED_THE_MODEL = {
     "idata_kwargs",
     "discard_tuned_samples",
 }
+# NUTS is extended only while a draw would take at most this many gradients, in trees this deep.
+_MOST_STEPS, _DEEPEST_EXTENDED = 600, 7
 # Of nutpie's many statistics.
 _KEPT_FOR_THE_ZOO = [
     "depth",
@@ -103,7 +105,8 @@ def _run(
     if isinstance(method, DensitySampler):
         density, settings = method.density(rng)
         if effort > 1:
-            settings = settings | {"target_accept": 1 - (1 - settings["target_accept"]) / effort}
+            careful = {"target_accept": 1 - (1 - settings["target_accept"]) / effort}
+            settings = {"max_treedepth": _DEEPEST_EXTENDED} | settings | careful
         longer = draws * effort, tune * min(effort, 3)
         rows, statistics = run_nutpie(density, settings, rng, *longer, *plan)
         sampled, statistics = method.finish(rows[:, ::effort], rng), _thinned(statistics, effort)
@@ -137,6 +140,12 @@ def _attempt(method: Method, draws: int, keywords: Any, effort: int) -> xr.DataT
     return _result(method.specification, sampled, statistics, attrs)
 
 
+def _affordable(method: Method, effort: int, last: xr.DataTree) -> bool:
+    """Tell whether another attempt fits in memory, and is not for a posterior that NUTS crawls over."""
+    steps = last["sample_stats"]["n_steps"].mean() if isinstance(method, DensitySampler) else 0
+    return bool(effort * steps <= _MOST_STEPS) and method.affords(effort, last["posterior"].nbytes)
+
+
 def _attempts(
     kind: type[Method], specification: Specification, draws: int, keywords: Any, request: Request
 ) -> xr.DataTree:
@@ -168,7 +177,7 @@ def _attempts(
             return result
         if (other := kind.when_stuck(specification)) not in methods:
             kind = other
-        elif not efforts or not method.affords(efforts[0], result["posterior"].nbytes):
+        elif not efforts or not _affordable(method, efforts[0], result):
             return result
 
 
