@@ -9,6 +9,7 @@ import os
 import resource
 import sys
 import tempfile
+import time
 import warnings
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
@@ -114,12 +115,15 @@ def multiarch() -> None:
     if (y := _stocks()) is None or not importlib.util.find_spec("multiarch"):
         print("\nmultiarch or the stocks are missing.")
         return
-    build, fits = partial(importlib.import_module("multiarch").DCC, vol="gjr", dist="t"), []
+    build = partial(importlib.import_module("multiarch").DCC, vol="gjr", dist="t")
     build(y.iloc[:300, :3]).fit(se=None)
-    seconds = measure.elapsed(lambda: fits.append(build(y).fit(se=None)))
-    print(
-        f"\nmultiarch, full likelihood, no standard errors: {seconds:.0f} s\n{fits[0].params[-3:]}"
-    )
+    for table, estimator in ((y.iloc[:, ::13], "full"), (y, "full"), (y, "composite")):
+        started = time.perf_counter()
+        found = build(table, estimator=estimator).fit(se=None).params[-3:].to_numpy().round(4)
+        seconds = time.perf_counter() - started
+        print(
+            f"multiarch, {table.shape[1]} stocks, {estimator}: {seconds:.1f} s, a, b and nu {found}"
+        )
 
 
 def five_hundred() -> None:

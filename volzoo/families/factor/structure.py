@@ -86,7 +86,10 @@ class Structure(Component):
         explained = pt.linalg.solve_triangular(
             root, (weighted * residual[:, None]).sum(axis=0), lower=True
         )
-        distance = (residual**2 * weights).sum() - (explained**2).sum()
+        scores = pt.linalg.solve_triangular(root.T, explained, lower=False)
+        # As a difference of squares this would cancel to nonsense where an asset has almost no noise.
+        left = residual - (loadings * scores).sum(axis=1)
+        distance = (left**2 * weights).sum() + (scores**2 * pt.exp(-factor_logs)).sum()
         log_volume = (seen * noise_logs).sum() + factor_logs.sum() + 2 * pt.log(pt.diag(root)).sum()
         return -0.5 * (distance + log_volume + seen.sum() * np.log(2 * np.pi))
 

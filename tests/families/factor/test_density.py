@@ -56,3 +56,15 @@ def test_gibbs_agrees_with_nuts(build, method):
         assert_same_posterior(*(x.posterior[name].isel(asset=1).squeeze() for x in (ours, nuts)))
     assert np.isfinite(vz.value_at_risk(vz.forecast(ours, 2, Y[-3:], paths=200), 0.9)).all()
     np.testing.assert_array_equal(np.isnan(vz.residuals(ours, "pit")), np.isnan(Y))
+
+
+@pytest.mark.parametrize("noise", [1e-12, 1e-18, 1e-200])
+def test_an_asset_without_noise_never_gets_a_density_that_is_too_high(noise):
+    y = np.nan_to_num(Y) + 0.01 * np.random.default_rng(0).normal(size=Y.shape)
+    variances = NOISE * [1, noise, 1, 1]
+    exact = stats.multivariate_normal(
+        SHARED["mu"], 1.5 * LOADINGS @ LOADINGS.T + np.diag(variances)
+    ).logpdf(y)
+    found = vz.loglik(vz.factor(y), STATIC | {"noise_variance": variances})
+    assert (found < exact + 1e-8).all()
+    assert noise < 1e-20 or np.allclose(found, exact)
