@@ -117,13 +117,11 @@ def multiarch() -> None:
         return
     build = partial(importlib.import_module("multiarch").DCC, vol="gjr", dist="t")
     build(y.iloc[:300, :3]).fit(se=None)
-    for table, estimator in ((y.iloc[:, ::13], "full"), (y, "full"), (y, "composite")):
+    for table in (y.iloc[:, ::13], y):
         started = time.perf_counter()
-        found = build(table, estimator=estimator).fit(se=None).params[-3:].to_numpy().round(4)
+        found = build(table).fit(se=None).params[-3:].to_numpy().round(4)
         seconds = time.perf_counter() - started
-        print(
-            f"multiarch, {table.shape[1]} stocks, {estimator}: {seconds:.1f} s, a, b and nu {found}"
-        )
+        print(f"multiarch, {table.shape[1]} stocks: {seconds:.1f} s, a, b and nu {found}")
 
 
 def five_hundred() -> None:
