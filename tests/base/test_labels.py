@@ -16,6 +16,7 @@ from hypothesis import strategies as st
 import volzoo as vz
 from tests.helpers import INTERPRETER, at
 from tests.zoo import GARCH, ZOO, model_of
+from volzoo.core.registry import ENTRIES
 
 RNG, ASSETS = np.random.default_rng(0), ["oil", "gold", "bonds"]
 DAYS = pd.bdate_range("2020-01-01", periods=130, name="date")
@@ -114,12 +115,7 @@ def own_likelihood(name, y):
 
 # By public function, a call in which `c` changes each labelled input.
 CALLS = {
-    **{
-        name: own_likelihood(
-            name, PANEL if "loadings" in ZOO[name][1] or "correlation" in ZOO[name][1] else Y
-        )
-        for name in ZOO
-    },
+    **{name: own_likelihood(name, PANEL if ENTRIES[name].several_series else Y) for name in ZOO},
     "custom_garch": lambda c: vz.loglik(
         vz.custom_garch(Y, vz.equations.Garch(), exog=c(X), variance_exog=c(X)),
         SLOPES | {"coef": c(SLOPES["coef"]), "variance_coef": c(SLOPES["coef"] ** 2)},
@@ -144,6 +140,9 @@ CALLS = {
     ),
     "value_at_risk": lambda c: vz.value_at_risk(made("paths"), weights=c(WEIGHTS)),
     "expected_shortfall": lambda c: vz.expected_shortfall(made("paths"), weights=c(WEIGHTS)),
+    "risk_contributions": lambda c: by_name(
+        vz.risk_contributions(made("paths"), c(WEIGHTS))["value_at_risk"]
+    ),
     "combine_forecasts": lambda c: vz.value_at_risk(
         vz.combine_forecasts(
             {"a": made("paths"), "b": vz.forecast(made("ccc"), 2, random_seed=2).sortby("asset")},
@@ -201,6 +200,7 @@ OTHERS = {
     "regime_probabilities",
     "sample",
     "save",
+    "spillovers",
     "states",
     "transition_function",
 }

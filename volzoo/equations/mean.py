@@ -57,13 +57,15 @@ class MeanEquation(Component):
                 support, dims = StablePolynomial.of(order, sign), {**batch, **lag_dims(name, order)}
                 declared.append(Parameter(name, support, pm.Normal.dist(0, 0.5), rule, 0.5, dims))
         if self.regressors:
+            # Each asset has coefficients of its own, where regimes share theirs.
+            assets = {dim: size for dim, size in batch.items() if dim == "asset"}
             declared.append(
                 Parameter(
                     "coef",
                     REAL,
                     pm.Normal.dist(0, 2.5),
-                    dims={**batch, "regressor": self.regressors},
-                    unit=lambda known: _by_series(known["y_sd"], batch) / known["exog_sd"],
+                    dims={**assets, "regressor": self.regressors},
+                    unit=lambda known: _by_series(known["y_sd"], assets) / known["exog_sd"],
                     spread=0.1,
                 )
             )
