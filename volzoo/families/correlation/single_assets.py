@@ -105,7 +105,7 @@ def _fit(family: Margin, data: xr.Dataset, options: Any, names: Any, kept: int, 
     spaced = np.linspace(0, options["draws"] - 1, kept).round().astype(int)
     positions = (options["draws"] * np.arange(options["chains"])[:, None] + spaced).ravel()
     found = {names[k]: x for k, x in fit_of(idata).select(positions).draws.items() if k in names}
-    found["diverging"] = idata["sample_stats"]["diverging"].values.ravel()[positions]
+    found["diverging"] = np.ravel(idata["sample_stats"]["diverging"])[positions]
     return xr.DataTree(
         xr.Dataset({k: (("draw", f"{k} axis")[: x.ndim], x) for k, x in found.items()})
     )
