@@ -6,8 +6,10 @@ import volzoo as vz
 from tests.zoo import ZOO, model_of, simulated
 from volzoo.core.specification import specification_of
 from volzoo.inference.density import posterior_gradient, posterior_lanes
-from volzoo.native.compiler import compile_function
+from volzoo.native.compiler import compile_function, compile_gradient
 from volzoo.native.lanes import Lanes
+from volzoo.native.vector_math import VECTOR
+from volzoo.recursions import recur
 
 QUICK = ["garch", "egarch", "ms_garch", "lstar"]
 FILTERED = [x for x in ZOO if x not in ("sv_lstar", "factor_sv")]
@@ -55,3 +57,27 @@ def test_a_result_over_time_is_declined_and_still_right():
         [0, 2, 4],
         [0, 3, 6],
     ]
+
+
+@pytest.mark.parametrize("series", [2, 3, 8, 11])
+@pytest.mark.parametrize("backward", [False, True])
+def test_a_batch_of_recursions_shares_the_lanes_and_equals_each_alone(series, backward):
+    def step(row, state, values):
+        level = values["beta"] * state["level"] + row["y"] * pt.exp(-pt.abs(state["older"]))
+        return {"level": level, "older": state["level"]}, {"level": level}
+
+    def compiled(width):
+        beta, y = pt.vector(shape=(width,)), pt.matrix(shape=(None, width))
+        start = {"level": beta**2, "older": np.ones(width)}
+        final, paths = recur(step, {"y": y}, start, {"beta": beta}, backward=backward)
+        return compile_gradient([beta, y], (paths["level"] ** 2).sum() + final["older"].sum(), 2)
+
+    rng = np.random.default_rng(series)
+    beta, y = rng.uniform(size=series), rng.standard_normal((37, series))
+    together, alone = compiled(series), compiled(1)
+    costs, by_beta, by_y = zip(*(alone(beta[[i]], y[:, [i]]) for i in range(series)), strict=True)
+    for found, expected in zip(
+        together(beta, y), (sum(costs), np.concatenate(by_beta), np.hstack(by_y)), strict=True
+    ):
+        np.testing.assert_allclose(found, expected, rtol=1e-10)
+    assert (f"bitcast {VECTOR} %r" in together.source.partition("ret i64 0")[0]) == (series > 2)

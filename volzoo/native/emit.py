@@ -7,7 +7,8 @@ rows of `padded(length)` doubles. It returns 1 if there is no memory for its wor
 import itertools
 from collections.abc import Collection, Iterable, Iterator, Sequence
 
-from volzoo.native.expression import C_LIBRARY, Node, Value
+from volzoo.native.bundles import Column, bundles
+from volzoo.native.expression import C_LIBRARY, Node, Value, varies
 from volzoo.native.moves import MOVE_FUNCTIONS
 from volzoo.native.schedule import Pass, schedule
 from volzoo.native.vector_math import (
@@ -77,6 +78,7 @@ class Writer:
         self._rows = {node: row for row, node in enumerate(stored)}
         # Valid within one pass.
         self._local: dict[Node, str] = {}
+        self._lanes: dict[tuple[Value, ...], str] = {}
         self._type = "double"
         self._time = ""
 
@@ -188,8 +190,10 @@ no_memory:
             return self._leaf(node)
         if node.op == "final":
             return self._finals[node.operands[0]]
+        return self._operation(node, *[self.operand(arg) for arg in node.args])
+
+    def _operation(self, node: Node, first: str, *rest: str) -> str:
         kind, flags = self._type, FLAGS if self._type == VECTOR else "i1"
-        first, *rest = [self.operand(arg) for arg in node.args]
         if node.op in _ARITHMETIC:
             return self.put(f"{_ARITHMETIC[node.op]} contract {kind} {first}, {rest[0]}")
         if node.op == "neg":
@@ -209,6 +213,35 @@ no_memory:
             )
         return self._call(node.op, [first, *rest])
 
+    def _packed(self, values: tuple[Value, ...]) -> str:
+        """Return a vector with a value in each lane. Spare lanes repeat the last."""
+        if values not in self._lanes:
+            vector = self._broadcast(self.operand(values[-1]))
+            for lane, value in enumerate(values[:-1] if len(set(values)) > 1 else ()):
+                number = f"double {self.operand(value)}"
+                vector = self.put(f"insertelement {VECTOR} {vector}, {number}, i32 {lane}")
+            self._lanes[values] = vector
+        return self._lanes[values]
+
+    def _packed_arguments(self, column: Column) -> list[str]:
+        return [self._packed(x) for x in zip(*(node.args for node in column), strict=True)]
+
+    def _unpack(self, column: Column, wanted: Collection[Node]) -> None:
+        for lane, node in enumerate(column):
+            if node in wanted:
+                vector = self._lanes[column]
+                self._local[node] = self.put(f"extractelement {VECTOR} {vector}, i32 {lane}")
+
+    def _write_bundles(self, columns: Sequence[Column], loop: Pass, name: str) -> None:
+        for column in columns:
+            if not column[0].is_state:
+                arguments, self._type = self._packed_arguments(column), VECTOR
+                self._lanes[column], self._type = self._operation(column[0], *arguments), "double"
+            self._unpack(column, loop.stores)
+        for column in (x for x in columns if x[0].is_state):
+            following = f"{VECTOR} {self._packed(tuple(x.args[1] for x in column))}"
+            self.lines.append(f"%{name}_{column[0].index} = bitcast {following} to {VECTOR}")
+
     def write_scalars(self, nodes: Collection[Node]) -> None:
         self._type, self._local = "double", {}
         for node in self._in_blocks(nodes):
@@ -226,12 +259,20 @@ no_memory:
     def write_loop(self, loop: Pass) -> None:
         self._type, self._local = VECTOR if loop.kind == "vector" else "double", {}
         name, entered_from = f"loop{next(self._registers)}", self._block
-        carried = {state: ("double", self.operand(state.args[0])) for state in loop.states}
+        columns, self._lanes = bundles(loop), {}
+        bundled = {node for column in columns for node in column}
+        carried = {x: ("double", self.operand(x.args[0])) for x in loop.states if x not in bundled}
+        states = [column for column in columns if column[0].is_state]
+        carried |= {x[0]: (VECTOR, self._packed(tuple(y.args[0] for y in x))) for x in states}
         carried |= {total: EMPTY_TOTALS[total.op] for total in loop.totals}
         for node in in_order(loop.body):
             for operand in node.operands:
                 if not operand.varies:
                     self.operand(operand)
+        for column in columns:
+            for arguments in zip(*(node.args for node in column), strict=True):
+                if not any(map(varies, arguments)):
+                    self._packed(arguments)
         series = [*loop.states, *loop.body, *loop.loads]
         constant = not all(isinstance(x, Node) and x.varies for _, x in loop.outputs)
         end = self._periods(0 if constant else max((x.extent for x in series), default=0))
@@ -242,12 +283,15 @@ no_memory:
             self._local[node] = self.put(
                 f"phi {kind} [{first}, %{entered_from}], [%{name}_{node.index}, %{name}_again]"
             )
+        self._lanes |= {column: self._local[column[0]] for column in states}
         more = self.put(f"icmp slt i64 {count}, {end}")
         self.lines.append(f"br i1 {more}, label %{name}_body, label %{name}_end")
         self._start_block(f"{name}_body")
-        self._write_body(loop, name, count, end)
+        self._write_body(loop, name, count, end, columns)
         self.lines += [f"br label %{name}_again", f"{name}_again:", f"br label %{name}"]
         self._start_block(f"{name}_end")
+        for column in states:
+            self._unpack(column, column)
         self._finals |= {state: self._local[state] for state in loop.states}
         for total in loop.totals:
             lanes, reduction = self._local[total], f"llvm.vector.reduce.fadd.v{LANES}f64"
@@ -257,7 +301,10 @@ no_memory:
                 f"call reassoc double @{reduction}(double 0.0, {VECTOR} {lanes})"
             )
 
-    def _write_body(self, loop: Pass, name: str, count: str, end: str) -> None:
+    def _write_body(
+        self, loop: Pass, name: str, count: str, end: str, columns: Sequence[Column]
+    ) -> None:
+        bundled = {node for column in columns for node in column}
         self.lines.append(
             f"%{name}_count = add i64 {count}, {LANES if self._type == VECTOR else 1}"
         )
@@ -267,13 +314,14 @@ no_memory:
         for node in in_order(loop.loads):
             cell = self._cell(*self._place(node))
             self._local[node] = self.put(f"load {self._type}, ptr {cell}, align 8")
-        for node in self._in_blocks(loop.body):
+        for node in self._in_blocks(loop.body - bundled):
             self._local[node] = self._compute(node)
+        self._write_bundles(columns, loop, name)
         for node in in_order(loop.stores):
             self._store(node, "%work", self._rows[node])
         for row, value in loop.outputs:
             self._store(value, "%series_out", row)
-        for state in loop.states:
+        for state in (x for x in loop.states if x not in bundled):
             following = self.operand(state.args[1])
             self.lines.append(f"%{name}_{state.index} = bitcast double {following} to double")
         inside: dict[int, str] = {}
