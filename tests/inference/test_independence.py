@@ -210,3 +210,15 @@ def test_a_first_fit_imports_only_what_it_needs(tmp_path):
     # Loading finds the model's classes though no factory has been used.
     code = f"print(len(vz.volatility(vz.load({str(tmp_path / 'fit.nc')!r}))))"
     assert int(in_a_new_process(code).stdout) == len(vz.datasets.sp500("2015", "2017"))
+
+
+def test_nuts_does_not_wait_for_arviz_and_leaves_it_whole():
+    code = """
+        import sys
+        model = vz.garch(vz.datasets.sp500("2015", "2017"))
+        idata = vz.sample(model, random_seed=1, progressbar=False)
+        print([name for name in ("arviz", "matplotlib", "statsmodels") if name in sys.modules])
+        import arviz, nutpie
+        print(len(arviz.summary(idata)), sys.modules["nutpie.sample"].arviz.ess is arviz.ess)
+    """
+    assert in_a_new_process(code).stdout.split() == ["[]", "4", "True"]

@@ -15,7 +15,7 @@ import pandas as pd
 import pytensor.tensor as pt
 
 from volzoo.base.errors import warn
-from volzoo.base.imports import imported
+from volzoo.base.imports import imported_nutpie
 from volzoo.native.compiler import Function, compile_gradient
 from volzoo.native.kernel import Kernel
 from volzoo.native.machine import compiled_once, load
@@ -162,7 +162,7 @@ def _in_machine_code(
 
 @compiled_once
 def _bridge_works() -> bool:
-    nutpie = imported("nutpie")
+    nutpie = imported_nutpie()
     point = pt.vector(shape=(1,))
     kernel: Any = compile_gradient([point], -(point**2).sum())
     try:

@@ -7,7 +7,7 @@ import numpy as np
 import pymc as pm
 import xarray as xr
 
-from volzoo.base.imports import imported
+from volzoo.base.imports import imported_nutpie
 from volzoo.core.specification import Specification
 from volzoo.inference.density import posterior_gradient
 from volzoo.inference.model_posterior import ModelPosterior
@@ -34,7 +34,7 @@ def run_nutpie(
     progressbar: bool = False,
 ) -> tuple[np.ndarray, xr.Dataset]:
     """Return the draws of a bridged model's `point`, and the sampler's statistics."""
-    nutpie = imported("nutpie")
+    nutpie = imported_nutpie()
     running = nutpie.sample(
         model,
         draws=draws,
