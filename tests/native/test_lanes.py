@@ -7,6 +7,7 @@ from tests.zoo import ZOO, model_of, simulated
 from volzoo.core.specification import specification_of
 from volzoo.inference.density import posterior_gradient, posterior_lanes
 from volzoo.native.compiler import compile_function, compile_gradient
+from volzoo.native.kernel import Buffers
 from volzoo.native.lanes import Lanes
 from volzoo.native.vector_math import VECTOR
 from volzoo.recursions import recur
@@ -81,3 +82,20 @@ def test_a_batch_of_recursions_shares_the_lanes_and_equals_each_alone(series, ba
     ):
         np.testing.assert_allclose(found, expected, rtol=1e-10)
     assert (f"bitcast {VECTOR} %r" in together.source.partition("ret i64 0")[0]) == (series > 2)
+
+
+@pytest.mark.parametrize("rows", [1, 4, 9])
+def test_rows_that_run_abreast_equal_rows_that_run_alone(rows):
+    def step(row, state, values):
+        level = row["y"] + values["beta"] / (1 + state["level"] ** 2)
+        return {"level": level}, {"level": level}
+
+    beta, y = pt.vector(shape=(2,)), pt.vector()
+    path = recur(step, {"y": y}, {"level": beta[1]}, {"beta": beta[0]})[1]["level"]
+    kernel, rng = compile_gradient([beta, y], (path**2).sum(), 2), np.random.default_rng(0)
+    buffers = Buffers(kernel, rows, 21)
+    given = rng.standard_normal((rows, 2)), rng.standard_normal((rows, 21))
+    buffers.inputs[0][...], buffers.inputs[1][...] = given
+    buffers.run()
+    for found, expected in zip(buffers.outputs, kernel(*given), strict=True):
+        np.testing.assert_allclose(found, expected, rtol=1e-12)

@@ -51,7 +51,7 @@ class Independence(Ensemble):
     tune: ClassVar[int] = 400
     fallback: ClassVar[type[Method]] = Nuts
     # About how many proposals a chain accepts between two draws.
-    moves: ClassVar[float] = 1.8
+    moves: ClassVar[float] = 2.4
     power: ClassVar[float] = 1.5
 
     def __init__(self, specification: Specification) -> None:

@@ -25,7 +25,10 @@ def pareto_fit(excess: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     count = excess.shape[1]
     ranks, quartile = np.arange(30 + int(np.sqrt(count))) + 0.5, excess[:, int(count / 4 - 0.5)]
     thetas = 1 / excess[:, -1] + (1 - np.sqrt(len(ranks) / ranks))[:, None] / (3 * quartile)
-    shapes = np.array([_shape_at()(theta, excess)[0] for theta in thetas])
+    if len(excess) == 1:
+        shapes = _shape_at()(thetas[:, 0], excess[0])[0][:, None]
+    else:
+        shapes = np.array([_shape_at()(theta, excess)[0] for theta in thetas])
     theta = (thetas * special.softmax(count * (np.log(-thetas / shapes) - shapes), axis=0)).sum(
         axis=0
     )

@@ -43,6 +43,7 @@ end:
   ret i64 %status
 }
 """
+ABREAST = 4
 _INTEGER, _POINTER = ctypes.c_int64, ctypes.c_void_p
 
 
@@ -163,7 +164,7 @@ class Kernel:
         series = [Slot((), 0, node.extent) for node in space.series.values()]
         self.inputs = Layout([*given.slots, Slot((len(space.scalars),)), *series])
         self.outputs = Layout(Slot(x.values.shape, x.axis, x.extent) for x in self._results)
-        self.arguments = given.slots
+        self.arguments, self._body = given.slots, body
 
     @staticmethod
     def _leaves(tape: Tape, slot: Slot) -> Traced:
@@ -174,12 +175,23 @@ class Kernel:
             cells if slot.axis is None else np.expand_dims(cells, slot.axis), slot.axis, slot.extent
         )
 
+    @cached_property
+    def abreast(self) -> "Kernel":
+        """The kernel that does `ABREAST` rows in one call, so that their recursions share lanes."""
+        size = len(self.arguments)
+
+        def body(space: Workspace, given: list[Traced]) -> list[Traced]:
+            rows = (given[i : i + size] for i in range(0, len(given), size))
+            return [result for row in rows for result in self._body(space, row)]
+
+        return Kernel(self.arguments * ABREAST, body)
+
     def pack(self, arrays: Sequence[Any]) -> tuple[int, np.ndarray, np.ndarray]:
         return self.inputs.pack([*arrays, *self._data], self.periods)
 
     def __getstate__(self) -> dict[str, Any]:
         """Send the source to another process, which loads it again."""
-        return {k: x for k, x in vars(self).items() if k not in ("_results", "code")} | {
+        return {k: x for k, x in vars(self).items() if k not in ("_results", "code", "_body")} | {
             "source": self.source
         }
 
@@ -240,11 +252,17 @@ class Kernel:
 class Buffers:
     """A kernel's arguments and results for some rows, kept in place between calls.
 
-    Write into `inputs`, call `run`, and read `outputs`, each of which has the rows first.
+    Write into `inputs`, call `run`, and read `outputs`, each of which has the rows first. Running
+    them `abreast` takes longer to compile, and pays where the calls are many.
     """
 
     def __init__(
-        self, kernel: Kernel, rows: int, length: int, inputs_of: "Buffers | None" = None
+        self,
+        kernel: Kernel,
+        rows: int,
+        length: int,
+        inputs_of: "Buffers | None" = None,
+        abreast: bool = True,
     ) -> None:
         self._blocks: list[np.ndarray] = [
             np.zeros(shape)
@@ -255,4 +273,17 @@ class Buffers:
             self._blocks[:2] = inputs_of._blocks[:2]
         self.inputs = kernel.inputs.unpack(length, *self._blocks[:2])
         self.outputs = kernel.outputs.unpack(length, *self._blocks[2:])
-        self.run = _repeater(kernel.code.address, length, rows, self._blocks)
+        grouped = rows - rows % ABREAST if abreast else 0
+        self._calls = []
+        if grouped:
+            groups = [x[:grouped].reshape(grouped // ABREAST, -1) for x in self._blocks]
+            self._calls.append(
+                _repeater(kernel.abreast.code.address, length, len(groups[0]), groups)
+            )
+        if rest := rows - grouped:
+            others = [x[grouped:] for x in self._blocks]
+            self._calls.append(_repeater(kernel.code.address, length, rest, others))
+
+    def run(self) -> None:
+        for call in self._calls:
+            call()

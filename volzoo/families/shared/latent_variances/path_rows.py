@@ -158,8 +158,9 @@ class PathRows:
     """Rows with a vector of parameters and a path each. `heights` are their joint log densities."""
 
     def __init__(self, model: OnePath, rows: int, length: int) -> None:
-        self._process, (*kernels, end) = model.process, path_kernels(model)
-        self._entry, self._value, self._kick = (Buffers(x, rows, length) for x in kernels)
+        self._process, (entry, *kernels, end) = model.process, path_kernels(model)
+        self._entry = Buffers(entry, rows, length, abreast=False)
+        self._value, self._kick = (Buffers(x, rows, length) for x in kernels)
         self._end = Buffers(end, rows, length, inputs_of=self._kick)
         self.vectors, self.u = self._kick.inputs[1], self._value.inputs[1]
         self.paths, self.heights = np.zeros((rows, length)), np.zeros(rows)
