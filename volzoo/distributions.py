@@ -85,7 +85,7 @@ class _Standardised:
 
 
 def _standardised(title: str, name: str) -> type:
-    shape = {x.name: 0.9 if x.name == "skew" else 5 for x in _innovations.get(name).parameters()}
+    shape = {x.name: 5 if x.name == "nu" else 0.9 for x in _innovations.get(name).parameters()}
     given = "".join(f", {key}={value}" for key, value in shape.items())
     doc = f"""`mu` + `sigma` z, where z has the factories' ``dist="{name}"``, with mean 0 and variance 1.
 
@@ -107,6 +107,9 @@ _CLASSES = distribution_classes() | {
         "SkewT": "skew_t",
         "SkewGED": "skew_ged",
         "AsymmetricLaplace": "asym_laplace",
+        "GeneralisedT": "generalised_t",
+        "Slash": "slash",
+        "JohnsonSU": "johnson_su",
     }.items()
 }
 globals().update(_CLASSES)

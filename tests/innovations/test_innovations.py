@@ -4,7 +4,7 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 import pytest
-from scipy import integrate, stats
+from scipy import integrate, special, stats
 
 import volzoo as vz
 from volzoo.native.compiler import evaluate
@@ -18,6 +18,9 @@ SHAPES = {
     "skew_t": {"nu": 6.0, "skew": 0.8},
     "skew_ged": {"nu": 0.8, "skew": 1.2},
     "asym_laplace": {"skew": 0.7},
+    "generalised_t": {"eta": 0.8, "nu": 4.0},
+    "slash": {"nu": 5.5},
+    "johnson_su": {"nu": 1.5, "asymmetry": -0.6},
     "unstandardised_laplace": {"skew": 0.7},
 }
 each = pytest.mark.parametrize("name", SHAPES)
@@ -87,7 +90,7 @@ def test_tail_moments_equal_quadrature(name, power):
     np.testing.assert_allclose(evaluate([pt.as_tensor(x) for x in moments]), expected, rtol=1e-6)
 
 
-@pytest.mark.parametrize("name", ["t", "skew_t"])
+@pytest.mark.parametrize("name", ["t", "skew_t", "generalised_t", "slash"])
 def test_moments_beyond_the_degrees_of_freedom_are_infinite(name):
     assert np.isposinf(evaluate(vz.innovations.get(name).tail_moments(7, symbolic(name)))).all()
 
@@ -115,3 +118,30 @@ def test_bad_shapes_are_named():
         vz.innovations.StudentT().cdf(0.0, nu=1.5)
     with pytest.raises(ValueError, match="'nu', 'skew'"):
         vz.innovations.get("skew_t").cdf(0.0, nu=5)
+
+
+@pytest.mark.parametrize(("nu", "asymmetry"), [(0.6, 1.0), (1.5, -0.6), (30.0, 2.0)])
+def test_johnsons_su_equals_scipys(nu, asymmetry):
+    peer, z = stats.johnsonsu(-asymmetry, nu), np.linspace(-9, 9, 25)
+    law, shape = vz.innovations.JohnsonSU(), {"nu": nu, "asymmetry": asymmetry}
+    expected = peer.logpdf(peer.mean() + peer.std() * z) + np.log(peer.std())
+    np.testing.assert_allclose(law.logpdf(z, **shape), expected, rtol=1e-9)
+    tensors = {k: pt.constant(x, dtype="float64") for k, x in shape.items()}
+    assert sum(evaluate(law.tail_moments(2, tensors))) == pytest.approx(1, abs=1e-7)
+
+
+def test_the_generalised_t_holds_students_t_and_tends_to_the_ged():
+    z, get = np.linspace(-5, 5, 21), vz.innovations.get
+    general = get("generalised_t")
+    np.testing.assert_allclose(general.logpdf(z, eta=1, nu=3), get("t").logpdf(z, nu=6))
+    np.testing.assert_allclose(
+        general.logpdf(z, eta=0.7, nu=1e7), get("ged").logpdf(z, nu=1.4), atol=1e-5
+    )
+
+
+@pytest.mark.parametrize("nu", [2.01, 3.0, 7.5, 20.0, 49.9])
+def test_the_slash_equals_its_closed_form_at_every_size(nu):
+    z, variance = np.r_[0, np.geomspace(1e-3, 1e4, 400)], nu / (nu - 2)
+    a, x = (nu + 1) / 2, z**2 * variance / 2
+    expected = np.log(special.hyp1f1(a, a + 1, -x) * nu / (nu + 1) * np.sqrt(variance / 2 / np.pi))
+    np.testing.assert_allclose(vz.innovations.Slash().logpdf(z, nu=nu), expected, atol=1e-11)

@@ -2,15 +2,20 @@
 
 from volzoo.base.errors import choose
 from volzoo.innovations.base import Innovations
+from volzoo.innovations.heavy_tailed import GeneralisedT, Slash
+from volzoo.innovations.johnson import JohnsonSU
 from volzoo.innovations.skewed import Skewed, UnstandardisedLaplace
 from volzoo.innovations.symmetric import GED, Laplace, Normal, StudentT, Symmetric
 
 __all__ = [
     "GED",
+    "GeneralisedT",
     "Innovations",
+    "JohnsonSU",
     "Laplace",
     "Normal",
     "Skewed",
+    "Slash",
     "StudentT",
     "Symmetric",
     "UnstandardisedLaplace",
@@ -26,6 +31,9 @@ _BY_NAME: dict[str, Innovations] = {
     "skew_t": Skewed(StudentT()),
     "skew_ged": Skewed(GED()),
     "asym_laplace": Skewed(Laplace()),
+    "generalised_t": GeneralisedT(),
+    "slash": Slash(),
+    "johnson_su": JohnsonSU(),
     "unstandardised_laplace": UnstandardisedLaplace(),
 }
 
@@ -37,7 +45,8 @@ def get(dist: str | Innovations) -> Innovations:
     ----------
     dist : str or Innovations
         ``"normal"``, ``"t"``, ``"ged"``, ``"laplace"``, ``"skew_normal"``, ``"skew_t"``,
-        ``"skew_ged"``, ``"asym_laplace"`` or ``"unstandardised_laplace"``.
+        ``"skew_ged"``, ``"asym_laplace"``, ``"generalised_t"``, ``"slash"``, ``"johnson_su"`` or
+        ``"unstandardised_laplace"``.
 
     Examples
     --------
