@@ -20,7 +20,7 @@ from scipy import ndimage, special, stats
 
 import volzoo as vz
 from volzoo.core.fit import Fit, fit_of
-from volzoo.core.protocols import DiscreteOrders, OwnData, ask
+from volzoo.core.protocols import DiscreteOrders, FurtherObservations, ask, with_simulated
 from volzoo.core.specification import Specification, specification_of
 from volzoo.inference.convergence import flattened, listed_elements
 from volzoo.inference.rank_diagnostics import r_hat_and_ess
@@ -123,10 +123,11 @@ def _prior_predictive(
     family = reference.family
     for left_out in range(MOST_TRIES):
         truth = {k: x[None] for k, x in draw_prior(family.space, reference.statistics, rng).items()}
-        y = family.simulate(truth, reference.series, rng, like_data=True)["y"][0]
-        if _is_tame(y):
-            y = np.where(np.isnan(reference.series["y"]), np.nan, y)
-            return truth, ask(family, OwnData).with_observations(reference.data, y), left_out
+        paths = family.simulate(truth, reference.series, rng, like_data=True)
+        further = (paths[name] for name in ask(family, FurtherObservations).companions)
+        if _is_tame(paths["y"][0]) and all((np.abs(np.log(x)) < FARTHEST).all() for x in further):
+            paths["y"] = np.where(np.isnan(reference.series["y"]), np.nan, paths["y"])
+            return truth, with_simulated(family, reference.data, paths), left_out
     raise RuntimeError(f"All of {MOST_TRIES} series from the prior explode or freeze.")
 
 

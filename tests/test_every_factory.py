@@ -10,14 +10,14 @@ from matplotlib import pyplot
 
 import volzoo as vz
 from tests.helpers import quiet_sample
-from tests.zoo import EVERY, ZOO, model_of, simulated
+from tests.zoo import EVERY, ZOO, further, model_of, simulated
 
 SERIAL = {
     "executor": "serial",
     "progressbar": False,
     "fit_options": {"draws": 20, "tune": 40, "chains": 1},
 }
-REGIMES = {"switching_variance", "sw_garch", "sw_aparch", "ms_garch", "state_space"}
+REGIMES = {"switching_variance", "switching_ar", "sw_garch", "sw_aparch", "ms_garch", "state_space"}
 SEVERAL, SMOOTH = {"dcc", "ccc", "bekk", "factor", "factor_sv"}, {"lstar", "sv_lstar"}
 MAXIMISED = set(ZOO) - {"sv_lstar", "factor_sv"}
 # Functions that concern some models only. The others must refuse, with a reason.
@@ -31,6 +31,8 @@ ONLY = {
     "states": {"state_space", "sv", "sv_lstar", "factor", "factor_sv"},
     "risk_contributions": SEVERAL,
     "spillovers": {"bekk"},
+    "variance_components": {"component_garch", "garch_midas"},
+    "influence": set(ZOO) - {"figarch"},
     "factor_scores": {"factor", "factor_sv"},
     "properties": set(ZOO) - SMOOTH - {"factor"},
 }
@@ -55,6 +57,7 @@ OF_A_FIT = [
     "states",
     "summary",
     "transition_function",
+    "variance_components",
     "volatility",
     "zero_variance",
 ]
@@ -66,8 +69,10 @@ OF_DATA = {
     "describe",
     "linearity_test",
     "log_returns",
+    "midas_lags",
     "plain_scan",
     "read_prices",
+    "realized_variance",
     "select_order",
 }
 
@@ -75,6 +80,8 @@ OF_DATA = {
 def calls(name, y, idata, folder):
     (keywords, params), model = ZOO[name], model_of(name, y)
     paths, first = vz.forecast(idata, 3, random_seed=1), vz.summary(idata)["mean"]
+    new = simulated(name, 3).set_axis(pd.bdate_range(y.index[-1], periods=4)[1:])
+    future = further(name, new) | {k: x for k, x in keywords.items() if k == "x"}
     ours = {x: lambda x=x: getattr(vz, x)(idata) for x in OF_A_FIT}
     return ours | {
         "simulate": lambda: y,
@@ -90,7 +97,7 @@ def calls(name, y, idata, folder):
         "lfo_cv": lambda: (
             vz.lfo_cv(idata, idata.log_likelihood.sizes["time"] - 1, **SERIAL["fit_options"]).elpd
         ),
-        "forecast": lambda: vz.forecast(idata, 2, simulated(name, 3).to_numpy())["y"],
+        "forecast": lambda: vz.forecast(idata, 2, new, future=future)["y"],
         "value_at_risk": lambda: vz.value_at_risk(paths, cumulative=True),
         "expected_shortfall": lambda: vz.expected_shortfall(paths),
         "combine_forecasts": lambda: vz.value_at_risk(vz.combine_forecasts({"a": paths}, {"a": 1})),

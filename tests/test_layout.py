@@ -17,7 +17,8 @@ assert vz.__file__.startswith({folder!r}) and len(vz.__all__) < {names}
 for name, entry in ENTRIES.items():
     if entry.summary:
         assert name.replace("_", "-") in MODELS
-        vz.simulate(getattr(vz, name), entry.params, 5, **entry.keywords)
+        x = {{"x": vz.datasets.wti().resample("MS").std()}} if "x" in entry.needs else {{}}
+        vz.simulate(getattr(vz, name), entry.params, 5, **entry.keywords, **x)
 """
 
 

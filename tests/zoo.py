@@ -1,15 +1,20 @@
 """Every factory, with keywords and parameter values from which to simulate it."""
 
+import numpy as np
+import pandas as pd
 import pytest
 
 import volzoo as vz
 import volzoo.families
 from tests.helpers import at
+from volzoo.base.labels import as_frame
 from volzoo.core.fit import fit_at
 from volzoo.core.registry import ENTRIES
 from volzoo.core.specification import specification_of
 
 ZOO = {name: (dict(x.keywords), dict(x.params)) for name, x in ENTRIES.items() if x.summary}
+MONTHLY = pd.Series(np.sin(np.arange(600) / 3), pd.date_range("2010", periods=600, freq="MS"))
+ZOO["garch_midas"][0].update(x=MONTHLY, lags=6)
 GARCH = ZOO["ts_garch"][1]
 # One factory of each kind. The others run with the slow tests.
 KINDS = [
@@ -33,8 +38,19 @@ def simulated(name, steps, seed=1):
     ].to_pandas()
 
 
+def measure_of(y):
+    """Return a made-up realized variance for each of the returns."""
+    values = np.nan_to_num(as_frame("y", y).iloc[:, 0].to_numpy(float))
+    return (np.abs(values) + 0.3) * (1.5 + np.cos(np.arange(len(values))))
+
+
+def further(name, y):
+    """Return the keyword of any series that the factory needs and that goes with `y`."""
+    return {"realized": measure_of(y)} if "realized" in ENTRIES[name].needs else {}
+
+
 def model_of(name, y):
-    return getattr(vz, name)(y, **ZOO[name][0])
+    return getattr(vz, name)(y, **ZOO[name][0] | further(name, y))
 
 
 def truth_on(name, y):

@@ -26,8 +26,13 @@ if TYPE_CHECKING:
     from volzoo.families.factor.factories import *
     from volzoo.families.garch.factories import *
     from volzoo.families.garch.standalone import *
+    from volzoo.families.long_memory.factories import *
     from volzoo.families.lstar.factories import *
     from volzoo.families.lstar.linearity import *
+    from volzoo.families.midas.drivers import *
+    from volzoo.families.midas.factories import *
+    from volzoo.families.realized.factories import *
+    from volzoo.families.realized.measures import *
     from volzoo.families.state_space.factories import *
     from volzoo.families.stochastic.factories import *
     from volzoo.families.switching.factories import *

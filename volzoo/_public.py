@@ -17,7 +17,7 @@ from volzoo.assessment.series_tests import describe
 from volzoo.assessment.spillovers import spillovers
 from volzoo.assessment.states import factor_scores, states
 from volzoo.assessment.study import Study, simulation_study
-from volzoo.assessment.summaries import properties, summary, volatility
+from volzoo.assessment.summaries import properties, summary, variance_components, volatility
 from volzoo.base.errors import ApproximationWarning, ConvergenceWarning, DataWarning, InputError
 from volzoo.core.evaluation import loglik, simulate
 from volzoo.forecasting.backtest import backtest
@@ -101,6 +101,7 @@ __all__ = [
     "summary",
     "transition_function",
     "value_at_risk",
+    "variance_components",
     "volatility",
     "zero_variance",
 ]

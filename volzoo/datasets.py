@@ -11,7 +11,7 @@ import pandas as pd
 from volzoo.base.errors import DataWarning, InputError
 from volzoo.io.returns import log_returns
 
-__all__ = ["euro_rates", "lynx", "nasdaq", "sp500", "wti"]
+__all__ = ["euro_rates", "lynx", "nasdaq", "sp500", "sp500_bars", "wti"]
 
 
 def _table(name: str) -> pd.DataFrame:
@@ -64,6 +64,24 @@ def sp500(start: Any = None, end: Any = None, *, prices: bool = False) -> pd.Ser
     1927
     """
     return _series("sp500", "Close", start, end, prices)
+
+
+def sp500_bars(start: Any = None, end: Any = None) -> pd.DataFrame:
+    """Return the S&P 500's daily `open`, `high`, `low` and `close`, 1999 to 2018 (source: Yahoo Finance).
+
+    Before 2006 the open is mostly a copy of the previous close.
+
+    Parameters
+    ----------
+    start, end : str or date, optional
+
+    Examples
+    --------
+    >>> vz.datasets.sp500_bars("2018").shape
+    (251, 4)
+    """
+    bars = _table("sp500")[["Open", "High", "Low", "Close"]].rename(columns=str.lower)
+    return _between("sp500_bars", bars, start, end, prices=True)
 
 
 def nasdaq(start: Any = None, end: Any = None, *, prices: bool = False) -> pd.Series:

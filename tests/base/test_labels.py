@@ -23,6 +23,7 @@ DAYS = pd.bdate_range("2020-01-01", periods=130, name="date")
 WHOLE = pd.DataFrame(RNG.normal(size=(130, 3)) * [3, 1, 0.5], DAYS, ASSETS)
 PANEL, Y = WHOLE[:120], WHOLE["gold"][:120]
 X = pd.DataFrame(RNG.random((130, 2)), DAYS, ["a", "b"])
+WEEKLY = X[DAYS.dayofweek == 4]
 WEIGHTS = pd.Series([0.2, 0.5, 0.3], ASSETS)
 CORRELATION = pd.DataFrame([[1, 0.5, 0.1], [0.5, 1, -0.3], [0.1, -0.3, 1]], ASSETS, ASSETS)
 MARGINS = {
@@ -107,7 +108,7 @@ def first_fit(fits):
 
 
 def own_likelihood(name, y):
-    params = ZOO[name][1]
+    params, y = ZOO[name][1], y**2 if ENTRIES[name].takes == "variances" else y
     if y.ndim == 1:
         return lambda change: vz.loglik(model_of(name, change(y)), params)
     return lambda change: vz.loglik(model_of(name, change(y, keep_columns=True)), params)
@@ -116,6 +117,18 @@ def own_likelihood(name, y):
 # By public function, a call in which `c` changes each labelled input.
 CALLS = {
     **{name: own_likelihood(name, PANEL if ENTRIES[name].several_series else Y) for name in ZOO},
+    "realized_garch": lambda c: vz.loglik(
+        vz.realized_garch(Y, c(X["a"])), ZOO["realized_garch"][1]
+    ),
+    "garch_midas": lambda c: vz.loglik(
+        vz.garch_midas(Y[30:], c(WEEKLY), 3), ZOO["garch_midas"][1] | {"theta": c(SLOPES["coef"])}
+    ),
+    "midas_lags": lambda c: vz.midas_lags(
+        c(WEEKLY), DAYS[30:], c(pd.Series({"a": 2, "b": 3}))
+    ).sort_index(axis=1),
+    "realized_variance": lambda c: vz.realized_variance(
+        c(vz.datasets.sp500_bars("2018-12").rename_axis("date"))
+    ),
     "custom_garch": lambda c: vz.loglik(
         vz.custom_garch(Y, vz.equations.Garch(), exog=c(X), variance_exog=c(X)),
         SLOPES | {"coef": c(SLOPES["coef"]), "variance_coef": c(SLOPES["coef"] ** 2)},
@@ -203,6 +216,7 @@ OTHERS = {
     "spillovers",
     "states",
     "transition_function",
+    "variance_components",
 }
 
 

@@ -1,6 +1,7 @@
 """The marginal likelihood, and Bayes factors."""
 
 from collections.abc import Mapping
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -12,8 +13,14 @@ from scipy import special
 
 from volzoo.assessment.bridge import Integral, by_bridge, by_importance
 from volzoo.base.errors import ConvergenceWarning, DataWarning, InputError, listed, warn
-from volzoo.core.fit import Fit, fit_of, is_extended, posterior_of, refuse_a_cut
-from volzoo.core.protocols import CostlyLikelihood, DiscreteOrders, ask, warn_if_approximate
+from volzoo.core.fit import Fit, fit_of, is_extended, posterior_of, refuse_a_cut, specification_in
+from volzoo.core.protocols import (
+    CostlyLikelihood,
+    DiscreteOrders,
+    FurtherObservations,
+    ask,
+    warn_if_approximate,
+)
 from volzoo.core.specification import find_specification
 from volzoo.inference.density import posterior_lanes, prior_density
 from volzoo.inference.model_posterior import ModelPosterior
@@ -208,8 +215,24 @@ def marginal_likelihood(
     return result
 
 
+def _check_same_companions(fits: Mapping[str, xr.DataTree], models: Mapping[str, pm.Model]) -> None:
+    """Refuse Bayes factors between models that explain different series besides y."""
+    explained = {}
+    for name, idata in fits.items():
+        own = specification_in(idata, models.get(name))
+        companions = ask(own.family, FurtherObservations).companions if own else ()
+        explained[name] = [own.series[k].tolist() for k in companions if own]
+    for (first, ours), (second, theirs) in pairwise(explained.items()):
+        if ours != theirs:
+            raise InputError(
+                f"{first!r} and {second!r} do not explain the same realized measure, so their marginal "
+                'likelihoods are of different data. Use criterion="looic", which is of the returns alone.'
+            )
+
+
 def bayes_factors(fits: Mapping[str, xr.DataTree], models: Mapping[str, pm.Model]) -> pd.DataFrame:
     """Return the table of `compare` for the criterion "evidence"."""
+    _check_same_companions(fits, models)
     rows = {k: _estimate(x, models.get(k), np.random.default_rng(0)) for k, x in fits.items()}
     _note_scaled(list(dict.fromkeys(k for x in rows.values() for k in x.attrs["priors_from_data"])))
     table = pd.DataFrame([x.to_numpy() for x in rows.values()], list(rows), ["evidence", "mcse"])

@@ -8,6 +8,7 @@ import xarray as xr
 
 from volzoo.base.errors import InputError, check_choice, number_between
 from volzoo.core.fit import fit_of
+from volzoo.core.protocols import FurtherObservations, ask
 
 _QUIET_PERIODS, _DRAWS, _SHOCKS = 100, 100, np.linspace(-4, 4, 33)
 
@@ -30,7 +31,7 @@ def news_impact(
     """Return Var(yₜ₊₁ | past) as a function of yₜ (Engle and Ng, 1993).
 
     The past is 100 typical periods: returns one standard deviation above and below their mean in
-    turn, with any regressors at their means.
+    turn, with any regressors at their means. A realized measure is at its expectation given the return.
 
     Parameters
     ----------
@@ -58,9 +59,10 @@ def news_impact(
     mean, sd = series["y"][0].copy(), np.nanstd(fitted["y"], axis=0)
     series["y"][:-2] += np.multiply.outer(np.resize([1, -1], _QUIET_PERIODS), sd)
     shocks, curves = _SHOCKS * sd[column], []
+    family = ask(fit.family, FurtherObservations).driven_by_y()
     for shock in shocks:
         series["y"][-2, *column] = mean[column] + shock
-        variance = fit.family.paths(fit.draws, series, ["variance"], fitted)["variance"]
+        variance = family.paths(fit.draws, series, ["variance"], fitted)["variance"]
         curves.append(variance[:, -1].T[column])
     lower, upper = np.quantile(curves, [tail, 1 - tail], axis=1)
     coords = {"shock": shocks, "lower": ("shock", lower), "upper": ("shock", upper)}

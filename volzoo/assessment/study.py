@@ -14,7 +14,7 @@ from volzoo.assessment.summaries import summary
 from volzoo.base.errors import InputError, number_between, whole_number
 from volzoo.core.evaluation import simulation_fit
 from volzoo.core.family import Arrays, Family
-from volzoo.core.protocols import OwnData, ask
+from volzoo.core.protocols import OwnData, ask, with_simulated
 from volzoo.core.specification import Specification
 from volzoo.inference.convergence import flattened
 from volzoo.inference.many import fit_one, fit_settings, trusted
@@ -69,9 +69,7 @@ def _simulated_data(
         raise InputError("The simulated series overflowed: these parameters are explosive.")
     # Lagged values before the first period are stand-ins, so those rows go.
     skipped = ask(family, OwnData).stand_ins()
-    return (
-        ask(family, OwnData).with_observations(data, paths["y"][0]).isel(time=slice(skipped, None))
-    )
+    return with_simulated(family, data, paths).isel(time=slice(skipped, None))
 
 
 def _replicate(

@@ -9,7 +9,7 @@ import pymc as pm
 import xarray as xr
 
 from volzoo.assessment.user_series import UserSeries, series_or_fit
-from volzoo.base.errors import number_between
+from volzoo.base.errors import InputError, number_between
 from volzoo.core.family import Arrays
 from volzoo.core.fit import Fit, fit_of
 from volzoo.core.protocols import Implications, Layout, ask, lacking
@@ -166,3 +166,40 @@ def volatility(
 
     dims = ask(fit.family, Layout).path_dims("variance")
     return over_time(fit, "volatility", standard_deviation, dims, prob=prob, draws=draws)
+
+
+def variance_components(
+    idata: Any, *, prob: float = 0.9, draws: bool = False, model: pm.Model | None = None
+) -> xr.DataArray:
+    """Return the slow and the quick part of the variance.
+
+    For `component_garch` these are q and h - q, whose sum is h. For `garch_midas` they are τ and g,
+    whose product is h.
+
+    Parameters
+    ----------
+    idata, prob, draws, model
+        As for `volatility`.
+
+    Returns
+    -------
+    DataArray over `time` and `component`, which is "long_run" or "short_run"
+        The posterior mean. Its coordinates `lower` and `upper` hold the band.
+
+    Examples
+    --------
+    >>> parts = vz.variance_components(vz.fit_ml(vz.component_garch(returns)))
+    >>> parts["component"].values.tolist()
+    ['long_run', 'short_run']
+    """
+    fit = fit_of(idata, model)
+    if not (names := ask(fit.family, Implications).components):
+        raise InputError(
+            "This model's variance has no components. Try component_garch or garch_midas."
+        )
+
+    def parts(batch: Arrays) -> np.ndarray:
+        return np.stack(list(fit.family.paths(batch, fit.specification.series, names).values()), -1)
+
+    found = over_time(fit, "variance", parts, ("component",), prob=prob, draws=draws)
+    return found.assign_coords(component=list(names))

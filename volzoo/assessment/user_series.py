@@ -1,5 +1,6 @@
 """One observed variable of a user's own model, read as y = mu + sigma x with x from a family."""
 
+import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -107,7 +108,8 @@ class UserSeries:
         return len(next(iter(self.draws.values())))
 
     def batches(self, positions: np.ndarray, copies: int = 1) -> Iterator[Draws]:
-        size = max(_NUMBERS_PER_BATCH // (copies * self.y.size), 1)
+        width = sum(math.prod(row) for row in list(self.distribution.family.columns().values())[1:])
+        size = max(_NUMBERS_PER_BATCH // (copies * self.y.size * (1 + width)), 1)
         for i in range(0, len(positions), size):
             yield {x: rows[positions[i : i + size]] for x, rows in self.draws.items()}
 
@@ -120,12 +122,9 @@ class UserSeries:
         """Return mu and sigma, and the family's draws and series, with a row for each series."""
         mu, sigma, *parameters = self.evaluate(draws)
         mu, sigma, own = *(self.spread(x, len(self.y)) for x in (mu, sigma)), self.distribution
-        return (
-            mu,
-            sigma,
-            own.by_series(own.named(parameters)),
-            {"y": own.apart((self.y - mu) / sigma)},
-        )
+        series = {"y": (self.y - mu) / sigma} | own.further(parameters)
+        values = own.by_series(own.named(parameters))
+        return mu, sigma, values, {name: own.apart(x) for name, x in series.items()}
 
     def moments(self, draws: Draws) -> tuple[np.ndarray, np.ndarray]:
         """Return the mean and the standard deviation of each observation, given the past."""

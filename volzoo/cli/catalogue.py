@@ -2,6 +2,7 @@
 
 import inspect
 import json
+import re
 from collections.abc import Mapping
 from typing import Any
 
@@ -15,6 +16,8 @@ MODELS = {
     for name, x in ENTRIES.items()
     if x.summary
 }
+# The value of one of these settings names a series: a column of the file, FILE, or FILE#COLUMN.
+SERIES = ("realized", "x", "exog", "variance_exog", "transition_exog")
 
 
 def _value(text: str) -> Any:
@@ -29,16 +32,25 @@ def parse_model(text: str, dist: str | None) -> tuple[str, dict[str, Any]]:
     name, _, settings = text.partition(":")
     check_choice("model", name := name.strip().lower().replace("_", "-"), MODELS)
     keywords = {} if dist is None else {"dist": _value(dist)}
-    for setting in filter(None, settings.split(",")):
+    for setting in filter(None, re.split(r",(?![^[]*])", settings)):
         key, equals, value = setting.partition("=")
         if not equals:
             raise InputError(f"In --model {text}, write each setting as name=value, such as p=2.")
-        keywords[key.strip().replace("-", "_")] = _value(value.strip())
+        key, value = key.strip().replace("-", "_"), value.strip()
+        keywords[key] = value if key in SERIES else _value(value)
     return name, keywords
 
 
-def build(name: str, keywords: Mapping[str, Any], y: Any) -> Any:
-    factory = getattr(volzoo, name.replace("-", "_"))
+def build(name: str, keywords: Mapping[str, Any], y: Any, source: Any) -> Any:
+    factory, entry = getattr(volzoo, key := name.replace("-", "_")), ENTRIES[key]
+    if lacking := [x for x in entry.needs if x not in keywords]:
+        raise InputError(
+            f"{name} needs a further series. Give --model {name}:{lacking[0]}=COLUMN for a column of the "
+            f"file, or {name}:{lacking[0]}=FILE."
+        )
+    if entry.takes == "variances":
+        y = source.variances(name)
+    keywords = {k: source.named_series(x) if k in SERIES else x for k, x in keywords.items()}
     if y.ndim > 1 and MODELS[name][0] == ONE:
         raise InputError(
             f"{name} takes one series. Give --column, from {', '.join(map(repr, y.columns))}."

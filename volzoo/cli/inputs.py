@@ -1,7 +1,7 @@
 """The options that commands share, and the data that they name."""
 
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -83,6 +83,21 @@ class Source:
             + (f"; {left_out} had no value." if left_out else ".")
         )
         return values
+
+    def named_series(self, text: str) -> Any:
+        """Return, as they stand, the values of a column of this file, of FILE, or of FILE#COLUMN."""
+        file, _, column = text.partition("#")
+        if not Path(file).is_file():
+            return replace(self, column=[text])._values()
+        own = {name: getattr(self, name) for name in ("dayfirst", "duplicates")}
+        return Source(file, [column] if column else None, **own)._values()
+
+    def variances(self, model: str) -> Any:
+        if not self.returns:
+            raise InputError(
+                f"{model} takes realized variances. For a file of those, give --returns."
+            )
+        return self.series()
 
     def series(self) -> Any:
         """Return percent log returns, or the values themselves if they are not prices."""

@@ -83,7 +83,7 @@ def _check_output(path: Path, source: str | Path) -> None:
 
 def _build(source: Source, names: list[str], dist: str | None) -> dict[str, Any]:
     parsed, y = {name: catalogue.parse_model(name, dist) for name in names}, source.series()
-    return {name: catalogue.build(*parts, y) for name, parts in parsed.items()}
+    return {name: catalogue.build(*parts, y, source) for name, parts in parsed.items()}
 
 
 def _sample(model: Any, draws: int, chains: int, seed: int | None) -> Any:

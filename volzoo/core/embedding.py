@@ -45,8 +45,8 @@ def factory[F: Callable[..., pm.Model]](build: F) -> F:
     @wraps(build)
     def embedded(*arguments: Any, name: str | None = None, **keywords: Any) -> pm.Model:
         host = pm.Model.get_context(error_if_none=False)
-        if "y" in keywords:
-            arguments = (keywords.pop("y"), *arguments)
+        if (first := next(iter(signature.parameters))) in keywords:
+            arguments = (keywords.pop(first), *arguments)
         if not arguments:
             return build(**keywords)
         y, priors = arguments[0], keywords.get("priors")

@@ -65,11 +65,21 @@ class Future:
             dict(tables or {}),
             list[str](),
         )
-        self._time = comparable(time)
+        self._time, self.observed = comparable(time), observed
         self._new = self._time[:0] if new is None else new
 
     def __contains__(self, key: str) -> bool:
         return key in self._tables
+
+    @property
+    def known_time(self) -> pd.Index | None:
+        """The labels of the fitted and the new observations, if those have any."""
+        return self._time.append(self._new) if len(self._new) == self.observed else None
+
+    def as_given(self, key: str) -> Any:
+        """Return a table that the family matches itself, or None."""
+        self._asked.append(key)
+        return self._tables.get(key)
 
     def check_all_used(self) -> None:
         if unknown := [key for key in self._tables if key not in self._asked]:

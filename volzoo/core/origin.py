@@ -12,9 +12,12 @@ from pytensor.graph.basic import Variable
 
 from volzoo.base.errors import DataWarning, InputError, listed, warn
 from volzoo.core.data import as_table
-from volzoo.core.protocols import LatentPaths, OwnData, ask
+from volzoo.core.protocols import FurtherObservations, LatentPaths, OwnData, ask
 from volzoo.core.variables import ObservationDistribution
 from volzoo.parameters.prior import fixed
+
+# The Potential that holds the likelihood of a family's companions.
+MEASUREMENT = "measurement"
 
 
 def data_name(name: str) -> str:
@@ -95,8 +98,9 @@ def is_as_built(model: pm.Model) -> bool:
         return False
     original = observation.owner.op.distribution.origin
     free = {*original.family.space.names, *ask(original.family, LatentPaths).latents()}
+    own = [MEASUREMENT] * bool(ask(original.family, FurtherObservations).companions)
     return (
         {x.name for x in model.free_RVs} == free
         and all(hasattr(x.owner.op, "distribution") for x in model.free_RVs)
-        and set(model.named_vars) == {"y", *free, *map(str, original.constant_data)}
+        and set(model.named_vars) == {"y", *own, *free, *map(str, original.constant_data)}
     )

@@ -28,6 +28,8 @@ class _Defaults:
 
     def __getattr__(self, name: str) -> Any:
         member = getattr(self._protocol, name)
+        if self._family is None:
+            raise TypeError(f"{self._protocol.__name__}.{name} was asked of no family.")
         return member.__get__(self._family) if hasattr(member, "__get__") else member
 
 
@@ -265,9 +267,69 @@ class OwnData(JointDensity):
             name: future.rows(name, data.indexes[data[name].dims[1]]) for name, _ in regressors
         }
 
+    def as_observed(self, argument: str, values: np.ndarray) -> np.ndarray:
+        """Return as `y` further values of the series that the factory was given."""
+        return values
+
     def with_observations(self, data: xr.Dataset, y: np.ndarray) -> xr.Dataset:
         """Return the data with another `y`."""
         return data.assign(y=data["y"].copy(data=y))
+
+
+class FurtherObservations(JointDensity):
+    """The model explains some series besides `y`, and simulates them under their own names.
+
+    `log_likelihood` is then that of them all, and the path ``loglik`` that of `y` alone.
+    """
+
+    companions: ClassVar[tuple[str, ...]] = ()
+
+    def terms_of_y(self, values: Tensors, series: Tensors) -> TensorVariable:
+        """Return the graph of the path ``loglik``."""
+        return self.log_likelihood(values, series)
+
+    def driven_by_y(self) -> Any:
+        """Return the family in which the companions give way to their expectations, given `y`."""
+        return self
+
+
+def companion_term(family: JointDensity, values: Tensors, series: Tensors) -> TensorVariable:
+    """Return what the companions add to the log-likelihood."""
+    of_y = ask(family, FurtherObservations).terms_of_y(values, series)
+    return (family.log_likelihood(values, series) - of_y).sum()
+
+
+def with_simulated(family: JointDensity, data: xr.Dataset, paths: Arrays) -> xr.Dataset:
+    """Return the data with all that is observed taken from the first simulated path."""
+    for name in ask(family, FurtherObservations).companions:
+        data = data.assign({name: data[name].copy(data=paths[name][0])})
+    return ask(family, OwnData).with_observations(data, paths["y"][0])
+
+
+class LongMemory(JointDensity):
+    def state_for(self, state: Arrays, periods: int) -> Arrays:
+        """Return as much of a state as a simulation of so many periods needs."""
+        return state
+
+
+class OwnShocks(JointDensity):
+    """One series with y = location + scale z, where the past gives the location and the scale."""
+
+    subject = "standardised residuals that are its innovations"
+    examples = 'innovations="model", or a model of the GARCH family'
+
+    @abstractmethod
+    def shocks(self, values: Arrays, size: tuple[int, int], rng: np.random.Generator) -> Arrays:
+        """Draw the random inputs of a simulation, by draw and period."""
+
+    @abstractmethod
+    def driven(self, draws: Arrays, series: Arrays, state: Arrays, shocks: Arrays) -> Arrays:
+        """Return what `simulate` does, with these shocks. That named ``shock`` is z."""
+
+    @property
+    def exponential_in_shocks(self) -> bool:
+        """Whether a large z raises the next variance so fast that a power tail leaves it no mean."""
+        return False
 
 
 class CostlyLikelihood(JointDensity):
@@ -330,6 +392,11 @@ class Implications(JointDensity):
     def property_dims(self, name: str) -> tuple[str, ...]:
         return ()
 
+    @property
+    def components(self) -> tuple[str, ...]:
+        """Name the paths that make up the variance."""
+        return ()
+
     def expectations(self, draws: Arrays, series: Arrays, later: Arrays, fitted: Arrays) -> Arrays:
         """Return those of a forecast's paths whose expectations have a closed form, by draw."""
         return {}
@@ -362,6 +429,11 @@ class Caveats(JointDensity):
     def flaws(self, draws: Arrays, series: Arrays) -> list[str | None]:
         """Say for each draw why its filter cannot be trusted on these data, or give None."""
         return [None] * len(next(iter(draws.values())))
+
+    @property
+    def can_run_away(self) -> bool:
+        """Whether a variance far from the size of recent changes is a sign of a failed filter."""
+        return True
 
     def infinite_variance(self, draws: Arrays) -> np.ndarray:
         """Flag, by draw and any asset, an expected variance that is infinite beyond one step."""

@@ -15,7 +15,10 @@ from pytensor.graph.traversal import graph_inputs
 from volzoo.base.errors import InputError, check_keywords, listed, whole_number
 from volzoo.base.labels import as_pandas, label_order
 from volzoo.base.time_labels import check_index, is_default
+from volzoo.core.data import aligned
 from volzoo.core.filtered_family import FilteredFamily
+from volzoo.core.origin import MEASUREMENT
+from volzoo.core.protocols import FurtherObservations, ask
 from volzoo.core.series_distribution import SeriesDistribution
 from volzoo.native.interpreter import interpret
 
@@ -54,6 +57,35 @@ def _fits(shape: tuple[int, ...], wanted: tuple[int, ...]) -> bool:
     return len(shape) <= len(wanted) and all(n in (1, m) for n, m in pairs)
 
 
+def _further(
+    name: str, value: Any, labels: Sequence[Any], shape: tuple[int, ...], row: tuple[int, ...]
+) -> Any:
+    """Return a further series by time, the batch and its own columns. The batch may share it."""
+    table = value if isinstance(value, Variable) else as_pandas(name, value)
+    if isinstance(table, pd.Series | pd.DataFrame) and labels and labels[0] is not None:
+        table = aligned(name, table, labels[0], bare=is_default(labels[0]))
+        table = table.iloc[:, 0] if table.shape[1] == 1 else table
+    if not isinstance(table, Variable):
+        table = _bare(name, table, labels if not row else (), timed=True)
+        if not np.isfinite(table).all():
+            raise InputError(f"{name} has missing or infinite values. Drop those periods.")
+    found, tensor = shape_now(table), pt.as_tensor(table).astype("float64")
+    if row == (1,) and len(found) == 1:
+        found, tensor = (*found, 1), tensor[:, None]
+    if found == (*shape, *row):
+        return tensor
+    if found != (shared := (shape[0], *row)):
+        raise InputError(f"{name} has shape {found}, and needs {shared}: a row for each period.")
+    tensor = pt.expand_dims(tensor, tuple(range(1, len(shape))))
+    return pt.broadcast_to(tensor, (tensor.shape[0], *shape[1:], *row))
+
+
+def width_of(value: Any) -> int:
+    """Return the number of columns of a table of regressors."""
+    shape = shape_now(value if isinstance(value, Variable) else as_pandas("a regressor", value))
+    return shape[-1] if len(shape) > 1 else 1
+
+
 class SeriesForm:
     """A subclass gives `_family`, which takes the keywords that are not parameters."""
 
@@ -73,9 +105,11 @@ class SeriesForm:
             given := {k: x for k, x in given.items() if x is not None}, shape[1:] or None
         )
         declared, own = family.space.declared, family.columns()["y"]
-        check_keywords(cls.__name__, given, {"mu", *declared})
-        if missing := [name for name in declared if name not in given]:
+        _, *further = family.columns()
+        check_keywords(cls.__name__, given, {"mu", *declared, *further})
+        if missing := [name for name in (*declared, *further) if name not in given]:
             raise InputError(f"{cls.__name__} needs {listed(missing)}.")
+        series = {name: given.pop(name) for name in further}
         # A parameter's own axes, such as its lags, have no labels here, unless they are the assets.
         given = {
             k: _bare(
@@ -106,6 +140,10 @@ class SeriesForm:
                     "come next, and lags or regimes last."
                 )
         tensors = [pt.as_tensor(given[name]).astype("float64") for name in ("mu", *declared)]
+        tensors += [
+            _further(name, x, labels, (shape[0], *batch), family.columns()[name])
+            for name, x in series.items()
+        ]
         distribution = SeriesDistribution(family, batch, cls._latent)
         return distribution.variable(cls.__name__, [pt.as_tensor(steps).astype("int64"), *tensors])
 
@@ -150,8 +188,9 @@ class SeriesForm:
             ):
                 raise InputError(f"{name} has shape {found}. Leave out steps and shape.")
             variable = cls._variable(parameters, length, found, labels)
-        transform = variable.owner.op.distribution.transform() if observed is None else None
-        return model.register_rv(
+        own, inputs = variable.owner.op.distribution, variable.owner.inputs[2:]
+        transform = own.transform() if observed is None else None
+        variable = model.register_rv(
             variable,
             name,
             observed=observed,
@@ -159,6 +198,9 @@ class SeriesForm:
             initval=initval,
             default_transform=transform,
         )
+        if observed is not None and ask(own.family, FurtherObservations).companions:
+            pm.Potential(f"{name}_{MEASUREMENT}", own.companion_term(variable, *inputs))
+        return variable
 
 
 def _observed(model: pm.Model, observed: Any, dims: Sequence[str]) -> tuple[Any, list[Any]]:

@@ -10,7 +10,8 @@ from typing import Any
 class Entry:
     """A public function, in a module of a family's package.
 
-    A factory has a `summary`, and `params` and `keywords` from which it can be simulated.
+    A factory has a `summary`, and `params` and `keywords` from which it can be simulated. It
+    `takes` "returns" or "variances", and `needs` names any further series that a fit must be given.
     """
 
     summary: str = ""
@@ -18,6 +19,8 @@ class Entry:
     keywords: Mapping[str, Any] = field(default_factory=dict)
     several_series: bool = False
     module: str = "factories"
+    takes: str = "returns"
+    needs: tuple[str, ...] = ()
 
 
 ENTRIES: dict[str, Entry] = {}

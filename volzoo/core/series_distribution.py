@@ -13,6 +13,7 @@ from pytensor.tensor import TensorVariable
 from volzoo.core.family import Arrays
 from volzoo.core.filtered_family import FilteredFamily
 from volzoo.core.graphs import run_recursion
+from volzoo.core.protocols import FurtherObservations, ask, companion_term
 from volzoo.parameters.random_variable import Distribution
 from volzoo.recursions import Tensors
 
@@ -21,8 +22,8 @@ from volzoo.recursions import Tensors
 class SeriesDistribution(Distribution):
     """y = mu + x, where x follows the family. Its axes are time, the `batch`, and any assets.
 
-    The inputs are the number of periods, mu, and the family's parameters. Each series of the batch
-    is independent. A `latent` one is sampled by its shocks.
+    The inputs are the number of periods, mu, the family's parameters, and its further series, each
+    by time and the batch. The batch's series are independent. A `latent` one is sampled by its shocks.
     """
 
     family: FilteredFamily
@@ -34,7 +35,12 @@ class SeriesDistribution(Distribution):
         return (*self.batch, *self.family.columns()["y"])
 
     def named[T](self, parameters: Sequence[T]) -> dict[str, T]:
-        return dict(zip(self.family.space.names, parameters, strict=True))
+        return dict(zip(self.family.space.names, parameters, strict=False))
+
+    def further[T](self, parameters: Sequence[T]) -> dict[str, T]:
+        """Return the series that follow the parameters."""
+        series = parameters[len(self.family.space.names) :]
+        return dict(zip(list(self.family.columns())[1:], series, strict=True))
 
     def shape(self, *inputs: TensorVariable) -> Sequence[Any]:
         return (inputs[0], *self.row)
@@ -43,43 +49,57 @@ class SeriesDistribution(Distribution):
         return inputs[1:]
 
     def each(
-        self, work: Callable[[Tensors, TensorVariable], Any], x: Any, parameters: Sequence[Any]
+        self, work: Callable[[Tensors, Tensors], Any], x: Any, parameters: Sequence[Any]
     ) -> TensorVariable:
-        """Apply a function of the parameters and of one series to each in the batch."""
-        space, x = self.family.space, pt.specify_shape(x, (None, *self.row))
+        """Apply a function of the parameters and of the series to each member of the batch."""
+        space, rows = self.family.space, self.family.columns()
+        series = {
+            name: pt.specify_shape(path, (None, *self.batch, *rows[name]))
+            for name, path in ({"y": x} | self.further(parameters)).items()
+        }
         whole = {
             name: pt.broadcast_to(value, (*self.batch, *space.declared[name].shape))
             for name, value in self.named(parameters).items()
         }
         results = [
-            work(space.known(space.shaped({k: v[at] for k, v in whole.items()})), x[:, *at])
+            work(
+                space.known(space.shaped({k: v[at] for k, v in whole.items()})),
+                {name: path[:, *at] for name, path in series.items()},
+            )
             for at in np.ndindex(self.batch)
         ]
         if not self.batch:
             return results[0]
         stacked = pt.stack(results, axis=1)
-        return stacked if len(self.batch) == 1 else stacked.reshape((x.shape[0], *self.batch))
+        return stacked if len(self.batch) == 1 else stacked.reshape((stacked.shape[0], *self.batch))
 
     def logp(self, value: TensorVariable, *inputs: TensorVariable) -> TensorVariable:
         family, space = self.family, self.family.space
         units = {name: pt.ones(x.type.shape) for name, x in space.statistics.items()}
 
-        def terms(values: Tensors, x: TensorVariable) -> TensorVariable:
-            valid = space.inside(values, units)
-            return check_parameters(family.log_likelihood(values, {"y": x}), *valid, msg="in range")
+        def terms(values: Tensors, series: Tensors) -> TensorVariable:
+            of_y = ask(family, FurtherObservations).terms_of_y(values, series)
+            return check_parameters(of_y, *space.inside(values, units), msg="in range")
 
         return self.each(terms, value - inputs[1], inputs[2:])
+
+    def companion_term(self, value: TensorVariable, *inputs: TensorVariable) -> TensorVariable:
+        """Return the log-likelihood of the further series that the family explains."""
+
+        def term(values: Tensors, series: Tensors) -> TensorVariable:
+            return companion_term(self.family, values, series)[None]
+
+        return self.each(term, value - inputs[1], inputs[2:]).sum()
 
     def from_shocks(self, shocks: Any, mu: Any, *parameters: Any) -> TensorVariable:
         family = self.family
 
-        def run(values: Tensors, z: TensorVariable) -> TensorVariable:
+        def run(values: Tensors, series: Tensors) -> TensorVariable:
             def step(row: Tensors, state: Tensors, values: Tensors) -> tuple[Tensors, Tensors]:
                 return family.generate(values, state, row)
 
-            return run_recursion(family, step, {"shock": z}, family.start(values, {}), values)[1][
-                "y"
-            ]
+            start = family.start(values, {})
+            return run_recursion(family, step, {"shock": series["y"]}, start, values)[1]["y"]
 
         return mu + self.each(run, shocks, parameters)
 
@@ -118,7 +138,8 @@ class SeriesDistribution(Distribution):
         space = self.family.space
         space.check(draws, {name: np.ones(x.type.shape) for name, x in space.statistics.items()})
         zeros = {"y": np.zeros((int(steps), *self.family.columns()["y"]))}
-        paths = self.together(self.family.simulate(draws, zeros, rng, like_data=False)["y"])
+        given = {k: self.apart(np.stack([x] * count)) for k, x in self.further(rest).items()}
+        paths = self.together(self.family.simulate(draws, zeros | given, rng, like_data=False)["y"])
         return (mu + paths).reshape(*size, *paths.shape[1:])
 
 
@@ -133,11 +154,11 @@ class _ByShocks(Transform):
     def _of_the_path(self, path: Any, inputs: Sequence[Any], measure: Any) -> TensorVariable:
         family = self.distribution.family
 
-        def work(values: Tensors, x: TensorVariable) -> TensorVariable:
-            start = family.start(values, {})
-            return measure(
-                x, *family.filter(values, {"y": x}, start, ["location", "scale"])[1].values()
-            )
+        def work(values: Tensors, series: Tensors) -> TensorVariable:
+            paths = family.filter(values, series, family.start(values, {}), ["location", "scale"])[
+                1
+            ]
+            return measure(series["y"], *paths.values())
 
         return self.distribution.each(work, path - inputs[3], inputs[4:])
 

@@ -16,8 +16,15 @@ from volzoo.base.errors import InputError, listed
 from volzoo.base.labels import in_order
 from volzoo.core.data import Unobserved
 from volzoo.core.family import Arrays, Family
-from volzoo.core.origin import data_name, observation_in, present_specification
-from volzoo.core.protocols import LatentPaths, Layout, OwnData, ask
+from volzoo.core.origin import MEASUREMENT, data_name, observation_in, present_specification
+from volzoo.core.protocols import (
+    FurtherObservations,
+    LatentPaths,
+    Layout,
+    OwnData,
+    ask,
+    companion_term,
+)
 from volzoo.core.pymc_form import shape_now
 from volzoo.core.revision import with_revision
 from volzoo.core.variables import ObservationDistribution, ParameterDistribution, ParameterTransform
@@ -154,6 +161,10 @@ class Specification:
             given = ObservationDistribution(ask(family, LatentPaths).given_latents(), self)
             observed = given.variable(ask(family, Layout).title, [*series, *variables])
             model.register_rv(observed, "y", observed=series[0], dims=self.data["y"].dims)
+            if ask(family, FurtherObservations).companions:
+                values = family.space.shaped(dict(zip(family.space.values, variables, strict=True)))
+                named = dict(zip(self.series, [observed, *series[1:]], strict=True))
+                pm.Potential(MEASUREMENT, companion_term(family, family.space.known(values), named))
         return model
 
 

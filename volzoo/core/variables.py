@@ -11,7 +11,7 @@ from pymc.logprob.transforms import Transform
 from pytensor.tensor import TensorVariable
 
 from volzoo.core.family import Family, JointDensity
-from volzoo.core.protocols import OwnData, ask
+from volzoo.core.protocols import FurtherObservations, OwnData, ask
 from volzoo.parameters import Known, Parameter
 from volzoo.parameters.dependence import tied_to, written_priors
 from volzoo.parameters.prior_draws import draw_prior
@@ -153,7 +153,8 @@ class ObservationDistribution(Distribution):
         series = {
             k: pt.specify_shape(x, (None, *rows[k])) for k, x in (series | {"y": value}).items()
         }
-        return self.family.log_likelihood(space.known(space.shaped(values)), series)
+        known = space.known(space.shaped(values))
+        return ask(self.family, FurtherObservations).terms_of_y(known, series)
 
     def support_point(self, *inputs: TensorVariable) -> TensorVariable:
         return inputs[0]

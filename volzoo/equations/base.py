@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 from functools import reduce
 from itertools import accumulate, zip_longest
 from operator import add
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import pytensor.tensor as pt
@@ -20,6 +20,7 @@ from volzoo.parameters import Parameter, lags
 from volzoo.recursions import Tensors
 
 LONGEST_LAG = 50
+UNCONDITIONAL = "unconditional"
 
 type Dims = Mapping[str, int]
 
@@ -69,6 +70,10 @@ class VarianceEquation(Component, ABC):
         Whether the supports keep the persistence below one.
     """
 
+    # Whether the persistence is one by construction, and the paths that `split` gives.
+    integrated: ClassVar[bool] = False
+    components: ClassVar[tuple[str, ...]] = ()
+
     p: int = 1
     q: int = 1
     stationary: bool = True
@@ -116,6 +121,15 @@ class VarianceEquation(Component, ABC):
     def linear_in(self) -> str | None:
         """Gives "variance" or "log" if the level is h or log h and its expectation is linear."""
         return None
+
+    @property
+    def exponential_in_shocks(self) -> bool:
+        """Whether a large z raises the next variance so fast that a power tail leaves it no mean."""
+        return self.linear_in == "log"
+
+    def split(self, state: Tensors, level: Any, values: Tensors) -> Tensors:
+        """Return the `components` of the variance."""
+        return {}
 
     def kurtosis_terms(self, values: Tensors, innovations: Innovations) -> list[Any] | None:
         """Return E z⁴ / (E z²)² and Cov(news / h), if h is linear in its own past. Else None."""
@@ -188,6 +202,14 @@ class VarianceEquation(Component, ABC):
         level = self.level(mean(residuals**2), values)
         news = [mean(x) for x in self.news(residuals, level, values, innovations)]
         return self.steady_state(level, news, values)
+
+    def first_variance(
+        self, given: Any, intercept: Any, values: Tensors, innovations: Innovations
+    ) -> Any:
+        """Return the first h that `initial_variance` asks for, or None."""
+        if not isinstance(given, str):
+            return given
+        return self.scale(self.long_run_level(intercept, values, innovations), values) ** 2
 
     def started_at(self, state: Tensors, variance: Any, intercept: Any, values: Tensors) -> Tensors:
         """Return the state from which the first h is `variance`, unless that is None."""

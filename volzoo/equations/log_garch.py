@@ -33,6 +33,10 @@ class LogGarch(LogVariance):
         size = pt.log(residual**2 + self.offset * pt.exp(level))
         return [alpha * size for alpha in lags(values["alpha"], self.p)]
 
+    @property
+    def exponential_in_shocks(self) -> bool:
+        return False
+
     def coefficients(self, innovations: Innovations, batch: Dims) -> list[Parameter]:
         starts = {"alpha": 0.04} | ({"beta": 0.93} if self.q else {})
         return [

@@ -133,7 +133,9 @@ class MeanEquation(Component):
         from_ar = [c * deviation for c in lags(values["ar"], self.ar)] if self.ar else []
         return shift_state("deviation", state, from_ar, from_error) | start
 
-    def errors(self, values: Tensors, series: Tensors) -> tuple[TensorVariable, Any]:
+    def errors(
+        self, values: Tensors, series: Tensors, state: Tensors | None = None
+    ) -> tuple[TensorVariable, Any]:
         """Return the forecast errors and their `widening`. Var(y) stands in for an h in the mean."""
         y = series["y"]
         count = y.shape[0].astype("float64")
@@ -148,9 +150,8 @@ class MeanEquation(Component):
             return self.advance(values, state, error), outputs
 
         used: Tensors = {name: values[name] for name in ("ar", "ma") if name in values}
-        _, paths = recur(
-            step, {"deviation": deviations}, self.initial_state(values, variance), used
-        )
+        state = self.initial_state(values, variance) if state is None else state
+        _, paths = recur(step, {"deviation": deviations}, state, used)
         return paths["error"], paths["widening"]
 
     def residuals(self, values: Tensors, series: Tensors) -> TensorVariable:

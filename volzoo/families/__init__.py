@@ -4,6 +4,9 @@ import importlib
 
 FAMILIES = (
     "garch",
+    "long_memory",
+    "midas",
+    "realized",
     "switching",
     "state_space",
     "lstar",

@@ -10,15 +10,16 @@ import pymc as pm
 import xarray as xr
 from scipy import special
 
-from volzoo.base.errors import InputError, whole_number
+from volzoo.base.errors import InputError, check_choice, whole_number
 from volzoo.base.time_labels import time_label
 from volzoo.core.data import FEWEST_OBSERVATIONS, check_informative
 from volzoo.core.family import Family
 from volzoo.core.fit import Fit, fit_of
-from volzoo.core.protocols import OwnData, OwnPredictions, OwnSamplers, ask
+from volzoo.core.protocols import Caveats, OwnData, OwnPredictions, OwnSamplers, ask
 from volzoo.core.specification import Specification
 from volzoo.forecasting.mixture import Mixture
 from volzoo.forecasting.plausibility import first_implausible
+from volzoo.forecasting.resampling import check_kind, resampled
 from volzoo.forecasting.risk import check_level, position
 from volzoo.forecasting.scores import Backtest
 from volzoo.inference.many import fit_one, fit_settings, plain_specification, trusted
@@ -42,7 +43,7 @@ def _stretch(
 ) -> xr.DataTree:
     """Fit the periods before `first`, and filter through the rest."""
     result = trusted(fit_one(family, data.isel(time=slice(first)), settings, seed))
-    return xr.DataTree(_scored(fit_of(result).thinned(_DRAWS), data, holdings, levels))
+    return xr.DataTree(_scored(fit_of(result).thinned(_DRAWS), data, settings, holdings, levels))
 
 
 def _carried(
@@ -66,10 +67,10 @@ def _carried(
                 fit = reweighting.fit(Specification(family, past), _DRAWS)
             except UnsuitedError:
                 fit = fit_of(trusted(fit_one(family, past, settings, rng))).thinned(_DRAWS)
+            part = _scored(fit, own, settings, holdings, levels)
         except InputError as error:
             failures.append(f"{time_label(data.indexes['time'], first)}: {error}")
             continue
-        part = _scored(fit, own, holdings, levels)
         failures += [part.attrs[FAILURE]] if FAILURE in part.attrs else []
         parts.append((first - spans[0][1], part))
     if not parts:
@@ -88,7 +89,13 @@ def _held(y: np.ndarray, holdings: np.ndarray) -> np.ndarray:
     return y.reshape(len(y), -1)[:, holdings != 0] @ holdings[holdings != 0]
 
 
-def _scored(fit: Fit, data: xr.Dataset, holdings: np.ndarray, levels: list[float]) -> xr.Dataset:
+def _scored(
+    fit: Fit,
+    data: xr.Dataset,
+    settings: Mapping[str, Any],
+    holdings: np.ndarray,
+    levels: list[float],
+) -> xr.Dataset:
     """Predict the periods of `data` that follow those of the fit."""
     fit = fit.affordable() if isinstance(fit.family, OwnPredictions) else fit
     family, fitted = fit.family, fit.specification.series
@@ -96,8 +103,9 @@ def _scored(fit: Fit, data: xr.Dataset, holdings: np.ndarray, levels: list[float
     terms = fit.collect(
         family.paths(x, series, ["loglik"], fitted)["loglik"][:, first:] for x in fit.batches()
     )
+    law = resampled(settings.get("innovations", "model"), fit, fitted)
     mixture, y = (
-        Mixture.of_fit(fit, series, first, holdings),
+        Mixture.of_fit(fit, series, first, holdings).under(law),
         _held(series["y"][first:], holdings),
     )
     (mean, variance), quantiles = (
@@ -120,7 +128,8 @@ def _scored(fit: Fit, data: xr.Dataset, holdings: np.ndarray, levels: list[float
     }
     forecasts = xr.Dataset(variables)
     known = _held(series["y"], holdings)
-    if (row := first_implausible(variance.ravel(), known[:-1])) is None:
+    watched = ask(family, Caveats).can_run_away
+    if not watched or (row := first_implausible(variance.ravel(), known[:-1])) is None:
         return forecasts
     failure = (
         f"The filter ran away: its variance for {time_label(data.indexes['time'], first + row)} is "
@@ -144,6 +153,17 @@ def _outcome(wholes: Mapping[str, Specification], periods: int) -> xr.DataArray:
     return y
 
 
+def _shocks(innovations: Any, wholes: Mapping[str, Specification]) -> dict[str, dict[str, str]]:
+    """Return for each model the setting that replaces its innovations, if any does."""
+    kinds = innovations if isinstance(innovations, Mapping) else dict.fromkeys(wholes, innovations)
+    for name, kind in kinds.items():
+        check_choice("A key of innovations", name, wholes)
+        check_kind(kind, wholes[name].family)
+    return {
+        k: {} if kinds.get(k, "model") == "model" else {"innovations": kinds[k]} for k in wholes
+    }
+
+
 def backtest(
     models: Mapping[str, pm.Model] | pm.Model,
     periods: int = 250,
@@ -153,6 +173,7 @@ def backtest(
     method: str = "sample",
     levels: float | Sequence[float] = (0.99, 0.95),
     weights: Any = None,
+    innovations: str | Mapping[str, str] = "model",
     fit_options: Mapping[str, Any] | None = None,
     executor: Any = None,
     folder: str | Path | None = None,
@@ -182,6 +203,9 @@ def backtest(
     weights : Series, dict, array or number, optional
         The portfolio that is tested; equal weights by default. For one series, -1 is a short
         position. The log score stays that of the data themselves.
+    innovations : {"model", "bootstrap", "evt"} or dict
+        As for `forecast`, for all models or for some by name. The residuals are those of each fit's
+        own window. The log score stays that of the model's density.
     method, fit_options, executor, folder, random_seed, progressbar
         As for `fit_many`.
 
@@ -211,14 +235,19 @@ def backtest(
     if window is not None:
         whole_number("window", window, fewest, shortest - periods)
     levels = list(dict.fromkeys(check_level("levels", x) for x in np.atleast_1d(levels).tolist()))
-    y = _outcome(wholes, periods)
+    y, shocks = _outcome(wholes, periods), _shocks(innovations, wholes)
     equal = 1 / y.sizes.get("asset", 1)
     holdings = position(equal if weights is None else weights, y.indexes.get("asset"))
     time, settings, tasks, spans = y.indexes["time"], fit_settings(method, fit_options), {}, {}
     for row, (name, whole) in enumerate(wholes.items()):
         offered, end = ask(whole.family, OwnSamplers).samplers(), whole.data.sizes["time"]
         carried = settings["options"].get("method") == "independence"
-        carried = carried and offered.get("independence", False) is None and step < _CARRIED
+        carried = (
+            carried
+            and whole.family.space.size
+            and offered.get("independence", False) is None
+            and step < _CARRIED
+        )
         reach = step * (_CARRIED // step if carried else 1)
         for offset in range(0, periods, reach):
             firsts = range(end - periods + offset, min(end - periods + offset + reach, end), step)
@@ -232,7 +261,9 @@ def backtest(
                 for start, first in zip(starts, firsts, strict=True)
             ]
             work, where = (_carried, own) if carried else (_stretch, own[0][1])
-            tasks[key] = Task(work, (whole.family, data, where, settings, holdings, levels))
+            tasks[key] = Task(
+                work, (whole.family, data, where, settings | shocks[name], holdings, levels)
+            )
             spans[key] = {"model": row, "time": slice(offset, offset + reach)}
     outcomes = run_tasks(
         tasks, executor=executor, folder=folder, random_seed=random_seed, progressbar=progressbar

@@ -15,11 +15,20 @@ from volzoo.base.memory import check_memory
 from volzoo.core.family import Arrays, joined
 from volzoo.core.fit import Fit
 from volzoo.core.graphs import without_priors
-from volzoo.core.protocols import Caveats, Implications, Layout, SeveralAssets, ask
+from volzoo.core.protocols import (
+    Caveats,
+    Implications,
+    Layout,
+    LongMemory,
+    OwnShocks,
+    SeveralAssets,
+    ask,
+)
 from volzoo.forecasting.mixture import Mixture
 from volzoo.forecasting.new_data import continuation
 from volzoo.forecasting.plausibility import first_implausible
 from volzoo.forecasting.record import with_record
+from volzoo.forecasting.resampling import Resampled, resampled
 from volzoo.forecasting.simulator import Simulator, is_wide
 from volzoo.forecasting.user_forecast import user_forecast
 
@@ -59,10 +68,11 @@ def _simulator(
     # Where filtering is costly, or paths are many, one draw starts several.
     copies, before = -(-each // length), rng.bit_generator.state
     fan = copies if is_wide(family) else 1
-    parts = [
+    ends = (
         family.final_state(x, series, source.specification.series, copies // fan, rng)
         for x in source.batches()
-    ]
+    )
+    parts = [ask(family, LongMemory).state_for(x, len(later["y"])) for x in ends]
     within = np.arange(each) * (length * copies) // each
     kept = (np.arange(chains)[:, None] * length * copies + within).ravel()
     starts = np.unique(kept // fan)
@@ -77,12 +87,16 @@ def _simulator(
     return simulator, kept // copies, np.searchsorted(starts, kept // fan) * fan + kept % fan
 
 
-def _expected_variance(fit: Fit, variances: np.ndarray, exact: np.ndarray | None) -> dict[str, Any]:
+def _expected_variance(
+    fit: Fit, variances: np.ndarray, exact: np.ndarray | None, law: Resampled | None
+) -> dict[str, Any]:
     """Return E Var(y | past) by horizon, and its Monte Carlo error."""
     with np.errstate(all="ignore"):
         mean = variances.mean(axis=0) if exact is None else exact.copy()
         error = variances.std(axis=0) / np.sqrt(len(variances)) * (exact is None)
     infinite = ask(fit.family, Caveats).infinite_variance(fit.draws).any(axis=0)
+    if law is not None:
+        infinite = np.array(law.heavy and ask(fit.family, OwnShocks).exponential_in_shocks)
     mean[1:], error[1:] = np.where(infinite, np.inf, mean[1:]), np.where(infinite, 0.0, error[1:])
     attrs = {"method": "simulated" if exact is None and not infinite.all() else "analytic"}
     if np.isinf(mean).any():
@@ -103,6 +117,7 @@ def forecast(
     *,
     paths: int | None = None,
     future: Mapping[str, Any] | None = None,
+    innovations: str = "model",
     given: Mapping[str, int] | None = None,
     random_seed: Any = None,
     model: pm.Model | None = None,
@@ -126,6 +141,10 @@ def forecast(
         By the factory's keyword, such as `exog`, the regressors of `new_data` and of the horizon.
         A table labelled like the data may hold any further rows. Without labels it must hold
         exactly those.
+    innovations : {"model", "bootstrap", "evt"}
+        Where the coming shocks come from. "bootstrap" resamples the standardised residuals, which
+        is filtered historical simulation. "evt" gives the lowest and the highest tenth of them
+        generalised Pareto tails. Both are for one series without regimes or a latent variance.
     given : dict, optional
         Use only the draws with these values, such as ``{"order": 11, "delay": 3}``. By default the
         forecast averages over orders and delays.
@@ -154,9 +173,9 @@ def forecast(
     """
     horizon = whole_number("horizon", horizon, 1, _LONGEST_HORIZON)
     if isinstance(read := series_or_fit(idata, model, var_name), UserSeries):
-        if new_data is not None or given:
+        if new_data is not None or given or innovations != "model":
             raise InputError(
-                "new_data and given are for factories. Use pm.set_data for later data."
+                "new_data, given and innovations are for factories. Use pm.set_data for later data."
             )
         return user_forecast(read, horizon, paths, future, np.random.default_rng(random_seed))
     fit = read.given(given)
@@ -172,7 +191,9 @@ def forecast(
         "Lower horizon or paths",
     )
     chains = len(fit.sample_coords["chain"])
+    law = resampled(innovations, source, series)
     simulator, origins, kept = _simulator(source, chains, len(fit) // chains, series, later, rng)
+    simulator = replace(simulator, resampled=law)
     simulated = simulator.paths(rng)
     if simulator.fan > 1:
         simulated = {name: x[kept] for name, x in simulated.items()}
@@ -191,15 +212,16 @@ def forecast(
         k: fit.label(x, ["horizon", *ask(family, Layout).path_dims(k)])
         for k, x in simulated.items()
     }
-    exact = _expectations(source, series, later)
-    variables |= _expected_variance(source, simulated["variance"], exact.pop("variance", None))
+    exact = {} if law else _expectations(source, series, later)
+    variables |= _expected_variance(source, simulated["variance"], exact.pop("variance", None), law)
     for name, values in exact.items():
         variables[name] = specification.label(
             values, ("horizon", *ask(family, Layout).path_dims(name))
         )
         variables[name].attrs["method"] = "analytic"
     first = variables["expected_variance"].values[:1]
-    if new_data is not None and first_implausible(first, series["y"]) is not None:
+    watched = new_data is not None and ask(family, Caveats).can_run_away
+    if watched and first_implausible(first, series["y"]) is not None:
         warn(
             "The filter has run away on new_data: the next variance is out of all proportion to the "
             "data. Fit the model again, with those observations.",
@@ -207,7 +229,7 @@ def forecast(
         )
     labels = {"horizon": np.arange(1, horizon + 1), "origin": origin}
     result = xr.Dataset(variables | {"explosive": fit.label(explosive, [])}, labels)
-    mixture = Mixture.of_fit(source, joined(series, later, 1), len(series["y"]))
+    mixture = Mixture.of_fit(source, joined(series, later, 1), len(series["y"])).under(law)
     if is_wide(family):
         covariance = mixture.moments()[1][0]
         result["next_covariance"] = specification.label(covariance, ("asset", "other_asset"))

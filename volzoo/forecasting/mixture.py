@@ -11,6 +11,7 @@ from volzoo.core.family import Arrays, Predictive
 from volzoo.core.fit import Fit
 from volzoo.core.graphs import shape_values
 from volzoo.core.protocols import CostlyLikelihood, OwnPredictions, SeveralAssets, ask
+from volzoo.forecasting.resampling import Resampled
 from volzoo.innovations import Innovations, Normal
 
 # A double-exponential rule for integrals over the positive numbers.
@@ -26,7 +27,7 @@ _POINTS = 20_000
 class Part:
     """Components with one kind of innovations. `Predictive`'s arrays lack their axis of draws."""
 
-    distribution: Innovations
+    distribution: Innovations | Resampled
     shape: Arrays
     components: Predictive
     # A short position in one series turns a skewed distribution round.
@@ -34,10 +35,27 @@ class Part:
 
     def chances(self, x: np.ndarray, periods: Any = slice(None)) -> np.ndarray:
         """Return each component's share of P(Y ≤ x), for one series."""
-        weight, location, spread = (a[periods].reshape(len(x), -1) for a in self.components)
-        z = (x[:, None] - location) / np.sqrt(np.maximum(spread, 1e-300))
+        weight, z, _ = self._standardised(x, periods)
         below = self.distribution.distribution(-z if self.mirrored else z, self.shape)
         return weight * (1 - below if self.mirrored else below)
+
+    def _standardised(self, x: np.ndarray, periods: Any) -> tuple[np.ndarray, ...]:
+        weight, location, spread = (a[periods].reshape(len(x), -1) for a in self.components)
+        scale = np.sqrt(np.maximum(spread, 1e-300))
+        return weight, (x[:, None] - location) / scale, scale
+
+    def depths(self, bound: np.ndarray, unit: np.ndarray) -> np.ndarray:
+        """Return each component's share of E max(bound - Y, 0), which is ∫ F."""
+        if not isinstance(law := self.distribution, Resampled):
+            nodes = zip(_DISTANCES, _WEIGHTS, strict=True)
+            return unit[:, None] * sum(w * self.chances(bound - unit * x) for x, w in nodes)
+        # Quadrature would miss the steps of a resampled distribution.
+        weight, z, scale = self._standardised(bound, slice(None))
+        return (
+            weight
+            * scale
+            * (z + law.two_moments({})[0] + law.depth(-z) if self.mirrored else law.depth(z))
+        )
 
 
 @dataclass(frozen=True)
@@ -100,6 +118,11 @@ class Mixture:
             )
         )
 
+    def under(self, law: Resampled | None) -> Self:
+        """Return the distribution with these innovations in place of the model's."""
+        parts = (replace(x, distribution=law, shape={}) if law else x for x in self.parts)
+        return replace(self, parts=tuple(parts))
+
     def weighted(self, share: float) -> Self:
         return self._changed(lambda x: x._replace(weight=share * x.weight))
 
@@ -146,8 +169,7 @@ class Mixture:
         """Yield for each part its components' shares of E max(bound - Y, 0), which is ∫ F."""
         unit = self._centre_and_sd()[1] / 2
         for part in self.parts:
-            nodes = zip(_DISTANCES, _WEIGHTS, strict=True)
-            yield unit[:, None] * sum(w * part.chances(bound - unit * x) for x, w in nodes)
+            yield part.depths(bound + np.zeros(len(unit)), unit)
 
     def tail_mean(self, probability: float, quantile: np.ndarray) -> np.ndarray:
         """Return E[Y | Y ≤ q], where q is the quantile at this probability."""

@@ -67,6 +67,7 @@ def continuation(
     coming = Future(future, time, labels, len(new), horizon)
     later = ask(specification.family, OwnData).future_series(specification.data, coming)
     coming.check_all_used()
-    later["y"][: len(new)] = new.to_numpy().reshape(len(new), *series["y"].shape[1:])
+    observed = ask(specification.family, OwnData).as_observed("new_data", new.to_numpy())
+    later["y"][: len(new)] = observed.reshape(len(new), *series["y"].shape[1:])
     known = joined(series, later, len(new)) if len(new) else series
     return known, {name: x[len(new) :] for name, x in later.items()}, origin

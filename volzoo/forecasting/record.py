@@ -16,6 +16,7 @@ from volzoo.base.components import Component, from_json
 from volzoo.base.errors import InputError
 from volzoo.core.family import Predictive
 from volzoo.forecasting.mixture import Mixture, Part
+from volzoo.forecasting.resampling import Resampled
 from volzoo.forecasting.simulator import Simulator
 
 _LAYOUT, _VALUES = "volzoo_layout", "volzoo_values"
@@ -38,7 +39,9 @@ class Record:
         return weights @ np.eye(self.fingerprints.shape[1])[list(self.columns)]
 
 
-_CLASSES: dict[str, Any] = {x.__name__: x for x in (Record, Mixture, Part, Predictive, Simulator)}
+_CLASSES: dict[str, Any] = {
+    x.__name__: x for x in (Record, Mixture, Part, Predictive, Resampled, Simulator)
+}
 
 
 def _encoded(value: Any, arrays: list[np.ndarray]) -> Any:

@@ -12,7 +12,8 @@ import numpy as np
 
 from volzoo.core.family import Arrays, Family, repeated
 from volzoo.core.graphs import shape_values
-from volzoo.core.protocols import Layout, OwnPredictions, SeveralAssets, ask
+from volzoo.core.protocols import Layout, OwnPredictions, OwnShocks, SeveralAssets, ask, require
+from volzoo.forecasting.resampling import Resampled
 
 _COPIES, _NUMBERS_PER_BATCH = 64, 1_000_000
 # Fewer copies are made where their paths would hold more numbers than this, in all or when kept.
@@ -40,6 +41,7 @@ class Simulator:
 
     With `random_starts`, the states were themselves drawn, as latent variances are. The rows of
     `placement` pick the forecast's assets from the model's. Each start stands for `fan` of its paths.
+    `resampled` innovations take the place of the family's.
     """
 
     family: Family
@@ -51,6 +53,7 @@ class Simulator:
     placement: np.ndarray
     share: float = 1.0
     fan: int = 1
+    resampled: Resampled | None = None
 
     def __len__(self) -> int:
         return len(next(iter(self.states.values())))
@@ -69,7 +72,29 @@ class Simulator:
                 yield self.family.branches(draws, self.later, states, copies, rng)
             else:
                 draws, states = repeated(draws, copies), repeated(states, copies)
-                yield self.family.simulate(draws, self.later, rng, state=states)
+                yield self._simulated(draws, states, rng)
+
+    def _simulated(self, draws: Arrays, states: Arrays, rng: np.random.Generator) -> Arrays:
+        if self.resampled is None:
+            return self.family.simulate(draws, self.later, rng, state=states)
+        family, size = (
+            require(self.family, OwnShocks),
+            (len(next(iter(states.values()))), len(self.later["y"])),
+        )
+        shocks = family.shocks(family.space.per_period(draws), size, rng)
+        paths = family.driven(
+            draws, self.later, states, shocks | {"shock": self.resampled.random(rng, size)}
+        )
+        moments = self.family.innovations.two_moments(shape_values(self.family, draws, 1))
+        (old_mean, old_variance), (mean, variance) = (
+            (np.reshape(x, (-1, 1)) for x in moments),
+            self.resampled.two_moments({}),
+        )
+        squares = paths["variance"] / old_variance
+        return paths | {
+            "mean": paths["mean"] + np.sqrt(squares) * (mean - old_mean),
+            "variance": squares * variance,
+        }
 
     def paths(self, rng: np.random.Generator) -> Arrays:
         """Return `fan` paths from each start."""
@@ -98,7 +123,7 @@ class Simulator:
 
     def chance_below(self, z: np.ndarray, starts: np.ndarray, short: bool) -> np.ndarray:
         """Return the chance that a standardised return, on a path from each start, is below z."""
-        distribution = self.family.innovations
+        distribution = self.resampled or self.family.innovations
         shape = {
             k: np.broadcast_to(x, len(self))
             for k, x in shape_values(self.family, self.draws, 1).items()

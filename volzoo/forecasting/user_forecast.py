@@ -16,7 +16,7 @@ from volzoo.base.errors import DataWarning, InputError, warn, whole_number
 from volzoo.base.memory import check_memory
 from volzoo.core.family import Arrays, repeated
 from volzoo.core.future import Future
-from volzoo.core.protocols import Caveats, ask
+from volzoo.core.protocols import Caveats, FurtherObservations, LongMemory, ask
 from volzoo.core.series_distribution import SeriesDistribution
 
 # By default, paths are as many as hold about this many numbers, and at most 64 for each draw.
@@ -35,8 +35,9 @@ def _continued(
     horizon: int,
     copies: int,
     rng: np.random.Generator,
+    regressors: Arrays,
 ) -> Arrays:
-    """Simulate on from the end of each series, `copies` times a draw."""
+    """Simulate on from the end of each series, `copies` times a draw, as `regressors` are given."""
     family, size = distribution.family, int(np.prod(distribution.batch))
 
     def copied(arrays: Arrays) -> Arrays:
@@ -45,23 +46,31 @@ def _continued(
         )
         return {k: x.reshape(-1, *x.shape[2:]) for k, x in by_draw.items()}
 
-    state = copied(family.final_state(values, series, series, 1, rng))
-    later = {"y": np.zeros((horizon, *family.columns()["y"]))}
+    state = family.final_state(values, series, series, 1, rng)
+    state = copied(ask(family, LongMemory).state_for(state, horizon))
+    later = {name: np.ones((horizon, *row)) for name, row in family.columns().items()}
+    later |= {name: distribution.apart(x) for name, x in regressors.items()}
     paths = family.simulate(copied(values), later, rng, state=state)
     return {name: distribution.together(paths[name]) for name in ("y", "mean", "variance")}
 
 
 class _Ahead:
-    """Gives mu and sigma over the horizon, from the data to come and from latent paths that go on."""
+    """Gives mu, sigma and regressors over the horizon, from the data to come and from latent paths that go on."""
 
     def __init__(self, series: UserSeries, horizon: int, future: Mapping[str, Any] | None) -> None:
         self._series, self._horizon, model = series, horizon, series.model
-        used = set(ancestors(series.tensors[:2], blockers=model.basic_RVs))
+        own = series.distribution
+        simulated = ask(own.family, FurtherObservations).companions
+        self.regressors = {
+            k: x for k, x in own.further(series.tensors[2:]).items() if k not in simulated
+        }
+        self._tensors = [*series.tensors[:2], *self.regressors.values()]
+        used = set(ancestors(self._tensors, blockers=model.basic_RVs))
         self.latents = {
-            x: own
+            x: path
             for x in model.free_RVs
             if x in used
-            and isinstance(own := getattr(x.owner.op, "distribution", None), SeriesDistribution)
+            and isinstance(path := getattr(x.owner.op, "distribution", None), SeriesDistribution)
         }
         inputs = [x.owner.inputs[3:] for x in self.latents]
         self._inputs = [function_of(x, series.draws, series.observed) for x in inputs]
@@ -108,13 +117,16 @@ class _Ahead:
             mu, *parameters = inputs(draws)
             mu = mu.reshape(len(mu), *[1] * (draws[x].ndim - mu.ndim), *mu.shape[1:])
             values, path = own.by_series(own.named(parameters)), {"y": own.apart(draws[x] - mu)}
-            later = _continued(own, values, path, self._horizon, many, rng)["y"]
+            later = _continued(own, values, path, self._horizon, many, rng, {})["y"]
             longer[x] = np.concatenate([longer[x], mu.repeat(many, axis=0) + later], axis=1)
         try:
             self._function = self._function or function_of(
-                series.tensors[:2], longer, series.observed | self._data
+                self._tensors, longer, series.observed | self._data
             )
-            whole = [series.spread(x, periods + self._horizon) for x in self._function(longer)]
+            mu, sigma, *regressors = self._function(longer)
+            whole = [series.spread(x, periods + self._horizon) for x in (mu, sigma)]
+            if any(x.shape[1] != periods + self._horizon for x in regressors):
+                raise ValueError("a regressor ends with the data")
         except (ValueError, TypeError, AssertionError, IndexError) as error:
             raise InputError(_CANNOT_GO_ON.format(name=series.variable.name)) from error
         if not all(np.allclose(x[::many, :periods], y) for x, y in zip(whole, past, strict=True)):
@@ -122,7 +134,7 @@ class _Ahead:
                 "The data in future change the fitted periods too, as centring by a mean would. "
                 "Transform them before they go into pm.Data."
             )
-        return [x[:, periods:].repeat(copies // many, axis=0) for x in whole]
+        return [x[:, periods:].repeat(copies // many, axis=0) for x in (*whole, *regressors)]
 
 
 def user_forecast(
@@ -137,12 +149,13 @@ def user_forecast(
     copies = -(-each // length)
     check_memory(6 * series.count * copies * numbers, "These paths", "Lower horizon or paths")
     parts, infinite = [], np.zeros(own.row, dtype=bool)
-    for draws in series.batches(np.arange(series.count), copies if ahead.latents else 1):
+    for draws in series.batches(
+        np.arange(series.count), copies if ahead.latents or ahead.regressors else 1
+    ):
         *past, values, observed = series.given(draws)
-        (mu, sigma), x = (
-            ahead(draws, past, copies, rng),
-            _continued(own, values, observed, horizon, copies, rng),
-        )
+        mu, sigma, *rows = ahead(draws, past, copies, rng)
+        regressors = dict(zip(ahead.regressors, rows, strict=True))
+        x = _continued(own, values, observed, horizon, copies, rng, regressors)
         parts.append([mu + sigma * x["y"], mu + sigma * x["mean"], sigma**2 * x["variance"]])
         flags = ask(own.family, Caveats).infinite_variance(values)
         infinite |= flags.reshape(-1, *own.row).any(axis=0) if flags.size > 1 else flags.any()

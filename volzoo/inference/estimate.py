@@ -11,7 +11,7 @@ from scipy import stats
 from volzoo.base.errors import ConvergenceWarning, check_choice, number_between, warn
 from volzoo.core.family import Arrays
 from volzoo.core.fit import Fit
-from volzoo.core.protocols import Caveats, Search, ask
+from volzoo.core.protocols import Caveats, FurtherObservations, Search, ask
 from volzoo.core.specification import Specification
 from volzoo.inference.convergence import flattened, listed_elements
 from volzoo.inference.likelihood import Likelihood
@@ -43,6 +43,9 @@ class MLResult:
         The estimates of the free parameters.
     loglik, aic, bic : float
         With k parameters and n observations, AIC = 2 k - 2 loglik and BIC = k log n - 2 loglik.
+    joint_loglik : float
+        What was maximised. It differs from `loglik`, which is of `y` alone, in a model that also
+        explains a realized measure.
     converged : bool
     approximate : bool
         Whether the likelihood that was maximised only approximates the model's.
@@ -94,6 +97,12 @@ class MLResult:
     @cached_property
     def params(self) -> xr.Dataset:
         return self._specification.label_parameters(self._values).assign_coords(self._chosen)
+
+    @property
+    def joint_loglik(self) -> float:
+        if not ask(self._specification.family, FurtherObservations).companions:
+            return self.loglik
+        return float(self._likelihood.evaluate(self._point)[0])
 
     @property
     def approximate(self) -> bool:

@@ -40,6 +40,8 @@ def fit_one(family: Family, data: xr.Dataset, settings: Mapping[str, Any], seed:
     """Sample on one core, or maximise, as `fit_settings` says."""
     check_informative(pd.DataFrame(data["y"].to_pandas()), returns=False)
     model = Specification(family, data).build()
+    if not family.space.size:
+        return fit_ml(model)
     if settings["by"] == "ml":
         return fit_ml(model, **{"random_seed": seed} | settings["options"])
     quiet = {"cores": 1, "progressbar": False, "log_likelihood": False, "random_seed": seed}

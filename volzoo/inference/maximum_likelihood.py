@@ -1,6 +1,7 @@
 """Find the parameters that make the data most likely."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -16,9 +17,16 @@ from volzoo.base.errors import (
     whole_number,
 )
 from volzoo.core.family import Arrays
-from volzoo.core.fit import fit_at
+from volzoo.core.fit import Fit, fit_at
 from volzoo.core.origin import is_as_built
-from volzoo.core.protocols import Caveats, DiscreteOrders, Search, ask, warn_if_approximate
+from volzoo.core.protocols import (
+    Caveats,
+    DiscreteOrders,
+    FurtherObservations,
+    Search,
+    ask,
+    warn_if_approximate,
+)
 from volzoo.core.specification import Specification, specification_of
 from volzoo.inference.estimate import MLResult
 from volzoo.inference.likelihood import Likelihood
@@ -41,7 +49,11 @@ def _estimate(
 ) -> MLResult:
     likelihood = Likelihood(specification)
     if not likelihood.space.size:
-        raise InputError("priors fixes every parameter, so there is nothing to estimate.")
+        loglik, message = (
+            Fit(specification, {}, {}).path("loglik").sum(),
+            "Every parameter is fixed.",
+        )
+        return MLResult(float(loglik), True, message, 0, specification, np.empty(0), chosen)
     if likelihood.space.size > _MOST_PARAMETERS:
         raise InputError(
             f"This model has {likelihood.space.size:,} parameters, and fit_ml takes at most "
@@ -69,9 +81,12 @@ def _estimate(
         message += f" The likelihood is approximate: it comes from {approximation}."
     if chosen:
         message += f" BIC chose {chosen}."
-    return MLResult(
+    result = MLResult(
         best.value, converged, message, best.iterations, specification, best.point, chosen
     )
+    if ask(specification.family, FurtherObservations).companions:
+        return replace(result, loglik=float(result._as_fit().path("loglik").sum()))
+    return result
 
 
 def fit_ml(

@@ -1,6 +1,7 @@
 """Parameters: where each may lie, its prior, and the coordinates that samplers move in."""
 
 from volzoo.parameters.ascending import Ascending
+from volzoo.parameters.bounded_sum import BoundedSum
 from volzoo.parameters.declaration import Known, Parameter, Support, lags
 from volzoo.parameters.interval import POSITIVE, REAL, Interval, between
 from volzoo.parameters.polynomial import StablePolynomial
@@ -12,6 +13,7 @@ __all__ = [
     "POSITIVE",
     "REAL",
     "Ascending",
+    "BoundedSum",
     "Fixed",
     "Interval",
     "Known",

@@ -10,7 +10,15 @@ _GARCH, _ARCH = (
 register(
     __name__,
     {"ar": (), "ma": (), "p": (1, 2), "q": (0, 1, 2)},
-    distributions=["GARCH", "GJRGARCH", "EGARCH", "APARCH"],
+    distributions=[
+        "GARCH",
+        "GJRGARCH",
+        "EGARCH",
+        "APARCH",
+        "IGARCH",
+        "ComponentGARCH",
+        "BetaTEGARCH",
+    ],
     arch=Entry("variance from past squared residuals", _ARCH),
     garch=Entry("and from past variances", _GARCH | {"nu": 6}, {"dist": "t"}),
     gjr_garch=Entry(
@@ -31,6 +39,17 @@ register(
     ts_garch=Entry("TARCH without asymmetry", _GARCH),
     narch=Entry("ARCH with an estimated power", _ARCH | {"delta": 1.5}),
     log_garch=Entry("GARCH in logarithms", _GARCH),
+    igarch=Entry(
+        "GARCH whose shocks never fade; RiskMetrics", {"mu": 0.05, "omega": 0.05, "alpha": 0.1}
+    ),
+    component_garch=Entry(
+        "GARCH around a slow trend", _GARCH | {"omega": 0.02, "beta": 0.7, "rho": 0.98, "phi": 0.04}
+    ),
+    beta_t_egarch=Entry(
+        "a log scale that outliers move little",
+        {"mu": 0.05, "omega": 0.0, "phi": 0.95, "kappa": 0.06, "kappa_star": 0.03, "nu": 6},
+        {"leverage": True},
+    ),
     custom_garch=Entry(),
     conditional_variance=Entry(module="standalone"),
 )

@@ -2,7 +2,7 @@
 
 import inspect
 from collections.abc import Callable, Mapping
-from typing import Any, Literal, TypedDict, Unpack
+from typing import Any, Unpack
 
 import pymc as pm
 import xarray as xr
@@ -11,35 +11,36 @@ from volzoo import innovations
 from volzoo.base.errors import (
     InputError,
     check_keywords,
+    flag,
     number_between,
 )
-from volzoo.core.data import cell_label, check_independent, univariate, with_regressors
+from volzoo.core.data import Unobserved, cell_label, check_independent, with_regressors
 from volzoo.core.embedding import factory
 from volzoo.core.specification import build_model
 from volzoo.equations.base import VarianceEquation
+from volzoo.equations.beta_t_egarch import BetaTEgarch, is_student
+from volzoo.equations.component import ComponentGarch
+from volzoo.equations.igarch import Igarch
 from volzoo.equations.log_garch import LogGarch
 from volzoo.equations.registry import variance_equation
 from volzoo.families.garch.family import GarchFamily
 from volzoo.families.shared.options import (
+    VarianceOptions,
     initial_variance,
     mean_equation,
+    positive_or_none,
+    regression_data,
+    standardised,
 )
 from volzoo.parameters import parse_priors
 
 
-class GarchOptions(TypedDict, total=False):
+class GarchOptions(VarianceOptions, total=False):
     """The keywords that all the family's factories share."""
 
-    dist: str | innovations.Innovations
-    mean: Literal["constant", "zero"]
-    ar: int
-    ma: int
-    exog: Any
     in_mean: bool
     variance_exog: Any
-    priors: Mapping[str, Any] | None
     stationary: bool
-    initial_variance: float | None
 
 
 _SHARED_DOC = """\
@@ -47,7 +48,8 @@ y : Series, DataArray, array or list
     The returns, oldest first, in any unit. An index becomes the `time` coordinate.
 {orders}
 dist : str or Innovations, default "normal"
-    "normal", "t", "ged", "laplace", "skew_normal", "skew_t", "skew_ged" or "asym_laplace".
+    "normal", "t", "ged", "laplace", "skew_normal", "skew_t", "skew_ged", "asym_laplace",
+    "generalised_t", "slash" or "johnson_su".
 mean : {{"constant", "zero"}}, default "constant"
     Whether there is a mean `mu`.
 ar, ma : int, default 0
@@ -61,8 +63,8 @@ priors : dict, optional
     By parameter, a PyMC distribution that replaces the default, or a number that fixes it.
 stationary : bool, default True
     Keep the persistence below one.
-initial_variance : float, optional
-    The first h. By default every pre-sample term is at its sample mean.
+initial_variance : float or "unconditional", optional
+    The first h, or that at the long-run level. By default every pre-sample term is at its sample mean.
 
 Returns
 -------
@@ -100,7 +102,7 @@ def _model(
 ) -> pm.Model:
     check_keywords("this model", options, GarchOptions.__annotations__)
     equation = variance_equation(variance, p, q, options.get("stationary"))
-    data = with_regressors(univariate(y), "exog", options.get("exog"), "regressor")
+    data = regression_data(y, options)
     data = with_regressors(
         data, "variance_exog", options.get("variance_exog"), "variance_regressor"
     )
@@ -282,6 +284,91 @@ def log_garch(
     """
     offset = 0.0 if offset == 0 else number_between("offset", offset, 0, 1)
     return _model(LogGarch(offset=offset), y, p, q, options)
+
+
+@factory
+@_documented(
+    "decay : float, optional\n"
+    '    Fixes 1 - `alpha` at this, and `omega` at zero; `mean` is then "zero" by default.\n'
+    "    With 0.94 that is RiskMetrics, which has nothing to estimate."
+)
+def igarch(y: Any, *, decay: float | None = None, **options: Unpack[GarchOptions]) -> pm.Model:
+    """Build the integrated GARCH model, hₜ = `omega` + `alpha` e²ₜ₋₁ + (1 - `alpha`) hₜ₋₁.
+
+    A shock never fades from its forecasts, and it has no unconditional variance.
+
+    Parameters
+    ----------
+    {parameters}
+
+    Examples
+    --------
+    >>> riskmetrics = vz.fit_ml(vz.igarch(returns, decay=0.94))
+    >>> vz.value_at_risk(vz.forecast(riskmetrics)).round(2).item()
+    1.14
+    """
+    if options.get("stationary"):
+        raise InputError("igarch is never stationary. Leave stationary out, or use garch.")
+    settings: dict[str, Any] = {**options, "stationary": False}
+    settings["dist"] = standardised(options.get("dist", "normal"))
+    if decay is not None:
+        own = {"omega": 0.0, "alpha": 1 - number_between("decay", decay, 0, 1)}
+        if own.keys() & dict(parse_priors(options.get("priors"))).keys():
+            raise InputError("decay fixes omega and alpha. Leave them out of priors.")
+        settings = {"mean": "zero"} | settings | {"priors": own | dict(options.get("priors") or {})}
+        if isinstance(y, Unobserved) and options.get("initial_variance") is None:
+            raise InputError("With decay there is no level to start from. Give initial_variance.")
+    return _model(Igarch(), y, None, None, settings)
+
+
+@factory
+@_documented("initial_trend : float, optional\n    The first q. By default it equals the first h.")
+def component_garch(
+    y: Any, *, initial_trend: float | None = None, **options: Unpack[GarchOptions]
+) -> pm.Model:
+    """Build Engle and Lee's component GARCH, in which the variance h returns to a slow trend q.
+
+    qₜ = `omega` + `rho` qₜ₋₁ + `phi` (e²ₜ₋₁ - hₜ₋₁)
+
+    hₜ = qₜ + `alpha` (e²ₜ₋₁ - qₜ₋₁) + `beta` (hₜ₋₁ - qₜ₋₁)
+
+    `variance_components` gives q and h - q.
+
+    Parameters
+    ----------
+    {parameters}
+
+    Examples
+    --------
+    >>> model = vz.component_garch(returns, dist="t")
+    """
+    equation = ComponentGarch(initial_trend=positive_or_none("initial_trend", initial_trend))
+    return _model(
+        equation, y, None, None, {**options, "dist": standardised(options.get("dist", "normal"))}
+    )
+
+
+@factory
+@_documented("leverage : bool, default False\n    Add `kappa_star`, by which falls count extra.")
+def beta_t_egarch(y: Any, leverage: bool = False, **options: Unpack[GarchOptions]) -> pm.Model:
+    """Build Harvey and Sucarrat's score-driven model, in which an outlier moves the scale little.
+
+    λₜ₊₁ - `omega` = `phi` (λₜ - `omega`) + `kappa` uₜ + `kappa_star` sign(-eₜ) (uₜ + 1)
+
+    uₜ is the slope of the period's log density in λ. Here `dist` is "t" by default, exp λ is that
+    t's scale, and λ starts at `omega`. Under a distribution that is no t, exp λ is √h.
+
+    Parameters
+    ----------
+    {parameters}
+
+    Examples
+    --------
+    >>> model = vz.beta_t_egarch(returns, leverage=True)
+    """
+    law = standardised(options.get("dist", "t"))
+    equation = BetaTEgarch(leverage=flag("leverage", leverage), student=is_student(law))
+    return _model(equation, y, None, None, {**options, "dist": law})
 
 
 @factory

@@ -6,18 +6,13 @@ from typing import Any
 import numpy as np
 
 from volzoo.core.family import Arrays, Family, Lift
-from volzoo.core.protocols import Layout
 from volzoo.equations.base import next_order_down
-from volzoo.families.shared.conditional_variance import ConditionalVariance
+from volzoo.families.shared.conditional_variance import OneVariance
 
 
 @dataclass(frozen=True, kw_only=True)
-class GarchFamily(ConditionalVariance, Layout):
+class GarchFamily(OneVariance):
     """yₜ = meanₜ + √hₜ zₜ. Its searches use the cusps and the nested models that one series has."""
-
-    @property
-    def title(self) -> str:
-        return type(self.variance).__name__.upper()
 
     def cusps(self, values: Arrays, series: Arrays) -> tuple[str, np.ndarray]:
         if "mu" not in values or (self.space.fixed | values).get("delta", 2) > 1:

@@ -2,27 +2,28 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, ClassVar
 
-import numpy as np
 import pymc as pm
-import pytensor.tensor as pt
 
 from volzoo.base.errors import whole_number
-from volzoo.core.filtered_family import FilteredFamily
 from volzoo.core.pymc_form import SeriesForm, shape_now
 from volzoo.equations.base import LONGEST_LAG
 from volzoo.equations.smooth_transition import smooth_transition
+from volzoo.families.shared.own_lags import OwnLags
 from volzoo.parameters import POSITIVE, REAL, Parameter
 from volzoo.recursions import Tensors
 
 
 @dataclass(frozen=True, kw_only=True)
-class _OwnLags(FilteredFamily):
+class _OwnLags(OwnLags):
     """An LSTAR that takes its lags from the series itself, whose first values only fill them."""
+
+    self_starting: ClassVar[bool] = True
 
     order: int
     delay: int
+    presample: int
 
     def parameters(self) -> Sequence[Parameter]:
         prior, terms = pm.Normal.dist(), {"term": self.order + 1}
@@ -33,22 +34,14 @@ class _OwnLags(FilteredFamily):
         ]
 
     def initial_state(self, values: Tensors, series: Tensors) -> Tensors:
-        memory = max(self.order, self.delay)
-        return {
-            "history": values["threshold"] * np.ones(memory),
-            "lacking": pt.constant(float(memory)),
-        }
+        return self.first_history(series, values["threshold"])
 
     def predict(self, values: Tensors, state: Tensors, row: Tensors) -> Tensors:
         mean, _ = smooth_transition(values, state["history"], state["history"][self.delay - 1])
-        return self.prediction(values, mean, values["sigma"]) | {"lacking": state["lacking"]}
-
-    def density(self, values: Tensors, prediction: Tensors, y: Any) -> Any:
-        return pt.switch(prediction["lacking"] > 0, 0.0, super().density(values, prediction, y))
+        return self.prediction(values, mean, values["sigma"])
 
     def update(self, values: Tensors, state: Tensors, prediction: Tensors, row: Tensors) -> Tensors:
-        history = pt.concatenate([row["y"][None], state["history"]])[:-1]
-        return {"history": history, "lacking": state["lacking"] - 1}
+        return self.next_history(state, row["y"])
 
 
 class LSTAR(SeriesForm):
@@ -77,7 +70,6 @@ class LSTAR(SeriesForm):
     @classmethod
     def _family(cls, given: dict[str, Any], row: Any) -> _OwnLags:
         terms = (1, *shape_now(given.get("theta1", 0)))[-1]
-        return _OwnLags(
-            order=whole_number("The number of slopes in theta1", terms - 1, 1, LONGEST_LAG),
-            delay=whole_number("delay", given.pop("delay", 1), 1, LONGEST_LAG),
-        )
+        order = whole_number("The number of slopes in theta1", terms - 1, 1, LONGEST_LAG)
+        delay = whole_number("delay", given.pop("delay", 1), 1, LONGEST_LAG)
+        return _OwnLags(order=order, delay=delay, presample=max(order, delay))

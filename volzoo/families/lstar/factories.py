@@ -12,10 +12,11 @@ from volzoo.core.data import Unobserved, univariate, with_regressors
 from volzoo.core.embedding import factory
 from volzoo.core.specification import build_model
 from volzoo.equations.base import LONGEST_LAG
-from volzoo.families.lstar.family import Lstar, lag_matrix
+from volzoo.families.lstar.family import Lstar
 from volzoo.families.shared.options import (
     longest_lag,
 )
+from volzoo.families.shared.own_lags import lag_matrix, with_lags
 from volzoo.parameters.deviation import split_variance_prior
 
 
@@ -38,26 +39,15 @@ def _outside(data: xr.Dataset, values: Any) -> np.ndarray:
 def lagged_data(y: Any, presample: int, transition_variable: Any) -> xr.Dataset:
     """Return `y` after its first `presample` values, with its lags and the transition variable's."""
     whole = univariate(y, returns=False)
-    # A simulation has no values to condition on, so stand-ins go in front.
-    padding = presample if isinstance(y, Unobserved) else 0
-    if whole.sizes["time"] + padding <= presample:
-        raise InputError(
-            f"y is too short: its first {presample} values only serve as lags. Give more."
-        )
-    data = whole.isel(time=slice(presample - padding, None))
-
-    def table(values: np.ndarray) -> np.ndarray:
-        return lag_matrix(np.pad(values, (padding, 0), mode="edge"), presample)
-
-    data["lags"] = ("time", "lag"), table(whole["y"].values)[:, 1:]
-    if transition_variable is not None:
-        data["transition_variable"] = (
-            ("time", "transition_lag"),
-            table(_outside(whole, transition_variable)),
-        )
-    return data.assign_coords(
-        {dim: np.arange(size) + (dim == "lag") for dim, size in data.sizes.items() if dim != "time"}
+    data = with_lags(whole, presample, y)
+    if transition_variable is None:
+        return data
+    padding = (presample * isinstance(y, Unobserved), 0)
+    table = lag_matrix(
+        np.pad(_outside(whole, transition_variable), padding, mode="edge"), presample
     )
+    data["transition_variable"] = ("time", "transition_lag"), table
+    return data.assign_coords(transition_lag=np.arange(presample + 1))
 
 
 @factory

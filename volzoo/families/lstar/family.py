@@ -12,20 +12,20 @@ from pytensor.tensor import TensorVariable
 from scipy import special
 
 from volzoo.core.family import Arrays, Family
-from volzoo.core.filtered_family import FilteredFamily
 from volzoo.core.future import Future
 from volzoo.core.protocols import (
     DiscreteOrders,
     Implications,
     Layout,
-    OwnData,
     OwnSamplers,
+    OwnShocks,
     Search,
     SmoothTransitions,
 )
 from volzoo.equations.smooth_transition import smooth_transition
 from volzoo.families.lstar.priors import default_parameters, objective_parameters
 from volzoo.families.lstar.sampler import HandsToJumps, JumpsOrNuts, LstarJumps, has_normal_prior
+from volzoo.families.shared.own_lags import OwnLags, lag_matrix
 from volzoo.inference.nuts import Nuts
 from volzoo.innovations import Normal
 from volzoo.parameters import Parameter
@@ -38,19 +38,14 @@ _SLOPES = (0.2, 500.0)
 _TRIAL_PERIODS, _ASTRAY = 500, 1000
 
 
-def lag_matrix(values: np.ndarray, presample: int) -> np.ndarray:
-    """Return a row for each period after the first `presample`, with lags 0 to `presample`."""
-    return np.lib.stride_tricks.sliding_window_view(values, presample + 1)[:, ::-1].copy()
-
-
 @dataclass(frozen=True, kw_only=True)
 class Lstar(
-    FilteredFamily,
+    OwnLags,
     DiscreteOrders,
     Implications,
     Layout,
-    OwnData,
     OwnSamplers,
+    OwnShocks,
     Search,
     SmoothTransitions,
 ):
@@ -63,7 +58,6 @@ class Lstar(
 
     searches: ClassVar[int] = 5
     starts_at_mode: ClassVar[bool] = True
-    lagged_y: ClassVar[tuple[str, ...]] = ("lags",)
 
     order: int
     delay: int
@@ -119,9 +113,6 @@ class Lstar(
     def title(self) -> str:
         return "LSTAR"
 
-    def stand_ins(self) -> int:
-        return self.presample
-
     def columns(self) -> dict[str, tuple[int, ...]]:
         outside = {"transition_variable": (self.presample + 1,)} if self.outside else {}
         return {"y": (), "lags": (self.presample,), **outside}
@@ -174,7 +165,7 @@ class Lstar(
         return self.prediction(values, mean, values["sigma"]) | {"transition": weight}
 
     def update(self, values: Tensors, state: Tensors, prediction: Tensors, row: Tensors) -> Tensors:
-        return {"history": pt.concatenate([row["y"][None], state["history"]])[:-1]}
+        return self.next_history(state, row["y"])
 
     def skip(self, values: Tensors, state: Tensors, prediction: Tensors) -> Tensors:
         return self.update(values, state, prediction, {"y": prediction["mean"]})
@@ -196,10 +187,6 @@ class Lstar(
             ]
             later["transition_variable"] = lag_matrix(np.concatenate(known), self.presample)
         return later
-
-    def with_observations(self, data: xr.Dataset, y: np.ndarray) -> xr.Dataset:
-        lags = lag_matrix(np.concatenate([data["lags"].values[0, ::-1], y]), self.presample)[:, 1:]
-        return super().with_observations(data, y).assign(lags=data["lags"].copy(data=lags))
 
     def explosive(self, draws: Arrays, series: Arrays) -> np.ndarray:
         # One regime may have explosive roots in a stable model, so each draw is tried out instead.

@@ -9,7 +9,7 @@ from pytensor.tensor import TensorVariable
 
 from volzoo.core.family import Arrays
 from volzoo.core.filtered_family import FilteredFamily
-from volzoo.core.protocols import Caveats, Implications, Search
+from volzoo.core.protocols import Caveats, Implications, Layout, OwnShocks, Search
 from volzoo.equations.base import VarianceEquation
 from volzoo.equations.mean import MeanEquation
 from volzoo.families.shared.expected_variance import expected_variances, infinite_variance
@@ -26,7 +26,7 @@ class ConditionalVariance(FilteredFamily, Caveats, Implications, Search):
     mean: MeanEquation
     variance: VarianceEquation
     variance_regressors: int = 0
-    initial_variance: float | None = None
+    initial_variance: float | str | None = None
 
     @property
     def batch(self) -> dict[str, int]:
@@ -61,12 +61,22 @@ class ConditionalVariance(FilteredFamily, Caveats, Implications, Search):
     def _started(self, state: Tensors, values: Tensors, series: Tensors) -> Tensors:
         first = self.intercept(values, {name: x[0] for name, x in series.items()})
         variance = values.get("initial_variance", self.initial_variance)
+        variance = self.variance.first_variance(variance, first, values, self.margin_law)
         state = self.variance.started_at(state, variance, first, values)
         return state | self.mean.initial_state(values, series["y"][0])
 
+    def shocks_of(self, values: Tensors, series: Tensors) -> TensorVariable:
+        """Return the residuals that drive the variance equation."""
+        return self.mean.residuals(values, series)
+
+    def shock_in(self, state: Tensors, prediction: Tensors, residual: Any) -> Any:
+        """Return one period's, from its forecast error."""
+        return residual / self.mean.widening(state)
+
     def initial_state(self, values: Tensors, series: Tensors) -> Tensors:
-        residuals = self.mean.residuals(values, series)
-        state = self.variance.presample_state(residuals, values, self.innovations)
+        state = self.variance.presample_state(
+            self.shocks_of(values, series), values, self.innovations
+        )
         return self._started(state, values, series)
 
     def long_run_state(self, values: Tensors, series: Tensors) -> Tensors:
@@ -79,7 +89,21 @@ class ConditionalVariance(FilteredFamily, Caveats, Implications, Search):
         scale = self.variance.scale(level, values)
         location = self.mean.regression(values, row, scale**2) + self.mean.forecast_deviation(state)
         scale = scale * self.mean.widening(state)
-        return {"level": level} | self.prediction(values, location, scale)
+        parts = {"level": level} | self.variance.split(state, level, values)
+        return parts | self.prediction(values, location, scale)
+
+    @property
+    def components(self) -> tuple[str, ...]:
+        return self.variance.components
+
+    def generate(self, values: Tensors, state: Tensors, row: Tensors) -> tuple[Tensors, Tensors]:
+        following, paths = super().generate(values, state, row)
+        return following, paths | {k: self.predict(values, state, row)[k] for k in self.components}
+
+    def explosive(self, draws: Arrays, series: Arrays) -> np.ndarray:
+        if self.variance.integrated:
+            return np.zeros(len(next(iter(draws.values()), [0])), dtype=bool)
+        return super().explosive(draws, series)
 
     def _advance(
         self, values: Tensors, state: Tensors, level: Any, residual: Any, news: Any
@@ -89,7 +113,7 @@ class ConditionalVariance(FilteredFamily, Caveats, Implications, Search):
 
     def update(self, values: Tensors, state: Tensors, prediction: Tensors, row: Tensors) -> Tensors:
         level, residual = prediction["level"], row["y"] - prediction["location"]
-        shock = residual / self.mean.widening(state)
+        shock = self.shock_in(state, prediction, residual)
         news = self.variance.news(shock, level, values, self.innovations)
         return self._advance(values, state, level, residual, news)
 
@@ -127,3 +151,16 @@ class ConditionalVariance(FilteredFamily, Caveats, Implications, Search):
 
     def properties(self, draws: Arrays, statistics: Arrays) -> Arrays:
         return implied_properties(self, draws, statistics)
+
+
+@dataclass(frozen=True, kw_only=True)
+class OneVariance(ConditionalVariance, Layout, OwnShocks):
+    """The same for one series alone."""
+
+    @property
+    def title(self) -> str:
+        return type(self.variance).__name__.upper()
+
+    @property
+    def exponential_in_shocks(self) -> bool:
+        return self.variance.exponential_in_shocks

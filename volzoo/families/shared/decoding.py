@@ -1,4 +1,8 @@
-"""From a filter's probabilities to smoothed ones and to paths. Arrays are (draw, time, regime)."""
+"""From a filter's probabilities to smoothed ones and to paths. Arrays are (draw, time, state).
+
+A state is a regime, or the last few regimes with the newest first. `transitions` has a matrix of
+the regimes for each draw, or for each draw and period, which holds the moves into that period.
+"""
 
 import numba
 import numpy as np
@@ -18,16 +22,31 @@ def draw_index(weights: np.ndarray, uniform: float) -> int:
 
 
 @numba.njit(cache=True)
+def _by_period(transitions: np.ndarray) -> np.ndarray:
+    return transitions.reshape(len(transitions), -1, transitions.shape[-1], transitions.shape[-1])
+
+
+@numba.njit(cache=True, inline="always")
+def _chance(matrices: np.ndarray, n: int, t: int, i: int, j: int, size: int) -> float:
+    """Return the probability of the move from state i to state j in period t."""
+    t, regimes = min(t, matrices.shape[1] - 1), matrices.shape[2]
+    if size == regimes:
+        return matrices[n, t, i, j]
+    pasts = size // regimes
+    return matrices[n, t, i // pasts, j // pasts] if j % pasts == i // regimes else 0.0
+
+
+@numba.njit(cache=True)
 def smooth(predicted: np.ndarray, filtered: np.ndarray, transitions: np.ndarray) -> np.ndarray:
     """Return P(sₜ | all data), by Kim's (1994) backward pass."""
-    smoothed = filtered.copy()
+    smoothed, matrices = filtered.copy(), _by_period(transitions)
     draws, length, size = filtered.shape
     for n in range(draws):
         for t in range(length - 2, -1, -1):
             for i in range(size):
                 total = 0.0
                 for j in range(size):
-                    came_from_i = filtered[n, t, i] * transitions[n, i, j]
+                    came_from_i = filtered[n, t, i] * _chance(matrices, n, t + 1, i, j, size)
                     total += came_from_i / (predicted[n, t + 1, j] + _TINY) * smoothed[n, t + 1, j]
                 smoothed[n, t, i] = total
     return smoothed
@@ -40,10 +59,13 @@ def sample_backward(
     """Return one path from P(s | all data) for each draw."""
     draws, length, size = filtered.shape
     paths, weights = np.empty((draws, length), np.int64), np.empty(size)
+    matrices = _by_period(transitions)
     for n in range(draws):
         for t in range(length - 1, -1, -1):
             for i in range(size):
-                onward = transitions[n, i, paths[n, t + 1]] if t + 1 < length else 1.0
+                onward = (
+                    _chance(matrices, n, t + 1, i, paths[n, t + 1], size) if t + 1 < length else 1.0
+                )
                 weights[i] = filtered[n, t, i] * onward
             paths[n, t] = draw_index(weights, uniforms[n, t])
     return paths
@@ -53,7 +75,7 @@ def sample_backward(
 def most_likely(predicted: np.ndarray, filtered: np.ndarray, transitions: np.ndarray) -> np.ndarray:
     """Return each draw's most probable whole path, by Viterbi's algorithm."""
     draws, length, size = filtered.shape
-    paths = np.empty((draws, length), np.int64)
+    paths, matrices = np.empty((draws, length), np.int64), _by_period(transitions)
     best, origin = np.empty((length, size)), np.zeros((length, size), np.int64)
     for n in range(draws):
         for t in range(length):
@@ -63,7 +85,7 @@ def most_likely(predicted: np.ndarray, filtered: np.ndarray, transitions: np.nda
                     continue
                 arrival = -np.inf
                 for i in range(size):
-                    score = best[t - 1, i] + np.log(transitions[n, i, j] + _TINY)
+                    score = best[t - 1, i] + np.log(_chance(matrices, n, t, i, j, size) + _TINY)
                     if score > arrival:
                         arrival, origin[t, j] = score, i
                 best[t, j] += arrival - np.log(predicted[n, t, j] + _TINY)

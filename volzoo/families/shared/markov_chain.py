@@ -10,9 +10,11 @@ from pytensor.tensor import TensorVariable
 
 from volzoo.base.errors import DataWarning, warn
 from volzoo.core.family import Arrays
-from volzoo.parameters import Parameter, StochasticMatrix
+from volzoo.parameters import REAL, Known, Parameter, StochasticMatrix
 
 MOST_REGIMES = 10
+REGRESSORS = "transition_exog"
+_LARGEST_LOG = 600.0
 # The transition matrix is placed last, so that a sampler can leave it out of its point.
 _STAGE = 9
 _STAYING_WEIGHT, _OBSERVATIONS_PER_TRANSITION = 5.0, 20
@@ -36,10 +38,14 @@ def _stationary(matrix: Any, size: int, library: Any) -> Any:
 
 @dataclass(frozen=True)
 class Chain:
-    """A chain of `size` regimes, whose names start with `prefix`. One regime needs no parameter."""
+    """A chain of `size` regimes, whose names start with `prefix`. One regime needs no parameter.
+
+    With `regressors`, the log odds of each move against staying are linear in a row of them.
+    """
 
     size: int
     prefix: str = ""
+    regressors: int = 0
 
     @property
     def dim(self) -> str:
@@ -61,16 +67,59 @@ class Chain:
     def parameters(self) -> list[Parameter]:
         if self.size == 1:
             return []
+        if self.regressors:
+            return self._odds_parameters()
         rule = "a matrix whose rows are probabilities that sum to 1"
         start = np.array([0.95, *(1 / np.arange(self.size - 1, 1, -1))])
         prior = pm.Dirichlet.dist(self.concentration)
         return [Parameter(self.name, StochasticMatrix(), prior, rule, start, self.dims, _STAGE)]
 
-    def matrix(self, values: Any) -> Any:
-        return values[self.name] if self.size > 1 else np.ones((1, 1))
+    def _odds_parameters(self) -> list[Parameter]:
+        # At the regressors' means, the prior is much like that of a constant chain.
+        def neutral(known: Known) -> Any:
+            effects = (known["transition_coef"] * known[f"{REGRESSORS}_mean"]).sum(axis=-1)
+            return -2 - np.log(self.size - 1) - effects
 
-    def stationary(self, values: Any) -> TensorVariable:
-        return _stationary(pt.as_tensor(self.matrix(values)), self.size, pt)
+        moves = {self.dim: self.size} | ({"move": self.size - 1} if self.size > 2 else {})
+        prior, slopes = pm.Normal.dist(0, 1.5), moves | {"transition_regressor": self.regressors}
+        return [
+            Parameter(
+                "transition_intercept",
+                REAL,
+                prior,
+                start=-1.0,
+                dims=moves,
+                stage=_STAGE,
+                centre=neutral,
+            ),
+            Parameter(
+                "transition_coef",
+                REAL,
+                prior,
+                dims=slopes,
+                spread=0.5,
+                unit=lambda known: 1 / known[f"{REGRESSORS}_sd"],
+            ),
+        ]
+
+    def matrix(self, values: Any, row: Any = None, library: Any = pt) -> Any:
+        """Return the probabilities of the moves into the period of this `row` of the data."""
+        if not self.regressors:
+            return values[self.name] if self.size > 1 else np.ones((1, 1))
+        logs = values["transition_intercept"] + (values["transition_coef"] * row[REGRESSORS]).sum(
+            axis=-1
+        )
+        odds = library.exp(
+            library.minimum(logs if self.size > 2 else logs[..., None], _LARGEST_LOG)
+        )
+        origin, target = np.indices((self.size, self.size))
+        others = odds[..., origin, np.minimum(target - (target > origin), self.size - 2)]
+        return (others * (origin != target) + np.eye(self.size)) / (
+            1 + odds.sum(axis=-1, keepdims=True)
+        )
+
+    def stationary(self, values: Any, row: Any = None) -> TensorVariable:
+        return _stationary(pt.as_tensor(self.matrix(values, row)), self.size, pt)
 
     def properties(self, matrices: np.ndarray) -> Arrays:
         """Return durations, the stationary distribution and mean first-passage times, by draw."""

@@ -1,20 +1,35 @@
 """Read the keywords that several families' factories take."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, Literal, TypedDict
 
 import numpy as np
 import pymc as pm
+import pytensor.tensor as pt
 import xarray as xr
+from pytensor.graph.basic import Variable
 
+from volzoo import innovations
 from volzoo.base.errors import InputError, check_choice, flag, number_between, whole_number
-from volzoo.core.data import Unobserved, check_independent
+from volzoo.core.data import Unobserved, check_independent, univariate, with_regressors
 from volzoo.core.specification import Specification, build_model
-from volzoo.equations.base import LONGEST_LAG
+from volzoo.equations.base import LONGEST_LAG, UNCONDITIONAL
 from volzoo.equations.mean import MeanEquation
 from volzoo.families.shared.latent_variances.processes import SmoothTransition
 from volzoo.families.shared.regime_mixture import MixtureFamily
-from volzoo.parameters import Priors
+from volzoo.parameters import Priors, parse_priors
+
+
+class VarianceOptions(TypedDict, total=False):
+    """The keywords of every model with a mean equation and one variance."""
+
+    dist: str | innovations.Innovations
+    mean: Literal["constant", "zero"]
+    ar: int
+    ma: int
+    exog: Any
+    priors: Mapping[str, Any] | None
+    initial_variance: float | Literal["unconditional"] | None
 
 
 def mean_equation(options: Mapping[str, Any], data: xr.Dataset) -> MeanEquation:
@@ -33,9 +48,49 @@ def mean_equation(options: Mapping[str, Any], data: xr.Dataset) -> MeanEquation:
     )
 
 
-def initial_variance(options: Mapping[str, Any]) -> float | None:
-    given = options.get("initial_variance")
-    return None if given is None else number_between("initial_variance", given, 0, np.inf)
+def positive_or_none(name: str, value: Any) -> float | None:
+    return None if value is None else number_between(name, value, 0, np.inf)
+
+
+def initial_variance(options: Mapping[str, Any]) -> float | str | None:
+    if not isinstance(given := options.get("initial_variance"), str):
+        return positive_or_none("initial_variance", given)
+    check_choice("initial_variance", given, (UNCONDITIONAL,))
+    if not flag("stationary", options.get("stationary", True)):
+        raise InputError(
+            f'initial_variance="{UNCONDITIONAL}" needs a stationary model, as no other has such a '
+            "variance. Give a number, or leave it out."
+        )
+    return given
+
+
+def standardised(dist: Any) -> innovations.Innovations:
+    """Return the innovations of a model whose equations take E z = 0 and E z² = 1."""
+    law = innovations.get(dist)
+    if isinstance(
+        sum(law.mean_and_variance({p.name: pt.scalar() for p in law.parameters()})), Variable
+    ):
+        raise InputError(
+            'This model needs innovations of unit variance, such as dist="asym_laplace".'
+        )
+    return law
+
+
+def regression_data(y: Any, options: Mapping[str, Any], **checks: bool) -> xr.Dataset:
+    """Return `y` with any regressors of its mean."""
+    return with_regressors(univariate(y, **checks), "exog", options.get("exog"), "regressor")
+
+
+def mean_and_start(
+    options: Mapping[str, Any], data: xr.Dataset, dist: str = "normal"
+) -> dict[str, Any]:
+    """Read what every model with one variance has, but its variance equation."""
+    return {
+        "mean": mean_equation(options, data),
+        "innovations": standardised(options.get("dist", dist)),
+        "initial_variance": initial_variance(options),
+        "priors": parse_priors(options.get("priors")),
+    }
 
 
 def longest_lag(name: str, fixed: int | None, most: int, least: int = 1) -> int:

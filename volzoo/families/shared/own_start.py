@@ -6,6 +6,8 @@ from typing import Any
 
 import pymc as pm
 
+from volzoo.base.errors import check_choice
+from volzoo.equations.base import UNCONDITIONAL
 from volzoo.equations.mean import MeanEquation
 from volzoo.equations.registry import variance_equation
 from volzoo.families.shared.conditional_variance import ConditionalVariance
@@ -27,8 +29,13 @@ class OwnStart(ConditionalVariance):
 
 def variance_settings(equation: Any, given: dict[str, Any]) -> dict[str, Any]:
     """Take the orders out of a distribution's keywords. Stationarity is left to the priors."""
+    equation = variance_equation(equation, given.pop("p", None), given.pop("q", None), False)
+    named = isinstance(given.get("initial_variance"), str)
+    if named:
+        check_choice("initial_variance", given["initial_variance"], (UNCONDITIONAL,))
     return {
+        "initial_variance": given.pop("initial_variance") if named else None,
         "mean": MeanEquation(constant=False),
-        "variance": variance_equation(equation, given.pop("p", None), given.pop("q", None), False),
+        "variance": equation,
         "given_start": "initial_variance" in given,
     }

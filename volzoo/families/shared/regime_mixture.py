@@ -24,7 +24,7 @@ from volzoo.core.protocols import (
     Search,
 )
 from volzoo.families.shared import decoding
-from volzoo.families.shared.markov_chain import Chain
+from volzoo.families.shared.markov_chain import REGRESSORS, Chain
 from volzoo.inference.independence import Tempering
 from volzoo.recursions import Tensors
 
@@ -56,6 +56,11 @@ class MixtureFamily(
     @abstractmethod
     def chains(self) -> Sequence[Chain]: ...
 
+    @property
+    def pasts(self) -> int:
+        """How many combinations of earlier regimes the state tells apart, after the newest."""
+        return 1
+
     def samplers(self) -> dict[str, Any]:
         return super().samplers() | ({"auto": Tempering} if self.regime_dims() else {})
 
@@ -64,16 +69,20 @@ class MixtureFamily(
 
     @property
     def width(self) -> int:
-        return math.prod(chain.size for chain in self.chains())
+        return math.prod(chain.size for chain in self.chains()) * self.pasts
 
     def regime_dims(self) -> list[str]:
         return [chain.dim for chain in self.chains() if chain.size > 1]
 
-    def transition(self, values: Tensors) -> TensorVariable:
-        return reduce(kronecker, [pt.as_tensor(chain.matrix(values)) for chain in self.chains()])
+    def transition(self, values: Tensors, row: Tensors | None = None) -> TensorVariable:
+        return reduce(
+            kronecker, [pt.as_tensor(chain.matrix(values, row)) for chain in self.chains()]
+        )
 
-    def stationary(self, values: Tensors) -> TensorVariable:
-        rows = [chain.stationary(values)[None, :] for chain in self.chains()]
+    def stationary(self, values: Tensors, series: Tensors | None = None) -> TensorVariable:
+        """Return the stationary distribution, under the first row of any regressors."""
+        first = {name: x[0] for name, x in (series or {}).items()}
+        rows = [chain.stationary(values, first)[None, :] for chain in self.chains()]
         return reduce(kronecker, rows)[0]
 
     def mixture(self, values: Tensors, weight: Any, location: Any, scale: Any) -> Tensors:
@@ -127,9 +136,12 @@ class MixtureFamily(
 
     def expectations(self, draws: Arrays, series: Arrays, later: Arrays, fitted: Arrays) -> Arrays:
         predicted = self.paths(draws, joined(series, later, 1), ["predicted"], fitted)["predicted"]
-        matrices, rows = self._joint_matrices(draws, len(predicted)), [predicted[:, -1:]]
-        for _ in later["y"][1:]:
-            rows.append(rows[-1] @ matrices)
+        matrices, rows = (
+            self._joint_matrices(draws, later, len(predicted)),
+            [self._newest(predicted[:, -1:])],
+        )
+        for t in range(1, len(later["y"])):
+            rows.append(rows[-1] @ (matrices if matrices.ndim == 3 else matrices[:, t]))
         margins = self._by_chain(np.concatenate(rows, axis=1))
         return {f"{dim}_probability": margins[dim] for dim in self.regime_dims()}
 
@@ -138,24 +150,34 @@ class MixtureFamily(
             (f"next_{name.removesuffix('_probability')}",) if name.endswith("_probability") else ()
         )
 
-    def _joint_matrices(self, draws: Arrays, count: int) -> np.ndarray:
-        return reduce(kronecker, [self._matrices(draws, x, count) for x in self.chains()])
+    def _joint_matrices(self, draws: Arrays, series: Arrays, count: int) -> np.ndarray:
+        return reduce(kronecker, [self._matrices(draws, series, x, count) for x in self.chains()])
 
-    def _matrices(self, draws: Arrays, chain: Chain, count: int) -> np.ndarray:
-        matrix = chain.matrix(self.space.fixed | draws)
-        return np.ascontiguousarray(np.broadcast_to(matrix, (count, chain.size, chain.size)))
+    def _matrices(self, draws: Arrays, series: Arrays, chain: Chain, count: int) -> np.ndarray:
+        """Return a matrix for each draw, and for each period too if the chain has regressors."""
+        if not chain.regressors:
+            matrix = chain.matrix(self.space.fixed | draws)
+            return np.array(np.broadcast_to(matrix, (count, chain.size, chain.size)), order="C")
+        rows = np.expand_dims(series[REGRESSORS], (-2, -3) if chain.size > 2 else -2)
+        matrices = chain.matrix(self.space.per_period(draws), {REGRESSORS: rows}, np)
+        return np.array(np.broadcast_to(matrices, (count, *matrices.shape[1:])), order="C")
+
+    def _newest(self, joint: np.ndarray) -> np.ndarray:
+        return (
+            joint.reshape(*joint.shape[:2], -1, self.pasts).sum(axis=3) if self.pasts > 1 else joint
+        )
 
     def forward_pass(self, draws: Arrays, series: Arrays) -> list[np.ndarray]:
         """Return the predicted and the filtered probabilities, and the joint transition matrices."""
         paths = FilteredFamily.paths(self, draws, series, ["predicted", "next_filtered"])
-        matrices = self._joint_matrices(draws, len(paths["predicted"]))
+        matrices = self._joint_matrices(draws, series, len(paths["predicted"]))
         return [np.array(x, order="C") for x in (*paths.values(), matrices)]
 
     def regime_probabilities(self, draws: Arrays, series: Arrays, kind: str) -> Arrays:
         predicted, filtered, matrices = self.forward_pass(draws, series)
         joint = {"predicted": predicted, "filtered": filtered}.get(kind)
         return self._by_chain(
-            decoding.smooth(predicted, filtered, matrices) if joint is None else joint
+            self._newest(decoding.smooth(predicted, filtered, matrices) if joint is None else joint)
         )
 
     def _by_chain(self, joint: np.ndarray) -> Arrays:
@@ -171,7 +193,9 @@ class MixtureFamily(
             joint = decoding.most_likely(predicted, filtered, matrices)
         else:
             joint = decoding.sample_backward(filtered, matrices, rng.random(filtered.shape[:2]))
-        paths = np.unravel_index(joint.ravel(), [chain.size for chain in self.chains()])
+        paths = np.unravel_index(
+            joint.ravel() // self.pasts, [chain.size for chain in self.chains()]
+        )
         return {
             x.dim: path.reshape(joint.shape) for x, path in zip(self.chains(), paths, strict=True)
         }
@@ -179,7 +203,12 @@ class MixtureFamily(
     def properties(self, draws: Arrays, statistics: Arrays) -> Arrays:
         switching = [chain for chain in self.chains() if chain.size > 1]
         count = len(next(iter(draws.values())))
-        tables = [chain.properties(self._matrices(draws, chain, count)) for chain in switching]
+        typical = {k: statistics[f"{k}_mean"][None] for k in self.columns() if k == REGRESSORS}
+        matrices = (self._matrices(draws, typical, chain, count) for chain in switching)
+        tables = [
+            x.properties(m.reshape(count, x.size, x.size))
+            for x, m in zip(switching, matrices, strict=True)
+        ]
         return {name: values for table in tables for name, values in table.items()}
 
     def property_dims(self, name: str) -> tuple[str, ...]:

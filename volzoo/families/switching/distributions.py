@@ -2,16 +2,19 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, ClassVar
 
 import pytensor.tensor as pt
 
 from volzoo import innovations
-from volzoo.base.errors import InputError
-from volzoo.core.pymc_form import SeriesForm, shape_now
+from volzoo.base.errors import InputError, flag
+from volzoo.core.pymc_form import SeriesForm, shape_now, width_of
 from volzoo.equations.mean import MeanEquation
+from volzoo.families.shared.markov_chain import REGRESSORS
+from volzoo.families.switching.autoregression import SwitchingAutoregression
+from volzoo.families.switching.factories import autoregression_settings
 from volzoo.families.switching.hamilton import SwitchingVariance
-from volzoo.parameters import POSITIVE, Parameter
+from volzoo.parameters import POSITIVE, REAL, Parameter
 from volzoo.recursions import Tensors
 
 
@@ -34,6 +37,19 @@ class _AnyOrder(SwitchingVariance):
         )
 
 
+def _chain_settings(title: str, given: dict[str, Any], by_regime: str) -> dict[str, Any]:
+    varying = REGRESSORS in given
+    shape = shape_now(given.get(by_regime if varying else "transition", 0))
+    if len(shape) < 2 - varying or shape[-1] < 2:
+        lacking = f"{by_regime}, with a value" if varying else "transition, a matrix with a row"
+        raise InputError(f"{title} needs {lacking} for each regime.")
+    return {
+        "regimes": shape[-1],
+        "transition_regressors": width_of(given[REGRESSORS]) if varying else 0,
+        "innovations": innovations.get(given.pop("dist", "normal")),
+    }
+
+
 class MarkovSwitching(SeriesForm):
     """yₜ = `mu`ₜ + `regime_mu`(sₜ) + `sigma`(sₜ) zₜ, where Hamilton's filter sums the regimes s out.
 
@@ -47,6 +63,9 @@ class MarkovSwitching(SeriesForm):
         The regimes are its last axis, and that of `regime_mu`, which is optional.
     transition : tensor
         Row i holds the probabilities of each regime after regime i.
+    transition_exog, transition_intercept, transition_coef : tensor, optional
+        These three take the place of `transition`, as in `volzoo.switching_variance`. To forecast,
+        make the first a `pm.Data`.
     mu, dist, observed, dims, steps, shape
         As for `GARCH`.
 
@@ -58,13 +77,65 @@ class MarkovSwitching(SeriesForm):
 
     @classmethod
     def _family(cls, given: dict[str, Any], row: Any) -> _AnyOrder:
-        if len(shape := shape_now(given.get("transition", 0))) < 2 or shape[-1] < 2:
-            raise InputError(
-                "MarkovSwitching needs transition, a matrix with a row for each regime."
-            )
         return _AnyOrder(
-            regimes=shape[-1],
             mean=MeanEquation(constant="regime_mu" in given),
             switching_mean=True,
-            innovations=innovations.get(given.pop("dist", "normal")),
+            **_chain_settings(cls.__name__, given, "sigma"),
+        )
+
+
+@dataclass(frozen=True, kw_only=True)
+class _SelfStarting(SwitchingAutoregression):
+    self_starting: ClassVar[bool] = True
+
+    def parameters(self) -> Sequence[Parameter]:
+        free = {"name": "regime_mu", "support": REAL, "rule": "finite"}
+        return [
+            replace(p, **dict[str, Any](free)) if p.name == "mu" else p
+            for p in super().parameters()
+        ]
+
+    def _levels(self, values: Tensors, row: Tensors) -> Any:
+        return values["regime_mu"]
+
+
+class SwitchingAR(SeriesForm):
+    """yₜ = `mu`ₜ + uₜ, where u follows `volzoo.switching_ar` with the means `regime_mu`.
+
+    The density conditions on the first `order` values, whose terms are zero. Give `regime_mu` an
+    ordered prior, or the regimes can swap their labels.
+
+    Parameters
+    ----------
+    name : str
+    regime_mu, ar, sigma : tensor
+        The regimes are the last axis of the first. With several lags, those are the last axis of `ar`.
+    order, form, switching_variance, switching_ar
+        As for the factory.
+    transition, transition_exog, transition_intercept, transition_coef
+        As for `MarkovSwitching`.
+    mu, dist, observed, dims, steps, shape
+        As for `GARCH`.
+
+    Examples
+    --------
+    >>> moves = np.array([[0.9, 0.1], [0.2, 0.8]])
+    >>> y = vz.distributions.SwitchingAR.dist(
+    ...     regime_mu=[-1, 1], ar=0.3, sigma=0.5, transition=moves, steps=50
+    ... )
+    """
+
+    @classmethod
+    def _family(cls, given: dict[str, Any], row: Any) -> _SelfStarting:
+        chain, flags = (
+            _chain_settings(cls.__name__, given, "regime_mu"),
+            {"ar": "switching_ar", "sigma": "switching_variance"},
+        )
+        return _SelfStarting(
+            mean=MeanEquation(),
+            switching=tuple(k for k, name in flags.items() if flag(name, given.pop(name, False))),
+            **autoregression_settings(
+                given.pop("order", 1), chain["regimes"], given.pop("form", "mean")
+            ),
+            **chain,
         )

@@ -23,7 +23,7 @@ class GarchWithRegimes(HamiltonFamily):
     """The state holds the variance equation's for each regime. The mean does not switch."""
 
     variance: VarianceEquation
-    initial_variance: float | None = None
+    initial_variance: float | str | None = None
 
     @abstractmethod
     def variance_parameters(self) -> list[Parameter]: ...
@@ -36,13 +36,21 @@ class GarchWithRegimes(HamiltonFamily):
         rest = [*self.chain.parameters(), *self.innovations.parameters()]
         return [*self.mean.parameters({}), *self.variance_parameters(), *rest]
 
+    def first_variance(self, values: Tensors) -> Any:
+        """Return the first h of all regimes or of each, unless the sample gives it."""
+        return self.variance.first_variance(
+            self.initial_variance, values["omega"], values, self.innovations
+        )
+
     def _started(self, state: Tensors, values: Tensors, series: Tensors) -> Tensors:
         state = {name: x + np.zeros(self.regimes) for name, x in state.items()}
-        state = self.variance.started_at(state, self.initial_variance, values["omega"], values)
+        state = self.variance.started_at(
+            state, self.first_variance(values), values["omega"], values
+        )
         return (
             state
             | self.mean.initial_state(values, series["y"][0])
-            | {"filtered": self.stationary(values)}
+            | {"filtered": self.stationary(values, series)}
         )
 
     def initial_state(self, values: Tensors, series: Tensors) -> Tensors:

@@ -9,9 +9,10 @@ import numpy as np
 import pymc as pm
 from pytensor.tensor import TensorVariable
 
+from volzoo.base.components import added
 from volzoo.core.family import Arrays
 from volzoo.equations.mean import MeanEquation
-from volzoo.families.shared.markov_chain import Chain, ascending_start, pick
+from volzoo.families.shared.markov_chain import REGRESSORS, Chain, ascending_start, pick
 from volzoo.families.shared.regime_mixture import MixtureFamily
 from volzoo.parameters import Ascending, Parameter
 from volzoo.recursions import Tensors
@@ -23,10 +24,11 @@ class HamiltonFamily(MixtureFamily):
 
     regimes: int
     mean: MeanEquation
+    transition_regressors: int = added(0)
 
     @property
     def chain(self) -> Chain:
-        return Chain(self.regimes)
+        return Chain(self.regimes, regressors=self.transition_regressors)
 
     @property
     def by_regime(self) -> dict[str, int]:
@@ -36,7 +38,8 @@ class HamiltonFamily(MixtureFamily):
         return [self.chain]
 
     def columns(self) -> dict[str, tuple[int, ...]]:
-        return {"y": ()} | ({"exog": (self.mean.regressors,)} if self.mean.regressors else {})
+        counts = {"exog": self.mean.regressors, REGRESSORS: self.transition_regressors}
+        return {"y": ()} | {name: (count,) for name, count in counts.items() if count}
 
     @abstractmethod
     def by_regime_prediction(
@@ -48,8 +51,12 @@ class HamiltonFamily(MixtureFamily):
         """Return the next state apart from `filtered`. `y` is None if it is not seen."""
         return {}
 
+    def moved(self, values: Tensors, filtered: Any, row: Tensors) -> TensorVariable:
+        """Return this period's probabilities from the last one's."""
+        return (filtered[:, None] * self.transition(values, row)).sum(axis=0)
+
     def predict(self, values: Tensors, state: Tensors, row: Tensors) -> Tensors:
-        predicted = (state["filtered"][:, None] * self.transition(values)).sum(axis=0)
+        predicted = self.moved(values, state["filtered"], row)
         parts = self.by_regime_prediction(values, state, row, predicted)
         mixture = self.mixture(values, predicted, parts["location"], parts["scale"])
         return parts | mixture | {"predicted": predicted}
@@ -73,7 +80,7 @@ class HamiltonFamily(MixtureFamily):
         chosen = pick(prediction["predicted"], row["uniform"])
         known = self.mixture(values, chosen, prediction["location"], prediction["scale"])
         y = (chosen * (prediction["location"] + prediction["scale"] * row["shock"])).sum()
-        regime = (chosen * np.arange(self.regimes)).sum()
+        regime = (chosen * np.arange(self.regimes).repeat(self.pasts)).sum()
         paths = {"y": y, "mean": known["mean"], "variance": known["variance"], "regime": regime}
         return self.carry(values, state, prediction, y) | {"filtered": chosen}, paths
 
@@ -100,7 +107,7 @@ class SwitchingVariance(HamiltonFamily):
         return [*mean, sigma, *self.chain.parameters(), *self.innovations.parameters()]
 
     def initial_state(self, values: Tensors, series: Tensors) -> dict[str, TensorVariable]:
-        return {"filtered": self.stationary(values)}
+        return {"filtered": self.stationary(values, series)}
 
     def by_regime_prediction(
         self, values: Tensors, state: Tensors, row: Tensors, predicted: Any

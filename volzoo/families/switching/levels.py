@@ -55,8 +55,11 @@ def level_graphs(family: PathDependentGarch, values: Tensors, series: Tensors) -
     with plain_scan(False):
         residuals, first_omega = mean.residuals(values, series), values["omega"]
         state = equation.presample_state(residuals, values, innovations)
-        state = equation.started_at(state, family.initial_variance, 0.0, values)
-        first_omega = first_omega * float(family.initial_variance is None)
+        if (first := family.first_variance(values)) is not None:
+            state = state | {"level_0": pt.constant(0.0, dtype="float64")}
+            first_omega = (
+                equation.level(pt.as_tensor(first, dtype="float64"), values) + 0 * first_omega
+            )
         drive = recur(step, {"residual": residuals}, state, values)[1]["drive"]
     # A spare zero keeps each vector from being empty.
     beta = pt.stack(equation.betas(values) or [0.0])
