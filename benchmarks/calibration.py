@@ -49,6 +49,19 @@ def _with_gaps(factory: Any, **keywords: Any) -> Callable[..., pm.Model]:
     return build
 
 
+_WAVE = np.sqrt(2) * np.sin(np.arange(PERIODS) / 2)
+
+
+def _midas(y: np.ndarray) -> pm.Model:
+    x = pd.Series(_WAVE, pd.date_range("2020", periods=PERIODS, freq="W-FRI"))
+    days = pd.bdate_range("2020-03-02", periods=PERIODS)
+    return vz.garch_midas(pd.Series(y, days), x, 4, initial_variance=1.0)
+
+
+def _realized_garch(y: np.ndarray) -> pm.Model:
+    return vz.realized_garch(y, np.exp(_WAVE), initial_variance=1.0)
+
+
 # These models are slow to sample, so only the parameters that they add to DCC's are left free.
 _REST_FIXED: dict[str, Any] = {
     "variance": "garch",
@@ -69,6 +82,25 @@ CASES: dict[str, tuple[Callable[..., pm.Model], tuple[int, ...]]] = {
     "gjr_garch, independence": (partial(vz.gjr_garch, dist="t", initial_variance=1.0), ()),
     "egarch": (partial(vz.egarch, initial_variance=1.0), ()),
     "aparch": (partial(vz.aparch, initial_variance=1.0), ()),
+    "igarch": (partial(vz.igarch, initial_variance=1.0), ()),
+    "component_garch": (partial(vz.component_garch, initial_variance=1.0), ()),
+    "beta_t_egarch": (partial(vz.beta_t_egarch, leverage=True), ()),
+    "figarch": (partial(vz.figarch, truncation=100, backcast=1.0), ()),
+    "garch_midas": (_midas, ()),
+    "realized_garch": (_realized_garch, ()),
+    "har": (
+        lambda y: vz.har(np.exp(y), (1, 5), log=True, variance="garch", initial_variance=1.0),
+        (),
+    ),
+    **{
+        f"garch, {dist}": (partial(vz.garch, dist=dist, initial_variance="unconditional"), ())
+        for dist in ("generalised_t", "slash", "johnson_su")
+    },
+    "switching_ar": (partial(vz.switching_ar, order=2), ()),
+    "switching_variance, varying transitions": (
+        partial(vz.switching_variance, transition_exog=_WAVE),
+        (),
+    ),
     "switching_variance": (vz.switching_variance, ()),
     "ms_garch": (partial(vz.ms_garch, initial_variance=1.0), ()),
     "sw_garch": (partial(vz.sw_garch, initial_variance=1.0), ()),

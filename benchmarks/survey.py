@@ -1,4 +1,4 @@
-"""How often the default converges: every family of one series, on twenty real series.
+"""How often the default converges: every model of one series of returns, on twenty real series.
 
 Run ``python -m benchmarks.survey [name ...]``. All but three series are under VOLZOO_DATA.
 """
@@ -47,7 +47,8 @@ def real_series() -> dict[str, np.ndarray]:
 
 
 def factories() -> dict[str, Any]:
-    single = [name for name, x in ENTRIES.items() if x.summary and not x.several_series]
+    plain = {k: x for k, x in ENTRIES.items() if x.takes == "returns" and not x.needs}
+    single = [name for name, x in plain.items() if x.summary and not x.several_series]
     return {name: getattr(vz, name) for name in single} | {
         "lstar": partial(vz.lstar, order=2, delay=1)
     }

@@ -10,6 +10,7 @@ from scipy import stats
 
 import volzoo as vz
 from tests.helpers import assert_same_posterior, at, quiet_sample
+from tests.zoo import MONTHLY, ZOO
 from volzoo import distributions as vd
 from volzoo.core.specification import specification_of
 from volzoo.inference.model_posterior import ModelPosterior
@@ -18,6 +19,7 @@ from volzoo.native.interpreter import interpret
 SERIES = vz.datasets.sp500("2016", "2017")
 Y = SERIES.to_numpy()
 PANEL = pd.concat({"a": SERIES, "b": vz.datasets.nasdaq("2016", "2017")}, axis=1)
+MEASURE = vz.realized_variance(vz.datasets.sp500_bars("2015", "2018"))
 GARCH = {"mu": 0.05, "omega": 0.06, "alpha": 0.1, "beta": 0.8}
 MOVES = np.array([[0.95, 0.05], [0.2, 0.8]])
 SMOOTH = {
@@ -61,6 +63,22 @@ TWINS = {
         {"dist": "t"},
     ),
     "dcc": (vd.DCC, vz.dcc, DCC | {"nu": 7}, {"dist": "t"}),
+    "unconditional": (vd.GARCH, vz.garch, GARCH, {"initial_variance": "unconditional"}),
+    "igarch": (vd.IGARCH, vz.igarch, {"mu": 0.05, "omega": 0.02, "alpha": 0.1}, {}),
+    "component": (vd.ComponentGARCH, vz.component_garch, ZOO["component_garch"][1], {}),
+    "score": (
+        vd.BetaTEGARCH,
+        vz.beta_t_egarch,
+        {"mu": 0.1, "omega": -0.5, "phi": 0.9, "kappa": 0.1, "nu": 5},
+        {},
+    ),
+    "figarch": (vd.FIGARCH, vz.figarch, ZOO["figarch"][1], {"truncation": 200}),
+    "realized": (
+        vd.RealizedGARCH,
+        vz.realized_garch,
+        ZOO["realized_garch"][1],
+        {"realized": MEASURE},
+    ),
 }
 
 
@@ -86,14 +104,17 @@ def test_each_equals_its_factory_in_likelihood_volatility_residuals_and_risk(cas
     kind, factory, params, settings = TWINS[case]
     y = PANEL if kind is vd.DCC else SERIES
     theirs = factory(y, **settings)
-    expected = vz.loglik(theirs, params)
+    expected, rows = (
+        vz.loglik(theirs, params),
+        {k: MEASURE[y.index] for k in settings if k == "realized"},
+    )
     np.testing.assert_allclose(
-        logp(kind.dist(steps=len(y), **params, **settings), y), expected, rtol=1e-11
+        logp(kind.dist(steps=len(y), **params, **settings | rows), y), expected, rtol=1e-11
     )
     with pm.Model() as ours:
         given = params | {"mu": pm.Normal("mu")}
         kind("r", observed=y, dims=("day", "stock")[: y.ndim], **given, **settings)
-    assert vz.explain(ours).compiled
+    assert vz.explain(ours).compiled == (case != "figarch")
     shapes = specification_of(theirs).family.space.declared
     full = {k: np.broadcast_to(x, shapes[k].shape) for k, x in params.items()}
     mine, zoo = fixed_at(200, mu=params["mu"]), at(theirs, full, 200)
@@ -342,3 +363,88 @@ def test_plain_pymc_samples_and_draws_them():
     assert_same_posterior(theirs.posterior["beta"], quiet_sample(model).posterior["beta"])
     squares = (drawn.posterior_predictive["y"] ** 2).median(["chain", "draw"])
     assert abs(np.corrcoef(squares, vz.volatility(theirs, model=model))[0, 1]) < 0.2
+
+
+DRIVER = pd.Series(np.sin(np.arange(len(MEASURE))), MEASURE.index, name="z")
+VARYING = {"transition_intercept": [-2.0, -1.0], "transition_coef": [[1.0], [-0.5]]}
+
+
+@pytest.mark.parametrize("variance", [{}, {"variance": "garch"}])
+def test_har_equals_its_factory_after_the_first_values(variance):
+    params = {"intercept": 0.1, "phi": [0.4, 0.3, 0.1], "omega": 0.2} | (
+        {"alpha": 0.1, "beta": 0.6} if variance else {}
+    )
+    terms = logp(vd.HAR.dist(steps=len(MEASURE), **params, **variance), MEASURE)
+    np.testing.assert_allclose(
+        terms, np.r_[np.zeros(22), vz.loglik(vz.har(MEASURE, **variance), params)]
+    )
+
+
+@pytest.mark.parametrize("varying", [False, True])
+def test_switching_ar_equals_its_factory_after_the_first_values(varying):
+    params = {"ar": [0.2, -0.1], "sigma": 0.7} | (VARYING if varying else {"transition": MOVES})
+    given = {"transition_exog": DRIVER[SERIES.index]} if varying else {}
+    terms = logp(
+        vd.SwitchingAR.dist(steps=len(Y), order=2, regime_mu=[-1, 0.2], **params, **given), Y
+    )
+    expected = vz.loglik(vz.switching_ar(SERIES, 2, **given), params | {"mu": [-1, 0.2]})
+    np.testing.assert_allclose(terms, [0, 0, *expected])
+
+
+@pytest.mark.parametrize("case", ["midas", "transitions"])
+def test_a_distributions_regressors_are_data_that_a_forecast_continues(case):
+    if case == "midas":
+        kind, key, params = vd.GARCHMIDAS, "x", ZOO["garch_midas"][1]
+        theirs, future, table = (
+            vz.garch_midas(SERIES, MONTHLY, 6),
+            None,
+            vz.midas_lags(MONTHLY, MEASURE.index, 6),
+        )
+    else:
+        kind, key, params = (
+            vd.MarkovSwitching,
+            "transition_exog",
+            {"mu": 0.1, "sigma": [0.4, 1.2]} | VARYING,
+        )
+        theirs, future, table = (
+            vz.switching_variance(SERIES, transition_exog=DRIVER),
+            {"transition_exog": DRIVER},
+            DRIVER.to_frame(),
+        )
+    with pm.Model(coords={"time": SERIES.index, "column": table.columns}) as ours:
+        data = pm.Data("rows", table.loc[SERIES.index], dims=("time", "column"))
+        kind("r", observed=SERIES, dims="time", **params | {"mu": pm.Normal("mu"), key: data})
+    mine, zoo = fixed_at(200, mu=params["mu"]), at(theirs, params, 200)
+    np.testing.assert_allclose(vz.volatility(mine, model=ours), vz.volatility(zoo))
+    a, b = (
+        vz.value_at_risk(vz.forecast(x, 3, paths=40_000, random_seed=1, **k), 0.95)
+        for x, k in ((mine, {"model": ours, "future": {"rows": table}}), (zoo, {"future": future}))
+    )
+    assert (abs(a.values - b.values) < 4 * np.hypot(a.mcse.values, b.mcse.values)).all()
+    with pytest.raises(vz.InputError, match="rows"):
+        vz.forecast(mine, 3, model=ours)
+
+
+def test_a_batch_of_realized_garchs_adds_each_measures_likelihood():
+    params, measures = ZOO["realized_garch"][1], pd.DataFrame({"b": 2 * MEASURE, "a": MEASURE})
+    with pm.Model() as model:
+        vd.RealizedGARCH(
+            "r",
+            realized=measures,
+            observed=PANEL,
+            dims=("time", "asset"),
+            **params | {"mu": pm.Flat("mu")},
+        )
+    fits = (
+        vz.fit_ml(
+            vz.realized_garch(
+                PANEL[x], measures[x], priors={k: v for k, v in params.items() if k != "mu"}
+            )
+        )
+        for x in PANEL
+    )
+    alone = [
+        x._likelihood.evaluate(np.array([(0.05 - PANEL[k].mean()) / PANEL[k].std(ddof=0)]))[0]
+        for x, k in zip(fits, PANEL, strict=True)
+    ]
+    assert ModelPosterior(model).gradient(np.array([0.05]))[0] == pytest.approx(sum(alone))

@@ -81,7 +81,7 @@ def calls(name, y, idata, folder):
     (keywords, params), model = ZOO[name], model_of(name, y)
     paths, first = vz.forecast(idata, 3, random_seed=1), vz.summary(idata)["mean"]
     new = simulated(name, 3).set_axis(pd.bdate_range(y.index[-1], periods=4)[1:])
-    future = further(name, new) | {k: x for k, x in keywords.items() if k == "x"}
+    future = further(name, new)
     ours = {x: lambda x=x: getattr(vz, x)(idata) for x in OF_A_FIT}
     return ours | {
         "simulate": lambda: y,
@@ -92,7 +92,7 @@ def calls(name, y, idata, folder):
         "posterior_predictive": lambda: vz.posterior_predictive(idata.copy()).posterior_predictive[
             "y"
         ],
-        "explain": lambda: 1 / vz.explain(model).compiled,
+        "explain": lambda: 1 / (vz.explain(model).compiled == (name != "figarch")),
         "compare": lambda: vz.compare({"a": idata}),
         "lfo_cv": lambda: (
             vz.lfo_cv(idata, idata.log_likelihood.sizes["time"] - 1, **SERIAL["fit_options"]).elpd

@@ -15,7 +15,8 @@ from tests.zoo import EVERY, KINDS, model_of, simulated, truth_on
 from volzoo.core.specification import specification_of
 
 
-@pytest.mark.parametrize("name", EVERY)
+# The dates are part of GARCH-MIDAS's data, and its own tests change their type.
+@pytest.mark.parametrize("name", [x for x in EVERY if x.values != ("garch_midas",)])
 def test_indexes_and_number_types_change_nothing(name):
     y = simulated(name, 60).astype("float32")
     expected = vz.volatility(truth_on(name, y.astype(float))).values

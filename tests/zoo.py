@@ -7,7 +7,6 @@ import pytest
 import volzoo as vz
 import volzoo.families
 from tests.helpers import at
-from volzoo.base.labels import as_frame
 from volzoo.core.fit import fit_at
 from volzoo.core.registry import ENTRIES
 from volzoo.core.specification import specification_of
@@ -32,21 +31,20 @@ EVERY = [pytest.param(x, marks=[] if x in KINDS else pytest.mark.slow) for x in 
 
 
 def simulated(name, steps, seed=1):
+    """Return a simulated series, which carries any realized measure in its attributes."""
     keywords, params = ZOO[name]
-    return vz.simulate(getattr(vz, name), params, steps, random_seed=seed, **keywords)[
-        "y"
-    ].to_pandas()
+    paths = vz.simulate(getattr(vz, name), params, steps, random_seed=seed, **keywords)
+    y = paths["y"].to_pandas()
+    if "realized" in ENTRIES[name].needs:
+        y.attrs["realized"] = paths["realized"].values.tolist()
+    return y
 
 
-def measure_of(y):
-    """Return a made-up realized variance for each of the returns."""
-    values = np.nan_to_num(as_frame("y", y).iloc[:, 0].to_numpy(float))
-    return (np.abs(values) + 0.3) * (1.5 + np.cos(np.arange(len(values))))
-
-
-def further(name, y):
-    """Return the keyword of any series that the factory needs and that goes with `y`."""
-    return {"realized": measure_of(y)} if "realized" in ENTRIES[name].needs else {}
+def further(name, y, first=0):
+    """Return the series that the factory needs beside `y`, which starts at row `first` of its own."""
+    if "realized" in ENTRIES[name].needs:
+        return {"realized": y.attrs["realized"][first : first + len(y)]}
+    return {key: ZOO[name][0][key] for key in ENTRIES[name].needs}
 
 
 def model_of(name, y):

@@ -202,3 +202,22 @@ def test_a_full_disk_still_prints_the_estimates(tmp_path):
     assert "looic" in printed
     assert errors.splitlines()[-1] == f"Error: File too large: {tmp_path / 'fit.nc'}."
     assert [x.name for x in tmp_path.iterdir()] == ["prices.csv"]
+
+
+def test_a_setting_names_a_further_series_by_its_column_or_its_file(run):
+    y, x = vz.datasets.sp500("2016"), vz.datasets.wti().resample("MS").std()
+    measure = vz.realized_variance(vz.datasets.sp500_bars("2016"))[y.index]
+    y.to_frame("ret").assign(rv=measure).to_csv("daily.csv")
+    x.to_frame("risk").assign(other=1 - x).to_csv("slow-series.csv")
+    cases = {
+        ("ret", "realized-garch:realized=rv"): vz.realized_garch(y, measure),
+        ("ret", "garch-midas:x=slow-series.csv#risk,lags=6"): vz.garch_midas(y, x, 6),
+        ("rv", "har:lags=[1,5],log=true"): vz.har(measure, (1, 5), log=True),
+    }
+    for (column, name), model in cases.items():
+        printed = run(
+            "fit", "daily.csv", "--returns", "--column", column, "-m", name, "--ml", "--json"
+        )
+        assert json.loads(printed)["criteria"][0]["value"] == pytest.approx(vz.fit_ml(model).loglik)
+    assert "realized=COLUMN" in run("fit", "sp500", "-m", "realized-garch", status=1)
+    assert "--returns" in run("fit", "daily.csv", "--column", "rv", "-m", "har", status=1)

@@ -6,7 +6,7 @@ from scipy import stats
 
 import volzoo as vz
 from tests.helpers import at
-from tests.zoo import EVERY, simulated, truth_on
+from tests.zoo import EVERY, further, simulated, truth_on
 
 PARAMS = {"mu": 0.05, "omega": 0.04, "alpha": 0.02, "gamma": 0.2, "beta": 0.82}
 
@@ -110,10 +110,10 @@ def test_paths_follow_the_mixture_and_new_data_continue_the_filter(name):
     for tree in (whole, early):
         tree["posterior"] = tree.posterior.dataset.assign_coords(draw=np.arange(4000))
     paths, weights = (
-        vz.forecast(early, 1, y[250:], random_seed=1),
+        vz.forecast(early, 1, y[250:], future=further(name, y[250:], 250), random_seed=1),
         [0.5, 0.2, 0.3] if y.ndim > 1 else None,
     )
-    assert paths["origin"] == 259
+    assert paths["origin"] == y.index[259]
     returns = paths["y"].values.reshape(4000, -1) @ (weights or [1])
     for level in (0.5, 0.9):
         bound = vz.value_at_risk(paths, level, weights=weights).item()

@@ -77,7 +77,10 @@ def test_changing_the_future_changes_no_earlier_prediction(name):
         for x in (y, changed)
     )
     np.testing.assert_allclose(before[:11], after[:11], rtol=1e-12)
-    assert name in ("lstar", "factor") or not np.allclose(before[11], after[11])
+    # In these, a return does not move the next variance.
+    assert name in ("lstar", "factor", "har", "realized_garch") or not np.allclose(
+        before[11], after[11]
+    )
 
 
 def test_a_backtest_is_a_series_of_forecasts(returns):

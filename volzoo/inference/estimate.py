@@ -155,6 +155,8 @@ class MLResult:
 
     @property
     def at_boundary(self) -> list[str]:
+        if not len(self._point):
+            return []
         return np.array(self._labels)[self._on_boundary & self._listed].tolist()
 
     @property
@@ -176,6 +178,8 @@ class MLResult:
         >>> vz.fit_ml(vz.garch(returns)).covariance("sandwich").shape
         (4, 4)
         """
+        if not len(self._point):
+            return pd.DataFrame()
         whole = pd.DataFrame(self._covariance(kind), self._labels, self._labels)
         return whole.loc[self._listed, self._listed]
 
@@ -203,6 +207,8 @@ class MLResult:
         >>> vz.fit_ml(vz.garch(returns)).std_errors("opg")["beta"].round(2).item()
         0.02
         """
+        if not len(self._point):
+            return self.params
         return self._labelled(np.sqrt(np.diag(self._covariance(kind))))
 
     def conf_int(self, prob: float = 0.95, kind: str = "hessian") -> pd.DataFrame:
@@ -224,6 +230,10 @@ class MLResult:
         True
         """
         width = stats.norm.ppf((1 + number_between("prob", prob, 0, 1)) / 2)
+        if not len(self._point):
+            return pd.DataFrame(
+                columns=["estimate", "std_error", "z", "p_value", "lower", "upper", "at_boundary"]
+            )
         estimates, errors = (
             self._flat(self._as_fit().draws)[0],
             np.sqrt(np.diag(self._covariance(kind))),

@@ -305,7 +305,7 @@ def igarch(y: Any, *, decay: float | None = None, **options: Unpack[GarchOptions
     --------
     >>> riskmetrics = vz.fit_ml(vz.igarch(returns, decay=0.94))
     >>> vz.value_at_risk(vz.forecast(riskmetrics)).round(2).item()
-    1.14
+    1.16
     """
     if options.get("stationary"):
         raise InputError("igarch is never stationary. Leave stationary out, or use garch.")

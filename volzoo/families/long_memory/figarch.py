@@ -13,7 +13,15 @@ import pytensor.tensor as pt
 
 from volzoo.core.family import Arrays
 from volzoo.core.filtered_family import FilteredFamily
-from volzoo.core.protocols import Deletion, Implications, Layout, LongMemory, OwnShocks, lacking
+from volzoo.core.protocols import (
+    Deletion,
+    Implications,
+    Layout,
+    LongMemory,
+    OwnSamplers,
+    OwnShocks,
+    lacking,
+)
 from volzoo.equations.budget import least
 from volzoo.equations.garch import Garch
 from volzoo.equations.mean import MeanEquation
@@ -23,6 +31,7 @@ from volzoo.families.long_memory.convolution import (
     simulated_sums,
     weights_and_slopes,
 )
+from volzoo.inference.independence import Independence
 from volzoo.parameters import Interval, Known, Parameter
 from volzoo.recursions import Tensors, plain_scan
 
@@ -45,7 +54,7 @@ _BOUNDS = {
 
 
 @dataclass(frozen=True, kw_only=True)
-class Figarch(FilteredFamily, Implications, Layout, LongMemory, OwnShocks):
+class Figarch(FilteredFamily, Implications, Layout, LongMemory, OwnSamplers, OwnShocks):
     """The state `ahead` holds what past squares add to each coming h, and the row `sum` to this one."""
 
     mean: MeanEquation
@@ -56,6 +65,10 @@ class Figarch(FilteredFamily, Implications, Layout, LongMemory, OwnShocks):
     @property
     def title(self) -> str:
         return "FIGARCH"
+
+    def samplers(self) -> dict[str, Any]:
+        # A gradient costs three densities here, and NUTS takes several times as many of them.
+        return super().samplers() | {"auto": Independence}
 
     def parameters(self) -> Sequence[Parameter]:
         own = (
