@@ -1,6 +1,10 @@
-"""A repeated maximum-likelihood fit of GJR-t, beside `arch`, and of two regimes beside statsmodels."""
+"""Repeated maximum-likelihood fits, beside `arch` and statsmodels."""
+
+from functools import partial
 
 from arch import arch_model
+from statsmodels.tools import add_constant
+from statsmodels.tsa.regime_switching.markov_autoregression import MarkovAutoregression
 from statsmodels.tsa.regime_switching.markov_regression import MarkovRegression
 
 import volzoo as vz
@@ -21,13 +25,28 @@ def main() -> None:
         name: {"ms": 1e3 * x, "times faster": seconds["arch"] / x} for name, x in seconds.items()
     }
     measure.report("Maximum likelihood, GJR-t", rows)
-    regimes, markov = (
-        vz.switching_variance(y),
-        MarkovRegression(y.to_numpy(), 2, switching_trend=False, switching_variance=True),
+    growth, leading = (
+        vz.datasets.wti().resample("MS").sum(),
+        vz.datasets.wti().resample("MS").std().shift().bfill(),
     )
-    slow, fast = (measure.seconds_per_call(x) for x in (markov.fit, lambda: vz.fit_ml(regimes)))
-    rows = {
-        "statsmodels, 1 start": {"ms": 1e3 * slow},
-        "volzoo, 12 starts": {"ms": 1e3 * fast, "times faster": slow / fast},
+    varying = {"exog_tvtp": add_constant(leading.to_numpy()), "switching_ar": False}
+    pairs = {
+        "two regimes, statsmodels": (
+            vz.switching_variance(y),
+            MarkovRegression(y.to_numpy(), 2, switching_trend=False, switching_variance=True).fit,
+        ),
+        "Hamilton's AR(4) with varying transitions, statsmodels": (
+            vz.switching_ar(growth, 4, transition_exog=leading),
+            MarkovAutoregression(growth.to_numpy(), 2, 4, **varying).fit,
+        ),
+        "FIGARCH, arch": (vz.figarch(y), partial(arch_model(y, vol="FIGARCH").fit, disp="off")),
     }
-    measure.report("Maximum likelihood, two regimes", rows)
+    rows = {}
+    for name, (model, peer) in pairs.items():
+        slow, fast = (measure.seconds_per_call(x) for x in (peer, partial(vz.fit_ml, model)))
+        rows[name] = {
+            "their ms, one start": 1e3 * slow,
+            "our ms": 1e3 * fast,
+            "times faster": slow / fast,
+        }
+    measure.report("Maximum likelihood, with our default starts", rows)

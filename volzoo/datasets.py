@@ -67,7 +67,7 @@ def sp500(start: Any = None, end: Any = None, *, prices: bool = False) -> pd.Ser
 
 
 def sp500_bars(start: Any = None, end: Any = None) -> pd.DataFrame:
-    """Return the S&P 500's daily `open`, `high`, `low` and `close`, 1999 to 2018 (source: Yahoo Finance).
+    """Return the S&P 500's daily open, high, low and close, 1999 to 2018 (source: Yahoo Finance).
 
     Before 2006 the open is mostly a copy of the previous close.
 

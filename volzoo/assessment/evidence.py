@@ -225,8 +225,9 @@ def _check_same_companions(fits: Mapping[str, xr.DataTree], models: Mapping[str,
     for (first, ours), (second, theirs) in pairwise(explained.items()):
         if ours != theirs:
             raise InputError(
-                f"{first!r} and {second!r} do not explain the same realized measure, so their marginal "
-                'likelihoods are of different data. Use criterion="looic", which is of the returns alone.'
+                f"{first!r} and {second!r} do not explain the same realized measure, so their "
+                'marginal likelihoods are of different data. Use criterion="looic", which is of the '
+                "returns alone."
             )
 
 

@@ -45,8 +45,8 @@ def build(name: str, keywords: Mapping[str, Any], y: Any, source: Any) -> Any:
     factory, entry = getattr(volzoo, key := name.replace("-", "_")), ENTRIES[key]
     if lacking := [x for x in entry.needs if x not in keywords]:
         raise InputError(
-            f"{name} needs a further series. Give --model {name}:{lacking[0]}=COLUMN for a column of the "
-            f"file, or {name}:{lacking[0]}=FILE."
+            f"{name} needs a further series. Give --model {name}:{lacking[0]}=COLUMN for a column "
+            f"of the file, or {name}:{lacking[0]}=FILE."
         )
     if entry.takes == "variances":
         y = source.variances(name)

@@ -89,7 +89,7 @@ def _pareto_tail(excesses: np.ndarray) -> tuple[float, float]:
         shape, _, scale = stats.genpareto.fit(excesses, 0.1, floc=0, scale=excesses.mean())
     if not -1 < shape < 0.5:
         raise InputError(
-            f"The residuals' tail has the Pareto shape {shape:.2f}, and must have one between -1 and 0.5. "
+            f"The residuals' tail has the Pareto shape {shape:.2f}, which is not between -1 and 0.5. "
             'Give more data, or use innovations="bootstrap".'
         )
     return shape, scale

@@ -55,7 +55,7 @@ def _continued(
 
 
 class _Ahead:
-    """Gives mu, sigma and regressors over the horizon, from the data to come and from latent paths that go on."""
+    """Gives mu, sigma and regressors over the horizon, from the coming data and latent paths."""
 
     def __init__(self, series: UserSeries, horizon: int, future: Mapping[str, Any] | None) -> None:
         self._series, self._horizon, model = series, horizon, series.model

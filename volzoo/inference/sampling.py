@@ -187,9 +187,7 @@ def sample(
     )
     sampler = choose("method", method, offered) or _GENERAL[method]
     if not model.free_RVs:
-        raise InputError(
-            "priors fixes every parameter, so there is nothing to sample. fit_ml takes such a model as it is."
-        )
+        raise InputError("priors fixes every parameter, so there is nothing to sample. Use fit_ml.")
     check = keywords.pop("compute_convergence_checks", True)
     draws, keywords = whole_number("draws", draws, 1), _checked(keywords)
     if specification is not None:

@@ -37,7 +37,9 @@ def figarch(
 ) -> pm.Model:
     """Build FIGARCH(1, d, 1), in which the weights of past squares fall as a power of the lag.
 
-    hₜ = `omega` / (1 - `beta`) + Σᵢ λᵢ e²ₜ₋ᵢ, with Σᵢ λᵢ Lⁱ = 1 - (1 - `phi` L) (1 - L)^`d` / (1 - `beta` L)
+    hₜ = `omega` / (1 - `beta`) + Σᵢ λᵢ e²ₜ₋ᵢ
+
+    Σᵢ λᵢ Lⁱ = 1 - (1 - `phi` L) (1 - L)^`d` / (1 - `beta` L)
 
     Parameters
     ----------

@@ -50,9 +50,9 @@ def _by_period(argument: str, values: pd.Series) -> pd.Series:
         )
     if (uneven := (steps < 1) | (steps > (14 if daily else 1))).any():
         raise InputError(
-            f"{argument} needs one value for each day, week, month, quarter or year, and that fails after "
-            f"{time_label(values.index, int(uneven.argmax()))}. Fill or cut it there, or label it with a "
-            "PeriodIndex."
+            f"{argument} needs one value for each day, week, month, quarter or year, and that fails "
+            f"after {time_label(values.index, int(uneven.argmax()))}. Fill or cut it there, or label it "
+            "with a PeriodIndex."
         )
     return values.set_axis(periods)
 

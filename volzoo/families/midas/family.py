@@ -28,7 +28,7 @@ from volzoo.recursions import Tensors
 
 @dataclass(frozen=True, kw_only=True)
 class GarchMidas(OneVariance, OwnData):
-    """A row of `x` has each driver's lags in turn. That of `next_x` has the next day's, for forecasts."""
+    """A row of `x` has each driver's lags in turn. That of `next_x` has the next day's."""
 
     title: ClassVar[str] = "GARCHMIDAS"
     components: ClassVar[tuple[str, ...]] = ("long_run", "short_run")

@@ -68,7 +68,7 @@ def realized_garch(
         Each period's own measure of the variance, in any unit, as from `realized_variance`. Only a
         simulation needs none. A forecast with `new_data` takes it as ``future={"realized": x}``.
     p, q : int, default 1
-        The number of lagged measures and of lagged variances. The paper writes them the other way round.
+        The number of lagged measures and of lagged variances. The paper has them reversed.
     dist, mean, ar, ma, exog, priors, stationary, initial_variance
         As for `garch`.
 

@@ -45,8 +45,8 @@ def _from_bars(bars: pd.DataFrame, method: str) -> pd.Series:
     outside = (logs.max(axis=1) > logs["high"] + 1e-9) | (logs.min(axis=1) < logs["low"] - 1e-9)
     if outside.any():
         raise InputError(
-            f"In {outside.sum()} bars of prices, the first at {row_label(logs.index, outside.argmax())}, a "
-            "price lies outside the low and the high. Correct or drop those rows; all the prices must be "
+            f"In {outside.sum()} bars, the first at {row_label(logs.index, outside.argmax())}, a price "
+            "lies outside the low and the high. Correct or drop those rows; all the prices must be "
             "adjusted alike."
         )
     spread = (logs["high"] - logs["low"]) ** 2
@@ -127,8 +127,8 @@ def realized_variance(
     if method == "returns":
         if not intraday:
             raise InputError(
-                "prices has no day with several prices. Give intraday prices labelled by their times, or "
-                "daily bars with the columns high and low."
+                "prices has no day with several prices. Give intraday prices labelled by their times, "
+                "or daily bars with the columns high and low."
             )
         logs = _log_prices(
             (bars[["close"]] if ranges and "close" in bars else table).set_axis(times)
@@ -144,7 +144,7 @@ def realized_variance(
                 raise InputError("overnight=True needs the columns open and close.")
             ends = _log_prices(bars[["open", "close"]])
             measure += ((ends["open"] - ends["close"].shift()) ** 2).where(
-                ~days.duplicated() if intraday else np.ones(len(ends), bool), 0.0
+                ~pd.Index(days).duplicated() if intraday else np.ones(len(ends), bool), 0.0
             )
         if intraday:
             measure = measure.groupby(days).sum(min_count=1)

@@ -31,7 +31,7 @@ _ERROR, _TRIED = 0.35, 40
 
 class MarginalSampler(Tempering):
     family: PathDependentGarch
-    efforts: ClassVar[tuple[int, ...]] = (1, 2, 4, 8)
+    efforts: ClassVar[tuple[int, ...]] = (1, 2, 4, 8, 16)
     fallback: ClassVar[type[Method]] = BlockSampler
     moves: ClassVar[float] = 1.5
 

@@ -72,7 +72,7 @@ class PathDependentGarch(
         return [ordered, *coefficients]
 
     def _started(self, state: Tensors, values: Tensors, series: Tensors) -> Tensors:
-        # A first variance that is given does not depend on earlier regimes, so that period mixes nothing.
+        # A first variance that is given does not depend on earlier regimes, so nothing is mixed.
         first = {} if self.initial_variance is None else {"first": pt.constant(1.0)}
         return super()._started(state, values, series) | first
 
