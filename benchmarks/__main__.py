@@ -22,6 +22,7 @@ BENCHMARKS = (
     "samplers",
     "large_factors",
     "start_up",
+    "risk_report",
 )
 
 

@@ -10,7 +10,7 @@ from matplotlib import pyplot
 
 import volzoo as vz
 from tests.helpers import quiet_sample
-from tests.zoo import EVERY, ZOO, further, model_of, simulated
+from tests.zoo import EVERY, ZOO, further, model_of, simulated, truth_on
 
 SERIAL = {
     "executor": "serial",
@@ -71,6 +71,7 @@ OF_DATA = {
     "log_returns",
     "midas_lags",
     "plain_scan",
+    "read_bars",
     "read_prices",
     "realized_variance",
     "select_order",
@@ -149,3 +150,13 @@ def test_every_function_and_plot(name, tmp_path):
                 ax.has_data() for ax in np.ravel(getattr(vz.plots, plot)(subjects.get(plot, idata)))
             )
         pyplot.close("all")
+
+
+@pytest.mark.parametrize("name", ["egarch", "gjr_garch", "switching_variance", "ms_garch"])
+def test_a_model_with_every_parameter_fixed_forecasts_as_at_those_values(name):
+    y, (keywords, params) = simulated(name, 100), ZOO[name]
+    fixed, free = vz.fit_ml(getattr(vz, name)(y, priors=params, **keywords)), truth_on(name, y)
+    ours, theirs = (vz.value_at_risk(vz.forecast(x)).item() for x in (fixed, free))
+    assert ours == pytest.approx(theirs)
+    for key, x in vz.properties(free).items():
+        assert vz.properties(fixed)[key].values.ravel() == pytest.approx(x.values.ravel())

@@ -34,7 +34,7 @@ from volzoo.inference.many import Fits, fit_many
 from volzoo.inference.maximum_likelihood import fit_ml
 from volzoo.inference.sampling import sample
 from volzoo.inference.zero_variance import controlled_draws, zero_variance
-from volzoo.io.prices import read_prices
+from volzoo.io.prices import read_bars, read_prices
 from volzoo.io.returns import log_returns
 from volzoo.io.storage import load, save
 from volzoo.recursions import plain_scan
@@ -86,6 +86,7 @@ __all__ = [
     "portfolio_report",
     "posterior_predictive",
     "properties",
+    "read_bars",
     "read_prices",
     "regime_paths",
     "regime_probabilities",

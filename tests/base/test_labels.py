@@ -208,6 +208,7 @@ OTHERS = {
     "order_probabilities",
     "plain_scan",
     "posterior_predictive",
+    "read_bars",
     "read_prices",
     "regime_paths",
     "regime_probabilities",

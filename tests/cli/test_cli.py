@@ -11,25 +11,9 @@ import pytest
 import volzoo as vz
 from tests.helpers import new_process
 from tests.zoo import ZOO
-from volzoo.cli.main import main
 
 NAME = "=1+1<script>[b]$x$"
 QUICK = ["--draws", "50", "--seed", "1"]
-
-
-@pytest.fixture
-def run(monkeypatch, capsys, tmp_path):
-    monkeypatch.chdir(tmp_path)
-
-    def run(*arguments, status=0):
-        monkeypatch.setattr(sys, "argv", ["volzoo", *arguments])
-        with pytest.raises(SystemExit) as ended:
-            main()
-        printed = capsys.readouterr()
-        assert ended.value.code == status, printed.err
-        return printed.err if status else printed.out
-
-    return run
 
 
 def test_help_loads_no_heavy_library():

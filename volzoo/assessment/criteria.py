@@ -28,7 +28,7 @@ from volzoo.inference.pareto import LARGEST_PARETO_K
 _CRITERIA = ("dic", "waic", "looic", "eaic", "ebic")
 
 
-def _criteria(fit: ZooFit | ModelFit) -> tuple[pd.Series, Pointwise]:
+def _criteria(fit: ZooFit | ModelFit, prefix: str = "") -> tuple[pd.Series, Pointwise]:
     deviance = fit.deviance()
     flat, deviance_at_mean, error = deviance.terms, deviance.at_the_mean, deviance.error
     if not np.isfinite(flat).all():
@@ -39,8 +39,8 @@ def _criteria(fit: ZooFit | ModelFit) -> tuple[pd.Series, Pointwise]:
     mean_deviance = -2 * flat.sum(axis=1).mean()
     if not deviance_at_mean <= mean_deviance + error:
         warn(
-            "DIC is meaningless here: the posterior mean fits worse than a typical draw, as happens "
-            "when the posterior is curved or has several modes. Use looic or waic.",
+            f"{prefix}DIC is meaningless here: the posterior mean fits worse than a typical draw, as "
+            "happens when the posterior is curved or has several modes. Use looic or waic.",
             ConvergenceWarning,
         )
     draws, size = deviance.parameters, deviance.size
@@ -51,7 +51,7 @@ def _criteria(fit: ZooFit | ModelFit) -> tuple[pd.Series, Pointwise]:
     loo = leave_one_out(flat, np.nan_to_num(efficiency, nan=1.0))
     if (doubtful := loo.pareto_k > LARGEST_PARETO_K).any():
         warn(
-            f"looic is unreliable at {doubtful.sum()} observation(s), whose Pareto k is above "
+            f"{prefix}looic is unreliable at {doubtful.sum()} observation(s), whose Pareto k is above "
             f"{LARGEST_PARETO_K}. A heavier-tailed model, or lfo_cv, may help.",
             ConvergenceWarning,
         )
@@ -181,7 +181,7 @@ def compare(
     _check_same_observations(read)
     if criterion == "evidence":
         return bayes_factors(fits, models)
-    results = {name: _criteria(fit) for name, fit in read.items()}
+    results = {name: _criteria(fit, f"{name}: ") for name, fit in read.items()}
     for (first, ours), (name, theirs) in pairwise(
         (k, len(x.elpd)) for k, (_, x) in results.items()
     ):

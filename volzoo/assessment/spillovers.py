@@ -90,4 +90,4 @@ def spillovers(
         variables |= {name: (dims, draws.mean(axis=0))} | ends
     assets = specification.coords["asset"].to_numpy()
     coords = {"horizon": np.arange(1, horizon + 1), "asset": assets, "source": assets}
-    return xr.Dataset(variables, coords, {"prob": prob, "size": size})
+    return xr.Dataset(variables, coords, {"prob": prob, "size": size} | specification.subject.attrs)

@@ -15,7 +15,7 @@ from pytensor.graph.basic import Variable
 from pytensor.graph.replace import clone_replace
 
 from volzoo.base.errors import InputError, listed, number_between
-from volzoo.core.family import Arrays
+from volzoo.core.family import Arrays, draw_count
 from volzoo.core.filtered_family import FilteredFamily
 from volzoo.core.fit import Fit, fit_of, posterior_of
 from volzoo.core.origin import observation_in
@@ -81,7 +81,7 @@ def function_of(
         dict(enumerate(graphs)), {stand_ins[x]: rows[0] for x, rows in example.items()}
     )
     layout = Coordinates({x: rows.shape[1:] for x, rows in example.items()})
-    return lambda draws: function(layout.join(draws, (len(next(iter(draws.values()))),)))
+    return lambda draws: function(layout.join(draws, (draw_count(draws),)))
 
 
 class UserSeries:

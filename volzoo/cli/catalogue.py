@@ -47,6 +47,8 @@ def build(name: str, keywords: Mapping[str, Any], y: Any, source: Any) -> Any:
         raise InputError(
             f"{name} needs a further series. Give --model {name}:{lacking[0]}=COLUMN for a column "
             f"of the file, or {name}:{lacking[0]}=FILE."
+            + f" {name}:realized=range takes the file's highs and lows."
+            * (lacking[0] == "realized")
         )
     if entry.takes == "variances":
         y = source.variances(name)
@@ -60,3 +62,14 @@ def build(name: str, keywords: Mapping[str, Any], y: Any, source: Any) -> Any:
     except TypeError as error:
         raise InputError(f"{name}: {error}.") from None
     return factory(y, **keywords)
+
+
+def described(family: Any) -> str:
+    """Name a saved fit's model, which knows its equations and not its factory."""
+    from volzoo.core.protocols import Layout, ask
+
+    law = family.innovations
+    base = getattr(law, "base", law)
+    name = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", type(base).__name__.removeprefix("Spherical"))
+    name = {"Normal": "normal", "Student T": "t", "T": "t"}.get(name, name)
+    return f"{ask(family, Layout).title} with {'skewed ' * (base is not law)}{name} innovations"

@@ -1,12 +1,11 @@
 """The commands. Each imports what it needs when it runs, so that help comes at once."""
 
 import functools
-import inspect
 import io
 import os
 import sys
-import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
+from inspect import Parameter, Signature, signature
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -17,18 +16,28 @@ import volzoo as vz
 from volzoo.base.errors import InputError
 from volzoo.base.files import write_atomically
 from volzoo.cli import catalogue
+from volzoo.cli.advice import about, as_options, offer
 from volzoo.cli.inputs import (
     Chains,
     Csv,
     Dist,
     Draws,
+    Horizon,
     Json,
+    Level,
     Levels,
     Models,
     Saved,
     Seed,
     Source,
-    as_options,
+    TargetAccept,
+    Tested,
+    Tune,
+    Unit,
+    Value,
+    Weights,
+    parse_weights,
+    portfolio,
 )
 from volzoo.cli.output import note, show
 
@@ -46,29 +55,34 @@ class _UnfinishedError(Exception):
 
 def _prints_tables(function: Callable[..., dict[str, Any]]) -> Callable[..., None]:
     """Register a command with --json and --csv, and with `Source`'s fields in place of `source`."""
-    own = dict(inspect.signature(function).parameters)
-    reading = dict(inspect.signature(Source).parameters) if own.pop("source", None) else {}
+    own = dict(signature(function).parameters)
+    reading = dict(signature(Source).parameters) if own.pop("source", None) else {}
 
     @functools.wraps(function)
     def command(as_json: Json = False, as_csv: Csv = False, **given: Any) -> None:
+        offer(
+            [f"--{name.replace('_', '-')}" for name in given]
+            + ["--monthfirst", "--model", "--level"]
+        )
         if as_json and as_csv:
             raise InputError("Give --json or --csv, not both.")
         if reading:
             given["source"] = Source(**{name: given.pop(name) for name in reading})
         try:
-            show(function(**given), as_json, as_csv)
+            with about(""):
+                show(function(**given), as_json, as_csv)
         except _UnfinishedError as unfinished:
             show(unfinished.args[0], as_json, as_csv)
             raise unfinished.__cause__ or unfinished from None
 
     formats = [
-        inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=False, annotation=kind)
+        Parameter(name, Parameter.KEYWORD_ONLY, default=False, annotation=kind)
         for name, kind in (("as_json", Json), ("as_csv", Csv))
     ]
     parameters = [
         x.replace(kind=x.KEYWORD_ONLY) for x in (*reading.values(), *own.values(), *formats)
     ]
-    vars(command)["__signature__"] = inspect.Signature(parameters)
+    vars(command)["__signature__"] = Signature(parameters)
     command.__annotations__ = {x.name: x.annotation for x in parameters}
     return app.command()(command)
 
@@ -81,13 +95,29 @@ def _check_output(path: Path, source: str | Path) -> None:
         raise InputError(f"--out {path} is the file being read. Choose another name.")
 
 
-def _build(source: Source, names: list[str], dist: str | None) -> dict[str, Any]:
-    parsed, y = {name: catalogue.parse_model(name, dist) for name in names}, source.series()
-    return {name: catalogue.build(*parts, y, source) for name, parts in parsed.items()}
+def _build(
+    source: Source,
+    names: Sequence[str] | Mapping[str, str],
+    dist: str | None,
+    y: Any = None,
+    kept: list[str] | None = None,
+) -> dict[str, Any]:
+    named = names if isinstance(names, Mapping) else {x: x for x in names}
+    parsed, built = {name: catalogue.parse_model(x, dist) for name, x in named.items()}, {}
+    y = source.series() if y is None else y
+    for name, parts in parsed.items():
+        with about(name, kept):
+            built[name] = catalogue.build(*parts, y, source)
+    return built
 
 
-def _sample(model: Any, draws: int, chains: int, seed: int | None) -> Any:
-    return vz.sample(model, draws, chains=chains, random_seed=seed, progressbar=sys.stdout.isatty())
+def _sample(name: str, model: Any, seed: int | None, **sampling: Any) -> Any:
+    with about(name):
+        return vz.sample(model, random_seed=seed, progressbar=sys.stdout.isatty(), **sampling)
+
+
+def _assets(labels: Any) -> list[Any] | None:
+    return list(labels["asset"]) if "asset" in labels else None
 
 
 def _version(asked: bool) -> None:
@@ -100,7 +130,7 @@ def _version(asked: bool) -> None:
 def _start(
     version: Annotated[bool, Option("--version", callback=_version, is_eager=True)] = False,
 ) -> None:
-    warnings.showwarning = lambda message, *_, **__: note(f"Warning: {as_options(str(message))}")
+    """Take the options that come before a command."""
 
 
 @_prints_tables
@@ -140,6 +170,8 @@ def fit(
     ] = False,
     draws: Draws = 1000,
     chains: Chains = 4,
+    tune: Tune = None,
+    target_accept: TargetAccept = None,
     seed: Seed = None,
 ) -> dict[str, Any]:
     """Fit one model, and print its estimates."""
@@ -148,8 +180,10 @@ def fit(
     built = _build(source, [model], dist)[model]
     from volzoo.cli import tables
 
-    result = vz.fit_ml(built) if ml else _sample(built, draws, chains, seed)
-    found, failure = {"estimates": tables.estimates(result)}, None
+    with about(model):
+        sampling = {"draws": draws, "chains": chains, "tune": tune, "target_accept": target_accept}
+        result = vz.fit_ml(built) if ml else _sample(model, built, seed, **sampling)
+        found, failure = {"estimates": tables.estimates(result)}, None
     try:
         if out:
             vz.save(result, out)
@@ -157,7 +191,8 @@ def fit(
     except (InputError, OSError, MemoryError) as error:
         failure = error
     try:
-        found["criteria"] = tables.criteria(result)
+        with about(model):
+            found["criteria"] = tables.criteria(result)
     except (InputError, MemoryError) as error:
         failure = failure or error
     if failure:
@@ -172,11 +207,15 @@ def compare(
     dist: Dist = None,
     draws: Draws = 1000,
     chains: Chains = 4,
+    tune: Tune = None,
+    target_accept: TargetAccept = None,
     seed: Seed = None,
 ) -> dict[str, Any]:
     """Fit several models and rank them, best first."""
     fits = {
-        name: _sample(model, draws, chains, seed)
+        name: _sample(
+            name, model, seed, draws=draws, chains=chains, tune=tune, target_accept=target_accept
+        )
         for name, model in _build(source, names, dist).items()
     }
     return {"comparison": vz.compare(fits).rename_axis("model")}
@@ -185,18 +224,28 @@ def compare(
 @_prints_tables
 def forecast(
     fit: Saved,
-    horizon: Annotated[int, Option(min=1, help="How many periods ahead.")] = 10,
+    horizon: Horizon = 10,
     levels: Levels = None,
     cumulative: Annotated[bool, Option("--cumulative", help="Of the sum of the returns.")] = False,
+    weights: Weights = None,
     seed: Seed = None,
 ) -> dict[str, Any]:
     """Forecast volatility, value at risk (var) and expected shortfall (es). Losses are positive."""
     result = vz.load(fit)
     from volzoo.cli import tables
+    from volzoo.core.fit import fit_of
 
-    return {
-        "forecast": tables.risk(vz.forecast(result, horizon, random_seed=seed), levels, cumulative)
-    }
+    specification = fit_of(result).specification
+    held = parse_weights(weights, _assets(specification.coords))
+    with about(catalogue.described(specification.family)):
+        table = tables.risk(
+            vz.forecast(result, horizon, random_seed=seed), levels, cumulative, held
+        )
+    if horizon > 1 and not cumulative:
+        note(
+            f"Each row is one period alone. For the loss over all {horizon} together, give --cumulative."
+        )
+    return {"forecast": table}
 
 
 @_prints_tables
@@ -213,22 +262,29 @@ def backtest(
         bool, Option("--ml", help="Refit by maximum likelihood instead of sampling.")
     ] = False,
     levels: Levels = None,
+    weights: Weights = None,
     draws: Draws = 500,
+    tune: Tune = None,
+    target_accept: TargetAccept = None,
     folder: Annotated[Path | None, Option(help="Keep finished fits here, to resume from.")] = None,
     seed: Seed = None,
 ) -> dict[str, Any]:
     """Predict the last periods one at a time, and test the predictions."""
-    built = _build(source, names, dist)
+    built = _build(source, names, dist, y := source.series())
     from volzoo.cli import tables
+    from volzoo.cli.study import backtested
 
-    result = vz.backtest(
+    sampling = {"draws": draws, "tune": tune, "target_accept": target_accept}
+    result = backtested(
         built,
-        periods,
+        [],
+        periods=periods,
+        weights=portfolio(weights, list(y) if y.ndim > 1 else None),
         window=window,
         refit_every=refit_every,
         method="ml" if ml else "sample",
         levels=levels or tables.LEVELS,
-        fit_options=None if ml else {"draws": draws},
+        fit_options=None if ml else {k: x for k, x in sampling.items() if x is not None},
         folder=folder,
         random_seed=seed,
         progressbar=sys.stderr.isatty(),
@@ -237,21 +293,113 @@ def backtest(
     return found | ({"confidence_set": result.confidence_set()} if len(built) > 1 else {})
 
 
-@app.command()
+def _write_report(study: Any, question: Any, out: Path) -> dict[str, Any]:
+    from volzoo.cli.position import Position
+    from volzoo.cli.report import render
+
+    page, sentences = render(study, position := Position(study.result, question))
+    write_atomically(out, page.encode())
+    for sentence in (*sentences, f"Wrote {out}."):
+        note(sentence)
+    return {"risk": position.table()} if position.has_forecast else {}
+
+
+@_prints_tables
 def report(
     fit: Saved,
     out: Annotated[
         Path | None, Option("--out", "-o", help="By default the fit's name, with .html.")
     ] = None,
+    weights: Weights = None,
+    value: Value = None,
+    level: Level = 0.99,
+    horizon: Horizon = 10,
+    periods: Tested = 250,
+    unit: Unit = None,
     seed: Seed = None,
-) -> None:
-    """Write one HTML page with estimates, convergence, plots, residual checks and risk."""
+) -> dict[str, Any]:
+    """Write a saved fit's risk report: one HTML page, with a backtest of its model."""
     _check_output(out := out or fit.with_suffix(".html"), fit)
     result = vz.load(fit)
-    from volzoo.cli.report import render
+    from volzoo.cli.position import Question
+    from volzoo.cli.study import Study, add_backtest
+    from volzoo.core.fit import fit_of, is_extended
 
-    write_atomically(out, render(result, fit.name, seed).encode())
-    note(f"Wrote {out}.")
+    specification, ml = fit_of(result).specification, isinstance(result, vz.MLResult)
+    question = Question(
+        level, horizon, portfolio(weights, _assets(specification.coords)), value, unit, seed
+    )
+    question.check(specification.subject)
+    study = Study(catalogue.described(specification.family), result)
+    if ml or not is_extended(result):
+        add_backtest(
+            study, {study.model: specification.build()}, question, periods, None if ml else {}
+        )
+    else:
+        study.untested = (
+            "The model was changed after its factory made it, so it cannot be refitted."
+        )
+    return _write_report(study, question, out)
+
+
+@_prints_tables
+def risk(
+    source: Source,
+    out: Annotated[
+        Path | None,
+        Option("--out", "-o", help="By default the file's name with -risk.html, in this folder."),
+    ] = None,
+    names: Annotated[
+        list[str] | None,
+        Option(
+            "--model",
+            "-m",
+            help="A model to try, in place of the shortlist. Repeat it for several.",
+        ),
+    ] = None,
+    weights: Weights = None,
+    value: Value = None,
+    level: Level = 0.99,
+    horizon: Horizon = 10,
+    periods: Tested = 250,
+    unit: Unit = None,
+    dist: Dist = None,
+    draws: Draws = 500,
+    chains: Chains = 4,
+    tune: Tune = None,
+    target_accept: TargetAccept = None,
+    seed: Seed = None,
+) -> dict[str, Any]:
+    """Fit a shortlist of models, compare and backtest them, and write a risk report."""
+    _check_output(out := out or Path(f"{Path(source.file).stem}-risk.html"), source.file)
+    with about(Path(source.file).name, remarks := list[str]()):
+        y = source.series()
+    from volzoo.base.subject import Subject
+    from volzoo.cli import study
+    from volzoo.cli.position import Question
+
+    held = portfolio(weights, list(y) if y.ndim > 1 else None)
+    question = Question(level, horizon, held, value, unit, seed)
+    question.check(Subject.of_series(y, y.to_numpy()))
+    if dist is not None and not names:
+        raise InputError("The shortlist has distributions of its own. Give --model with --dist.")
+    built = _build(
+        source,
+        names or (study.ONE_SERIES if y.ndim == 1 else study.SEVERAL_SERIES),
+        dist,
+        y,
+        remarks,
+    )
+    sampling = {"draws": draws, "chains": chains, "tune": tune, "target_accept": target_accept}
+    return _write_report(study.study_of(built, question, periods, sampling, remarks), question, out)
+
+
+@_prints_tables
+def inspect(source: Source) -> dict[str, Any]:
+    """Show how a file is understood, and what looks wrong in it: gaps, stale runs and splits."""
+    from volzoo.cli import inspection
+
+    return inspection.inspect(source)
 
 
 def main() -> None:

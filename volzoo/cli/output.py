@@ -44,7 +44,9 @@ def _for_people(title: str, frame: pd.DataFrame) -> Table:
     )
     for name, column in frame.items():
         table.add_column(
-            Text(printable(name)), justify="right" if column.dtype.kind in "fiu" else "left"
+            Text(printable(name)),
+            justify="right" if column.dtype.kind in "fiu" else "left",
+            max_width=90,
         )
     for row in frame.itertuples(index=False):
         table.add_row(*(Text(printable(x)) for x in row))
@@ -60,7 +62,7 @@ def show(tables: Mapping[str, pd.DataFrame], as_json: bool, as_csv: bool) -> Non
             for k, x in flat.items()
         }
         print(json.dumps(records, indent=1))
-    elif as_csv:
+    elif as_csv and flat:
         next(iter(flat.values())).map(_inert).rename(columns=_inert).to_csv(
             sys.stdout, index=False, lineterminator="\n"
         )

@@ -1,41 +1,57 @@
-"""One self-contained HTML page about a fit."""
+"""One self-contained HTML page about the risk of a position."""
 
 import base64
 import io
-import warnings
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import jinja2
+import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
 import volzoo as vz
+from volzoo.base.calendar import period_name
 from volzoo.base.errors import InputError
 from volzoo.base.time_labels import time_label
-from volzoo.cli import tables
+from volzoo.cli import tables, verdicts
+from volzoo.cli.advice import about, as_options
 from volzoo.cli.output import printable
-from volzoo.core.fit import fit_of, parameter_draws
+from volzoo.cli.position import Position
+from volzoo.cli.study import Study
+from volzoo.core.fit import parameter_draws
+from volzoo.forecasting.record import record_of
 from volzoo.inference.convergence import problems
 
-_HORIZON, _MOST_ASSETS_DRAWN = 10, 8
+type Part = dict[str, Any]
+
+_MOST_DRAWN, _MOST_LISTED, _RECENT = 4, 25, 60
 
 
-def _picture(caption: str, plot: Callable[..., Any], panels: int = 1) -> dict[str, Any]:
-    figure, stream = Figure((10, 3.6 if panels == 1 else 6.5), layout="constrained"), io.BytesIO()
+def _picture(caption: str, plot: Callable[..., Any], panels: int = 1) -> Part:
+    figure, stream = (
+        Figure((7, 3.2) if panels == 1 else (8, 5.2), layout="constrained"),
+        io.BytesIO(),
+    )
     plot(ax=figure.subplots(panels, panels))
-    figure.savefig(stream, format="png", dpi=130)
+    figure.savefig(stream, format="png", dpi=170)
     return {"caption": caption, "image": base64.b64encode(stream.getvalue()).decode()}
 
 
-def _table(caption: str, table: pd.DataFrame) -> dict[str, Any]:
+def _table(caption: str, table: pd.DataFrame, texts: int = 0) -> Part:
     flat = table.reset_index()
     rows = [[printable(x) for x in row] for row in flat.itertuples(index=False)]
-    return {"caption": caption, "columns": list(flat), "rows": rows, "labels": table.index.nlevels}
+    return {
+        "caption": caption,
+        "columns": list(flat),
+        "rows": rows,
+        "labels": table.index.nlevels + texts,
+    }
 
 
-def _where_possible(*makers: Callable[[], dict[str, Any]]) -> list[dict[str, Any]]:
+def _where_possible(*makers: Callable[[], Part]) -> list[Part]:
     """Return the parts that this model has. A refusal says that it has no such thing."""
     parts = []
     for make in makers:
@@ -46,85 +62,290 @@ def _where_possible(*makers: Callable[[], dict[str, Any]]) -> list[dict[str, Any
     return parts
 
 
-def _convergence(result: Any) -> list[dict[str, Any]]:
-    if isinstance(result, vz.MLResult):
-        return [{"text": result.message, "alarm": not result.converged}]
-    sizes, found = result["posterior"].sizes, problems(result, map(str, parameter_draws(result)))
-    verdict = "" if found else " No divergences, and R-hat and ESS are within bounds."
-    return [
-        {"text": f"{sizes['chain']} chains of {sizes['draw']:,} draws.{verdict}"},
-        *({"text": x, "alarm": True} for x in found),
-    ]
-
-
-def _risk(result: Any, assets: list[Any], seed: int | None) -> list[dict[str, Any]]:
-    try:
-        paths = vz.forecast(result, _HORIZON, random_seed=seed)
-    except InputError as error:
-        return [{"text": f"There is no forecast without future regressors: {error}"}]
-    caption = "Value at risk (var) and expected shortfall (es) of each period. Losses are positive."
-    table = tables.risk(paths, None)
-    fans = [
-        _picture(
-            _of("Volatility forecast", x), partial(vz.plots.forecast, paths, "volatility", asset=x)
-        )
-        for x in assets
-    ]
-    return [_table(caption, table if assets == [None] else table.loc[[1, _HORIZON]]), *fans]
-
-
-def _of(caption: str, asset: Any) -> str:
-    return caption if asset is None else f"{caption} of {asset}"
-
-
-def _sections(result: Any, assets: list[Any], seed: int | None) -> dict[str, list[dict[str, Any]]]:
-    plots, checks = vz.plots, vz.diagnose(result)
-    checks.index.names = ["asset", "test"][-checks.index.nlevels :]
-    particular: dict[str, Any] = {
-        "Regimes": plots.regime_probabilities,
-        "Transition": plots.transition_function,
-        "Correlations": plots.correlations,
-    }
-    return {
-        "Estimates": [
-            _table("Parameters, with 95% intervals", tables.estimates(result)),
-            _table("Criteria", tables.criteria(result)),
-        ],
-        "Convergence": _convergence(result),
-        "Over time": [
-            *(
-                _picture(_of("Volatility", x), partial(plots.volatility, result, asset=x))
-                for x in assets
-            ),
-            *_where_possible(
-                *(partial(_picture, k, partial(plot, result)) for k, plot in particular.items())
-            ),
-        ],
-        "Residual checks": [
-            _table("A small p-value speaks against the model.", checks),
-            *(
-                _picture(_of("Residuals", x), partial(plots.residuals, result, asset=x), 2)
-                for x in assets
-            ),
-        ],
-        "Risk": _risk(result, assets, seed),
-    }
-
-
-def render(result: Any, name: str, seed: int | None) -> str:
-    specification = fit_of(result).specification
-    time, assets = specification.coords["time"], list(specification.coords.get("asset", [None]))
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", UserWarning)
-        sections = _sections(result, assets[:_MOST_ASSETS_DRAWN], seed)
-    remarks = dict.fromkeys(str(x.message) for x in caught if issubclass(x.category, UserWarning))
-    sections["Convergence"] += [{"text": x, "alarm": True} for x in remarks]
-    pages = jinja2.Environment(loader=jinja2.PackageLoader("volzoo.cli", "."), autoescape=True)
-    return pages.get_template("report.html").render(
-        name=name,
-        observations=f"{specification.observations:,}",
-        span=[time_label(time, row) for row in (0, -1)],
-        specification=repr(specification.family),
-        sections=sections,
-        version=vz.__version__,
+def _outlook(position: Position) -> list[Part]:
+    paths, weights, period = position.paths, position.question.weights, period_name(position.time)
+    subject = (
+        position.subject._replace(name="the portfolio" if position.assets else "the position")
+        if weights
+        else position.subject
     )
+    own = paths[[]].assign(
+        y=tables.held(paths["y"], weights),
+        variance=tables.held(paths["variance"], weights) * np.nan,
+    )
+    fan = partial(
+        vz.plots.forecast,
+        own.drop_attrs().assign_attrs(subject.attrs),
+        "cumulative",
+        history=position.returns.iloc[-_RECENT:],
+        probs=(0.5, 0.9, 0.98),
+    )
+    caption = (
+        "The path so far, and where the cumulative return may go from "
+        f"{time_label(position.time, -1)}. The bands hold these shares of the outcomes."
+    )
+    parts = [_picture(caption, fan)]
+    if not position.assets:
+        parts.append(
+            _picture(
+                f"The volatility of one {period}, over the whole sample.",
+                partial(vz.plots.volatility, position.result),
+            )
+        )
+    return parts + _where_possible(
+        partial(
+            _picture,
+            "The probability of the more turbulent or the higher regimes.",
+            partial(vz.plots.regime_probabilities, position.result),
+        )
+    )
+
+
+def _p_value(p: float) -> str:
+    return "" if np.isnan(p) else "below 0.001" if p < 0.001 else f"{p:.3f}"
+
+
+def _backtest(study: Study, position: Position, check: verdicts.Check) -> list[Part]:
+    if study.backtest is None or (light := verdicts.light(study)) is None:
+        return [{"text": f"There is no backtest. {study.untested}"}]
+    level, period, time = (
+        position.question.level,
+        period_name(position.time),
+        study.backtest.forecasts.indexes["time"],
+    )
+    forecasts = study.backtest.forecasts.sel(model=[study.model])
+    subject = position.subject._replace(
+        name=forecasts.attrs.get("series_name", position.subject.name)
+    )
+    own = replace(study.backtest, forecasts=forecasts.assign_attrs(subject.attrs))
+    row = own.risk_tests().loc[(study.model, level)]
+    tests = {
+        name: {
+            "Question": question,
+            "p-value": _p_value(row[key]),
+            "Answer": "no" if row[key] < verdicts.BACKTEST_SIZE else "yes",
+        }
+        for key, (name, question, _) in verdicts.RISK_TESTS.items()
+    }
+    text = (
+        f"Each {period} from {time_label(time, 0)} to {time_label(time, -1)} was forecast from "
+        "earlier data alone. "
+        f"A breach is a loss beyond that one {period}'s value at risk. "
+        f"{check.finding.partition(' The Basel')[0]}"
+    )
+    return [
+        {"text": text},
+        {"text": light[1], "style": f"light {light[0]}"},
+        _picture(
+            f"The outcomes and the {100 * level:g}% value at risk of one {period}. Circles mark "
+            "the breaches.",
+            partial(vz.plots.breaches, own, level),
+        ),
+        _table(
+            f"A p-value below {verdicts.BACKTEST_SIZE} speaks against the model. With so few "
+            "breaches, these tests are rough.",
+            pd.DataFrame(tests).T.rename_axis("Test"),
+            1,
+        ),
+    ]
+
+
+def _comparison(study: Study, level: float) -> list[Part]:
+    columns, notes = {}, []
+    if (ranked := study.comparison) is not None:
+        pairs = zip(ranked["looic_diff"], ranked["looic_diff_se"], strict=True)
+        columns["Behind the best"] = pd.Series(
+            [f"{x:.0f} ± {se:.0f}" if x else "best" for x, se in pairs], ranked.index
+        )
+        notes.append(
+            "The distance behind the best is in leave-one-out deviance over the whole sample. "
+            "Less than twice its error decides little."
+        )
+    if study.backtest is not None:
+        columns["Breaches"] = (
+            study.backtest.risk_tests()["breaches"].xs(level, level="level").astype(str)
+        )
+        columns["Log score"] = study.backtest.summary()["log_score"].map("{:.3f}".format)
+        notes.append(
+            "The breaches and the log score are the backtest's, and a higher score is better."
+        )
+    if ranked is not None and study.backtest is not None:
+        notes.append(
+            "The model was chosen with the backtest's periods in view, which flatters it a little."
+        )
+    table = pd.concat(columns, axis=1).fillna("") if columns else pd.DataFrame()
+    table = table.rename(index={study.model: f"{study.model} (used)"}).rename_axis("Model")
+    return [_table(" ".join(notes), table)] if len(table) > 1 else []
+
+
+def _portfolio(position: Position) -> list[Part]:
+    question, unit = position.question, position.subject.unit
+    ends = position.paths.sel(horizon=[question.horizon])
+    parts = vz.risk_contributions(ends, position.holdings, question.level, cumulative=True).isel(
+        horizon=0
+    )
+    table = pd.DataFrame({"Weight": position.holdings}, pd.Index(position.assets, name="Asset"))
+    shares = (parts["value_at_risk"] / parts["value_at_risk"].sum()).values
+    for key, name in (
+        ("value_at_risk", "Value at risk"),
+        ("expected_shortfall", "Expected shortfall"),
+    ):
+        pairs = zip(parts[key].values, parts[f"{key}_mcse"].values, strict=True)
+        table[name] = [
+            verdicts.number(x, unit) + f" ± {verdicts.number(error, unit)}" * bool(error)
+            for x, error in pairs
+        ]
+    table = table.assign(Share=[f"{x:.0%}" for x in shares]).iloc[np.argsort(-np.abs(shares))]
+    largest = table.index[table["Weight"] != 0]
+    caption = (
+        f"{verdicts.span(position, question.horizon)[0]}: each asset's part of the risk, with its "
+        "simulation error, and its share of the value at risk. A hedge's part is negative."
+    )
+    if len(largest) > _MOST_LISTED:
+        caption += f" These are the largest {_MOST_LISTED} of {len(largest)}."
+    record = record_of(position.paths)
+    assert record is not None
+    covariance = record.mixture.moments()[1][0]
+    matrix = pd.DataFrame(
+        covariance / np.sqrt(np.outer(*[covariance.diagonal()] * 2)),
+        position.assets,
+        position.assets,
+    )
+    shown = largest[:8]
+    return [
+        _table(caption, table.loc[largest[:_MOST_LISTED]]),
+        _table(
+            f"The correlations for the next {period_name(position.time)}"
+            + ", among the largest contributors" * (len(largest) > 8)
+            + ".",
+            matrix.loc[shown, shown].map("{:.2f}".format).rename_axis("Asset"),
+        ),
+        _picture(
+            "The correlations over time.",
+            partial(
+                vz.plots.correlations,
+                position.result,
+                asset=None if len(matrix) <= 4 else largest[0],
+            ),
+        ),
+        *(
+            _picture(
+                f"The volatility of {x}, for one {period_name(position.time)}.",
+                partial(vz.plots.volatility, position.result, asset=x),
+            )
+            for x in largest[:_MOST_DRAWN]
+        ),
+    ]
+
+
+def _technical(position: Position, residual_tests: pd.DataFrame) -> list[Part]:
+    result, tests = (
+        position.result,
+        residual_tests.rename_axis(["asset", "test"][-residual_tests.index.nlevels :]),
+    )
+    if isinstance(result, vz.MLResult):
+        sampler = [
+            {
+                "text": (
+                    "The parameters were estimated by maximum likelihood. "
+                    f"{as_options(result.message)}"
+                )
+            }
+        ]
+    else:
+        sizes, found = (
+            result["posterior"].sizes,
+            problems(result, map(str, parameter_draws(result))),
+        )
+        verdict = (
+            "" if found else " There were no divergences, and R-hat and ESS are within bounds."
+        )
+        sampler = [
+            {
+                "text": f"The sampler made {sizes['chain']} chains of {sizes['draw']:,} draws.{verdict}"
+            }
+        ]
+        sampler += [{"text": as_options(x), "style": "alarm"} for x in found]
+    estimates, assets = tables.estimates(result), position.assets or [None]
+    if len(assets) > _MOST_DRAWN:
+        tests = (
+            (tests["p_value"] < 0.01)
+            .groupby("test", sort=False)
+            .sum()
+            .to_frame("assets with a p-value below 0.01")
+        )
+    cut = f" These are the first {4 * _MOST_LISTED} of {len(estimates):,}." * (
+        len(estimates) > 4 * _MOST_LISTED
+    )
+    return [
+        _table("Tests of the residuals. A small p-value speaks against the model.", tests),
+        *(
+            _picture(
+                f"The residuals{f' of {x}' * (x is not None)}.",
+                partial(vz.plots.residuals, result, asset=x),
+                2,
+            )
+            for x in (assets if len(assets) <= _MOST_DRAWN else [])
+        ),
+        *_where_possible(
+            partial(
+                _picture,
+                "The transition between the regimes.",
+                partial(vz.plots.transition_function, result),
+            )
+        ),
+        _table(f"The parameters, with 95% intervals.{cut}", estimates.iloc[: 4 * _MOST_LISTED]),
+        *_where_possible(lambda: _table("Information criteria.", tables.criteria(result))),
+        *sampler,
+    ]
+
+
+def _risk(position: Position) -> dict[str, Any]:
+    if not position.has_forecast:
+        return {
+            "no_forecast": "There is no forecast, as the model needs the future of its regressors."
+        }
+    return {"cards": verdicts.headline(position)} | {
+        x.__name__: x(position) for x in (verdicts.meaning, verdicts.method, verdicts.volatility)
+    }
+
+
+def render(study: Study, position: Position) -> tuple[str, list[str]]:
+    """Return the page, and the sentences that sum it up."""
+    level = position.question.level
+    with about(study.model, study.remarks):
+        risk, residual_tests = _risk(position), vz.diagnose(position.result)
+        checks, forecast = verdicts.checks(study, residual_tests, level), "cards" in risk
+        sections = {
+            "Outlook": _outlook(position) if forecast else [],
+            "Backtest": _backtest(study, position, checks[-1]),
+            "Models compared": _comparison(study, level),
+            "What makes up the risk": _portfolio(position) if forecast and position.assets else [],
+            "For the modeller": _technical(position, residual_tests),
+        }
+    sections["Warnings"] = [{"text": x, "style": "alarm"} for x in study.remarks]
+    summary = {
+        "introduction": verdicts.introduction(position, study),
+        "overall": verdicts.overall(checks),
+    }
+    pages = jinja2.Environment(loader=jinja2.PackageLoader("volzoo.cli", "."), autoescape=True)
+    page = pages.get_template("report.html").render(
+        name=verdicts.title(position),
+        level=f"{100 * level:g}%",
+        checks=checks,
+        warnings=len(study.remarks),
+        specification=repr(position.fit.family),
+        sections={title: parts for title, parts in sections.items() if parts},
+        version=vz.__version__,
+        **summary | risk,
+    )
+    return page, [
+        x
+        for x in (
+            summary["introduction"],
+            risk.get("meaning"),
+            risk.get("volatility"),
+            summary["overall"],
+        )
+        if x
+    ]

@@ -27,25 +27,41 @@ def criteria(result: Any) -> pd.DataFrame:
     return values.rename_axis("criterion").to_frame("value")
 
 
+def held(values: xr.DataArray, weights: Any) -> xr.DataArray:
+    """Return the portfolio's values, or without weights each asset's."""
+    if weights is None:
+        return values
+    if "asset" not in values.dims:
+        return weights * values
+    own = np.flatnonzero(weights)
+    return (values.isel(asset=own) * xr.DataArray(np.take(weights, own), dims="asset")).sum(
+        "asset", skipna=False
+    )
+
+
 def risk(
-    paths: xr.Dataset, levels: Sequence[float] | None, cumulative: bool = False
+    paths: xr.Dataset, levels: Sequence[float] | None, cumulative: bool = False, weights: Any = None
 ) -> pd.DataFrame:
     """Return the mean, the volatility and the risk measures, by horizon and any asset."""
-    y = paths["y"].cumsum("horizon") if cumulative else paths["y"]
-    mean = paths["mean"].mean(["chain", "draw"])
+    y, mean = (held(paths[name], weights) for name in ("y", "mean"))
+    y, mean = y.cumsum("horizon") if cumulative else y, mean.mean(["chain", "draw"])
+    simulated = cumulative or weights is not None
     columns = {
         "mean": mean.cumsum("horizon") if cumulative else mean,
-        "volatility": y.std(["chain", "draw"]) if cumulative else paths["expected_variance"] ** 0.5,
+        "volatility": y.std(["chain", "draw"]) if simulated else paths["expected_variance"] ** 0.5,
     }
     if note := paths["expected_variance"].attrs.get("note"):
         columns["volatility"] = columns["volatility"].where(
-            np.isfinite(paths["expected_variance"]), np.inf
+            np.isfinite(held(paths["expected_variance"], weights)), np.inf
         )
         warn(note, vz.DataWarning)
     errors = {}
     for level in levels or LEVELS:
         for name, measure in (("var", vz.value_at_risk), ("es", vz.expected_shortfall)):
-            figure, label = measure(paths, level, cumulative=cumulative), f"{name}_{100 * level:g}"
+            figure, label = (
+                measure(paths, level, cumulative=cumulative, weights=weights),
+                f"{name}_{100 * level:g}",
+            )
             columns[label] = figure.drop_vars("mcse")
             errors[f"{label}_mcse"] = figure.reset_coords()["mcse"]
     table = (
@@ -54,4 +70,9 @@ def risk(
         .to_dataframe([x for x in ("horizon", "asset") if x in y.dims])
     )
     origin = time_label(paths["origin"].expand_dims("origin").to_index(), 0)
-    return table.assign(origin=str(origin))[[*columns, "origin", *errors]]
+    steps = table.index.get_level_values("horizon")
+    covers = [f"periods 1 to {h}" if cumulative and h > 1 else f"period {h} alone" for h in steps]
+    labels = {"origin": str(origin), "covers": covers}
+    if "date" in table:
+        labels["date"] = [str(time_label(pd.Index(table["date"]), i)) for i in range(len(table))]
+    return table.assign(**labels)[[*columns, "origin", *errors, *list(labels)[1:]]]

@@ -9,7 +9,8 @@ import pandas as pd
 import xarray as xr
 
 from volzoo.base.errors import DataWarning, InputError, listed, warn
-from volzoo.base.labels import as_frame, by_time, has_labels, rows_at
+from volzoo.base.labels import as_frame, as_pandas, by_time, has_labels, rows_at
+from volzoo.base.subject import Subject
 from volzoo.base.time_labels import check_index, is_default, row_label
 
 # Marks data that came without labels, so that their numbering means nothing.
@@ -99,6 +100,14 @@ def check_informative(table: pd.DataFrame, *, returns: bool) -> None:
             )
 
 
+def _subject(y: Any, table: pd.DataFrame) -> dict[str, Any]:
+    return (
+        {}
+        if isinstance(y, Unobserved)
+        else Subject.of_series(as_pandas("y", y), table.to_numpy()).attrs
+    )
+
+
 def univariate(y: Any, *, returns: bool = True, allow_missing: bool = False) -> xr.Dataset:
     """Return a Dataset holding one checked series, `y`, over `time`."""
     if isinstance(y, Unobserved):
@@ -112,9 +121,8 @@ def univariate(y: Any, *, returns: bool = True, allow_missing: bool = False) -> 
             )
         check_informative(table, returns=returns)
     coords = {"time": table.index.rename("time")}
-    return xr.Dataset(
-        {"y": ("time", table.to_numpy()[:, 0])}, coords, {_BARE: int(not has_labels("y", y))}
-    )
+    attrs = {_BARE: int(not has_labels("y", y))} | _subject(y, table)
+    return xr.Dataset({"y": ("time", table.to_numpy()[:, 0])}, coords, attrs)
 
 
 def multivariate(
@@ -145,7 +153,9 @@ def multivariate(
     labels = names.to_numpy() if names.dtype.kind in "iu" else np.array(list(map(str, names)))
     coords = {"time": table.index.rename("time"), "asset": labels, "other_asset": labels}
     bare = {_BARE: int(not isinstance(y, Unobserved) and not has_labels("y", y))}
-    return xr.Dataset({"y": (("time", "asset"), table.to_numpy())}, coords, bare)
+    return xr.Dataset(
+        {"y": (("time", "asset"), table.to_numpy())}, coords, bare | _subject(y, table)
+    )
 
 
 def _collinear(y: np.ndarray) -> list[int]:

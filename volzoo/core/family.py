@@ -18,6 +18,11 @@ type Arrays = dict[str, np.ndarray]
 type Lift = Callable[[Arrays], Arrays]
 
 
+def draw_count(draws: Arrays) -> int:
+    """A model whose parameters are all fixed has no draws, and counts as one."""
+    return len(next(iter(draws.values()), [0]))
+
+
 class Predictive(NamedTuple):
     """A mixture of the family's innovations, by draw, time and component.
 

@@ -14,6 +14,7 @@ from volzoo.base.components import from_json
 from volzoo.base.errors import DataWarning, InputError, listed, warn
 from volzoo.base.labels import label_order
 from volzoo.base.netcdf import THINNED
+from volzoo.base.subject import Subject
 from volzoo.core.collapse import cause_and_remedy, collapsed_at, repeated_periods
 from volzoo.core.family import Arrays, Family
 from volzoo.core.graphs import without_priors
@@ -178,6 +179,7 @@ def write_specification(idata: xr.DataTree, specification: Specification) -> Non
     idata.attrs[SPECIFICATION_ATTRIBUTE] = specification.family.to_json()
     labels = {k: x.tolist() for k, x in specification.data.indexes.items() if k != "time"}
     idata.attrs[_LABELS_ATTRIBUTE] = json.dumps(labels)
+    idata.attrs.update(specification.subject.attrs)
     if specification.fixed_statistics:
         idata.attrs[_RESCALED_ATTRIBUTE] = 1
     idata["observed_data"] = specification.data[["y"]].drop_attrs()
@@ -220,7 +222,9 @@ def recorded_specification(idata: xr.DataTree) -> Specification | None:
     labels = {dim: x for dim, x in order.items() if dim not in data.indexes}
     # After `pymc.set_data`, the priors keep the scale of the factory's own data.
     kept = idata["constant_data"].dataset if "constant_data" in idata else xr.Dataset()
-    specification = Specification(family, data.assign_coords(labels))
+    specification = Specification(
+        family, data.assign_coords(labels).assign_attrs(Subject.in_attrs(idata.attrs).attrs)
+    )
     if not idata.attrs.get(_RESCALED_ATTRIBUTE):
         return specification
     statistics = {k: _ordered(kept[k], order).values for k in specification.statistics}

@@ -14,7 +14,7 @@ import xarray as xr
 from pytensor.tensor import TensorVariable
 
 from volzoo.base.errors import ApproximationWarning, InputError, warn
-from volzoo.core.family import Arrays, Family, JointDensity, Lift, Predictive
+from volzoo.core.family import Arrays, Family, JointDensity, Lift, Predictive, draw_count
 from volzoo.core.future import Future
 from volzoo.parameters.random_variable import Distribution
 from volzoo.recursions import Tensors
@@ -403,7 +403,7 @@ class Implications(JointDensity):
 
     def explosive(self, draws: Arrays, series: Arrays) -> np.ndarray:
         """Flag the draws whose process is unstable."""
-        count, statistics = len(next(iter(draws.values()))), ask(self, OwnData).statistics(series)
+        count, statistics = draw_count(draws), ask(self, OwnData).statistics(series)
         implied = ask(self, Implications).properties(draws, statistics)
         return (np.abs(implied.get("persistence", np.zeros(count))).reshape(count, -1) >= 1).any(
             axis=1
@@ -428,7 +428,7 @@ class Caveats(JointDensity):
 
     def flaws(self, draws: Arrays, series: Arrays) -> list[str | None]:
         """Say for each draw why its filter cannot be trusted on these data, or give None."""
-        return [None] * len(next(iter(draws.values())))
+        return [None] * draw_count(draws)
 
     @property
     def can_run_away(self) -> bool:

@@ -14,6 +14,7 @@ import xarray as xr
 
 from volzoo.base.errors import InputError, listed
 from volzoo.base.labels import in_order
+from volzoo.base.subject import Subject
 from volzoo.core.data import Unobserved
 from volzoo.core.family import Arrays, Family
 from volzoo.core.origin import MEASUREMENT, data_name, observation_in, present_specification
@@ -65,6 +66,10 @@ class Specification:
         """Whether anything was observed, for each period."""
         missing = np.isnan(self.series["y"])
         return ~missing.reshape(len(missing), -1).all(axis=1)
+
+    @property
+    def subject(self) -> Subject:
+        return Subject.in_attrs(self.data.attrs)
 
     @property
     def observations(self) -> int:

@@ -272,6 +272,10 @@ def backtest(
         raise InputError(f"Every fit failed. {next(iter(outcomes.failures.values()))}")
     coords: dict[str, Any] = {"model": list(wholes), "level": levels, "time": time}
     forecasts = xr.Dataset({"y": ("time", _held(y.values, holdings))}, coords)
+    subject = next(iter(wholes.values())).subject
+    if len(holdings) > 1 or holdings[0] != 1:
+        subject = subject._replace(name="the portfolio" if len(holdings) > 1 else "the position")
+    forecasts.attrs.update(subject.attrs)
     for key, tree in outcomes.results.items():
         for variable, values in tree.to_dataset().items():
             if variable not in forecasts:

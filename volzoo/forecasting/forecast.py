@@ -159,7 +159,8 @@ def forecast(
     -------
     Dataset
         `y`, its conditional `mean` and `variance` (and `covariance`), and any latent paths, by
-        `chain`, `draw` and `horizon`, which counts periods after the coordinate `origin`.
+        `chain`, `draw` and `horizon`, which counts periods after the coordinate `origin`. With dated
+        data, `date` holds the target dates, on the data's days of the week and blind to holidays.
         `expected_variance` and any `regime_probability` are averages by `horizon`; their attribute
         `method` is "analytic" or "simulated", and `expected_variance_mcse` is the Monte Carlo
         error. An expected variance that does not exist is infinite, with a `note`.
@@ -184,7 +185,7 @@ def forecast(
         replace(fit, sample_coords=_path_labels(fit, paths)),
         np.random.default_rng(random_seed),
     )
-    series, later, origin = continuation(specification, horizon, new_data, future)
+    series, later, labels = continuation(specification, horizon, new_data, future)
     check_memory(
         len(fit) * horizon * (3 + 2 * ask(family, Layout).width),
         "These paths",
@@ -227,8 +228,9 @@ def forecast(
             "data. Fit the model again, with those observations.",
             DataWarning,
         )
-    labels = {"horizon": np.arange(1, horizon + 1), "origin": origin}
-    result = xr.Dataset(variables | {"explosive": fit.label(explosive, [])}, labels)
+    result = xr.Dataset(
+        variables | {"explosive": fit.label(explosive, [])}, labels, specification.subject.attrs
+    )
     mixture = Mixture.of_fit(source, joined(series, later, 1), len(series["y"])).under(law)
     if is_wide(family):
         covariance = mixture.moments()[1][0]

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from volzoo.base.calendar import coming_dates
 from volzoo.base.errors import DataWarning, InputError, warn
 from volzoo.base.labels import as_frame, label_order
 from volzoo.base.time_labels import comparable, is_default, like_time, row_label, time_label
@@ -55,10 +56,20 @@ def _labels(specification: Specification, new: pd.DataFrame) -> pd.Index | None:
     return labels
 
 
+def horizon_labels(origin: Any, time: pd.Index | None, horizon: int) -> dict[str, Any]:
+    """Return a forecast's coordinates. It has target dates if all the observations have dates."""
+    try:
+        dates = None if time is None else coming_dates(time, horizon)
+    except (OverflowError, ValueError):
+        dates = None  # They lie beyond the last date that pandas can hold.
+    labels = {"horizon": np.arange(1, horizon + 1), "origin": origin}
+    return labels if dates is None else labels | {"date": ("horizon", dates)}
+
+
 def continuation(
     specification: Specification, horizon: int, new_data: Any, future: Mapping[str, Any] | None
-) -> tuple[Arrays, Arrays, Any]:
-    """Return the series up to the forecast's origin, those after it, and the origin's label."""
+) -> tuple[Arrays, Arrays, dict[str, Any]]:
+    """Return the series up to the forecast's origin, those after it, and the forecast's labels."""
     series, time = specification.series, specification.coords["time"]
     new = _observations(specification, [] if new_data is None else new_data)
     labels, origin = _labels(specification, new) if len(new) else None, time[-1]
@@ -70,4 +81,8 @@ def continuation(
     observed = ask(specification.family, OwnData).as_observed("new_data", new.to_numpy())
     later["y"][: len(new)] = observed.reshape(len(new), *series["y"].shape[1:])
     known = joined(series, later, len(new)) if len(new) else series
-    return known, {name: x[len(new) :] for name, x in later.items()}, origin
+    return (
+        known,
+        {name: x[len(new) :] for name, x in later.items()},
+        horizon_labels(origin, coming.known_time, horizon),
+    )

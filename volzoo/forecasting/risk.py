@@ -127,7 +127,11 @@ def _risk(
         )
     values, errors = (figures[..., i].reshape([y.sizes[dim] for dim in dims]) for i in (0, 1))
     labels = {k: x for k, x in y.coords.items() if set(x.dims) <= set(dims)}
-    return xr.DataArray(-values, labels | {"mcse": (dims, errors)}, dims, name, {"level": level})
+    attrs = {
+        "level": level,
+        "covers": "all periods up to the horizon" if cumulative else "that period alone",
+    }
+    return xr.DataArray(-values, labels | {"mcse": (dims, errors)}, dims, name, attrs)
 
 
 def value_at_risk(

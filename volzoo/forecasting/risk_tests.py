@@ -12,6 +12,12 @@ def _likelihood_ratio(counts: np.ndarray, expected: np.ndarray) -> float:
     return float(2 * special.rel_entr(counts, expected).sum())
 
 
+def traffic_light(breaches: int, periods: int, tail: float = 0.01) -> str:
+    """Return the Basel Committee's (1996) zone: in 250 days, yellow from 5 breaches and red from 10."""
+    chance = stats.binom.cdf(breaches, periods, tail) if breaches else 0.0
+    return "green" if chance < 0.95 else "yellow" if chance < 0.9999 else "red"
+
+
 def kupiec(hits: np.ndarray, tail: float) -> Verdict:
     """Test that breaches have the probability `tail` (Kupiec, 1995)."""
     statistic = _likelihood_ratio(

@@ -10,6 +10,7 @@ import xarray as xr
 
 from volzoo.base.errors import InputError, listed
 from volzoo.base.labels import as_pandas, in_order
+from volzoo.base.subject import Subject
 from volzoo.forecasting.mixture import Mixture
 from volzoo.forecasting.record import record_of, returns_of, with_record
 
@@ -84,7 +85,11 @@ def combine_forecasts(forecasts: Mapping[str, xr.Dataset], weights: Any) -> xr.D
         chosen = paths[shared].isel(chain=chain, draw=draw).drop_vars(["chain", "draw"])
         parts.append(chosen.assign_coords(model=("path", np.full(count, str(name)))))
     pooled = xr.concat(parts, "path").rename(path="draw").assign_coords(draw=np.arange(total))
-    pooled = pooled.expand_dims(chain=[0]).drop_attrs()
+    pooled = (
+        pooled.expand_dims(chain=[0])
+        .drop_attrs()
+        .assign_attrs(Subject.in_attrs(pooled.attrs).attrs)
+    )
     used = [(w, x) for w, x in zip(shares, forecasts.values(), strict=True) if w]
     pooled["expected_variance"] = sum(w * x["expected_variance"] for w, x in used)
     errors = sum((w * x.get("expected_variance_mcse", np.nan)) ** 2 for w, x in used)

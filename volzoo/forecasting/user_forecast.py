@@ -18,6 +18,7 @@ from volzoo.core.family import Arrays, repeated
 from volzoo.core.future import Future
 from volzoo.core.protocols import Caveats, FurtherObservations, LongMemory, ask
 from volzoo.core.series_distribution import SeriesDistribution
+from volzoo.forecasting.new_data import horizon_labels
 
 # By default, paths are as many as hold about this many numbers, and at most 64 for each draw.
 _NUMBERS, _MOST_COPIES, _MOST_WITH_LATENTS = 3_000_000, 64, 16
@@ -193,6 +194,4 @@ def user_forecast(
     }
     labels = dict(zip(rest, list(series.coords.values())[1:], strict=True))
     labels |= {"chain": series.sample_coords["chain"], "draw": pd.RangeIndex(each)}
-    return xr.Dataset(
-        variables, labels | {"horizon": np.arange(1, horizon + 1), "origin": time[-1]}
-    )
+    return xr.Dataset(variables, labels | horizon_labels(time[-1], time, horizon))

@@ -3,6 +3,7 @@
 import codecs
 import csv
 import io
+import re
 import zipfile
 from collections import Counter
 from pathlib import Path
@@ -22,7 +23,11 @@ _MARKS = {
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
-_CODE_PAGES = ("cp1252", "cp1250", "cp1251")
+_LATIN, _OTHER_SCRIPTS = ("cp1252", "cp1250"), ("cp1251", "gb18030", "cp932", "cp950", "cp949")
+_MARKUP = re.compile(
+    r"\s*(\[?\s*\{|<[!?]|<(html|head|body|table|div|h1|p)\b[^>]*>(?![,;\t|])|<.*</\w+>)",
+    re.I | re.S,
+)
 _SEPARATORS, _SAMPLE_LINES = ("\t", ";", "|", ",", " "), 300
 
 
@@ -34,7 +39,7 @@ def decode(content: bytes, encoding: str | None) -> tuple[str, str]:
     if encoding is None and max(zeros) > min(len(content), 2000) / 4:
         encoding = "utf-16-be" if zeros[0] > zeros[1] else "utf-16-le"
     readings = {}
-    for name in [encoding] if encoding else ["utf-8", *_CODE_PAGES]:
+    for name in [encoding] if encoding else ["utf-8", *_LATIN, *_OTHER_SCRIPTS]:
         try:
             readings[name] = content.decode(name).replace("\ufeff", "").rstrip("\0\x1a")
         except (UnicodeError, LookupError):
@@ -47,7 +52,17 @@ def decode(content: bytes, encoding: str | None) -> tuple[str, str]:
             "If it is text, give its encoding."
         )
     # Code pages differ only in letters, so the one whose text looks most like headings wins.
-    name = max(readings, key=lambda name: familiarity(readings[name][:2000]))
+    scores = {name: familiarity(text[:2000]) for name, text in readings.items()}
+    name, *alike = (name for name, score in scores.items() if score == max(scores.values()))
+    # Only another script has several such letters in a row.
+    if (others := [x for x in (name, *alike) if x in _OTHER_SCRIPTS]) and re.search(
+        rb"[\x80-\xff]{4}", content
+    ):
+        import charset_normalizer
+
+        words = b" ".join(re.findall(rb"[^\r\n]*[\x80-\xff][^\r\n]*", content[:100_000])[:50])
+        guess = charset_normalizer.from_bytes(words, cp_isolation=others).best()
+        name = guess.encoding if guess and guess.encoding in others else name
     return readings[name], name
 
 
@@ -83,7 +98,7 @@ def _text_cells(
     text, encoding = decode(content, encoding)
     if not text.strip():
         raise InputError("The file is empty.")
-    if text.lstrip()[:1] in "<{":
+    if _MARKUP.match(text[:2000]):
         raise InputError("The file is a web page or JSON, not a table. Download it again as CSV.")
     if text[:4].lower() == "sep=":
         separator, text = separator or text[4], text[5:]

@@ -2,7 +2,7 @@
 
 import datetime
 import re
-from functools import cache
+from functools import cache, lru_cache
 from typing import Any
 
 import numpy as np
@@ -37,9 +37,12 @@ _COMPACT, _QUARTER = (
     re.compile(r"(1[6-9]\d\d|20\d\d)([01]\d)([0-3]\d)?"),
     re.compile(r"(\d{4})[-\s]?Q([1-4])", re.I),
 )
+_COMPACT_TIME = re.compile(r"((?:19|20)\d\d[01]\d[0-3]\d)[ T]?([0-2]\d)([0-5]\d)([0-5]\d)?")
+_CHARACTERS = re.compile(r"(\d{4})\s?[年년]\s?(\d{1,2})\s?[月월](?:\s?(\d{1,2})\s?[日일])?")
 _NUMERIC = re.compile(r"\d{1,4}([-/.\s])\s?\d{1,2}\1\s?\d{1,4}\.?|\d{4}[-/M]\d{1,2}|\d{1,2}/\d{4}")
 _FILLERS = {"de", "of", "st", "nd", "rd", "th", "er", "r", "г"}
 _EXCEL_EPOCH, _EXCEL_DAYS = pd.Timestamp("1899-12-30"), (3000, 80_000)
+_EPOCH_UNITS, _EPOCH_YEARS = {1e10: "s", 1e13: "ms", 1e16: "us", 9e18: "ns"}, (1e8, 4e9)
 _ORDERS = {"dmy": (2, 1, 0), "mdy": (2, 0, 1), "ymd": (0, 1, 2)}
 
 
@@ -58,9 +61,10 @@ def _words() -> dict[str, int]:
     return words
 
 
+@lru_cache(2**16)
 def _fields(text: str) -> list[str] | None:
     """Return three numbers. Where their order is certain, the year comes first with four digits."""
-    if match := _COMPACT.fullmatch(text):
+    if match := _COMPACT.fullmatch(text) or _CHARACTERS.fullmatch(text):
         return [match[1], match[2], match[3] or "1"]
     if match := _QUARTER.fullmatch(text):
         return [match[1], str(3 * int(match[2]) - 2), "1"]
@@ -88,6 +92,8 @@ def _parts(cell: Any) -> tuple[list[str], float, float] | None:
             cell.to_timestamp() if isinstance(cell, pd.Period) else pd.Timestamp(cell)
         ).isoformat()
     text, seconds, offset = str(cell).removeprefix("'"), 0.0, 0.0
+    if compact := _COMPACT_TIME.fullmatch(text):
+        text = f"{compact[1]} {compact[2]}:{compact[3]}:{compact[4] or '00'}"
     if clock := _CLOCK.search(text):
         hour = int(clock[1]) % 12 + 12 * (clock[4].lower() == "pm") if clock[4] else int(clock[1])
         seconds, text = (
@@ -152,16 +158,80 @@ def read_dates(cells: pd.Series, dayfirst: bool | None) -> pd.DatetimeIndex:
     return moments.tz_localize("UTC") if in_utc else moments
 
 
-def from_serial(cell: Any) -> Any:
-    """Turn a year, a spreadsheet's day number, or (milli)seconds since 1970 into a time."""
-    try:
-        number = float(cell)
-    except (TypeError, ValueError):
-        return cell
-    if number in range(1700, 2200):
-        return pd.Timestamp(int(number), 1, 1)
-    if _EXCEL_DAYS[0] < number < _EXCEL_DAYS[1]:
-        return (_EXCEL_EPOCH + pd.Timedelta(days=number)).round("s")
-    return (
-        pd.Timestamp(number, unit="s" if number < 1e11 else "ms") if 1e8 < number < 1e13 else cell
-    )
+def _numbers(cells: pd.Series) -> pd.Series:
+    plain_cells = cells.map(lambda x: x if isinstance(x, str | int | float | np.number) else None)
+    return pd.to_numeric(plain_cells, errors="coerce").dropna()
+
+
+def _epoch_unit(largest: float) -> str | None:
+    return next((unit for most, unit in _EPOCH_UNITS.items() if 1e8 < largest < most), None)
+
+
+def is_epoch(cells: pd.Series) -> bool:
+    """Tell from the numbers alone that they count from 1970: they advance by one usual step."""
+    numbers = _numbers(cells)
+    if len(numbers) < 3 or (unit := _epoch_unit(numbers.max())) is None or (numbers % 1).any():
+        return False
+    seconds = numbers.to_numpy(float) * pd.Timedelta(1, unit).value / 1e9
+    steps = np.diff(seconds)
+    steps = steps[steps != 0]
+    if not len(steps) or not _EPOCH_YEARS[0] < seconds.min() <= seconds.max() < _EPOCH_YEARS[1]:
+        return False
+    # Clocks run in whole minutes, or else tick forward within the day.
+    one_way = abs(np.sign(steps).mean()) > 0.8
+    return bool(one_way and ((steps % 60 == 0).mean() > 0.9 or np.median(np.abs(steps)) < 600))
+
+
+def from_serials(cells: pd.Series) -> pd.Series | None:
+    """Return the cells with years, a spreadsheet's day numbers or times since 1970 as times."""
+    numbers = _numbers(cells)
+    if numbers.empty or looks_like_date(str(cells[numbers.index[len(numbers) // 2]])):
+        return None
+    if (unit := _epoch_unit(numbers.abs().max())) is not None:
+        times = pd.to_datetime(numbers, unit=unit)
+    elif (years := numbers.isin(range(1700, 2200))).mean() > 0.5:
+        times = pd.to_datetime(numbers[years].astype(int).astype(str), format="%Y")
+    elif (days := numbers.between(*_EXCEL_DAYS)).mean() > 0.5:
+        times = (_EXCEL_EPOCH + pd.to_timedelta(numbers[days], "D")).dt.round("s")
+    else:
+        return None
+    return cells.mask(cells.index.isin(times.index), times.astype(object))
+
+
+def looks_like_clock(cell: Any) -> bool:
+    return isinstance(cell, datetime.time) or bool(_CLOCK.fullmatch(f" {cell}"))
+
+
+def with_clocks(dates: pd.Series, clocks: pd.Series) -> pd.Series:
+    """Join a column of dates and one of times, which may be bare digits, as in 93000 or 0930."""
+    texts = clocks.map(lambda x: str(x).removesuffix(".0"))
+    if texts.str.isdigit().all():
+        digits = 2 * -(-int(texts.str.len().max()) // 2)
+        texts = (
+            texts.str.zfill(min(digits, 6))
+            .str.ljust(6, "0")
+            .str.replace(r"(\d\d)(?=\d)", r"\1:", n=2, regex=True)
+        )
+    joined = {}
+    for line, clock in texts.items():
+        day = dates[line]
+        day = day.date() if isinstance(day, datetime.datetime) else day
+        if not looks_like_clock(clock) or int(clock.partition(":")[0]) > 24:
+            raise InputError(
+                f"Line {line} has {clocks[line]!r}, which is no time of day. Correct it."
+            )
+        joined[line] = f"{day} {clock}"
+    return pd.Series(joined, dtype=object)
+
+
+def day_is_first(cells: pd.Series, dates: pd.DatetimeIndex) -> bool | None:
+    """Tell in which order the cells were read, if they have the year last and in digits."""
+    for cell, date in zip(cells, dates, strict=True):
+        fields = (_parts(cell) or (["0000"],))[0]
+        if (
+            len(fields[0]) < 4
+            and date.day != date.month
+            and int(fields[2]) % 100 == date.year % 100
+        ):
+            return int(fields[0]) == date.day
+    return None

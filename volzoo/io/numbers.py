@@ -4,6 +4,7 @@ import numbers
 import re
 import unicodedata
 from collections.abc import Iterable
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -49,9 +50,17 @@ _FORMS = {
 
 
 def is_missing(cell: Any) -> bool:
-    return cell.lower() in MISSING if isinstance(cell, str) else bool(pd.isna(cell))
+    if not isinstance(cell, str):
+        return bool(pd.isna(cell))
+    # Bloomberg gives its reason after the mark.
+    return cell.lower() in MISSING or cell.lower().startswith("#n/a ")
 
 
+def is_percentage(cell: Any) -> bool:
+    return isinstance(cell, str) and cell.endswith(("%", "％"))
+
+
+@lru_cache(2**16)
 def _bare(cell: str) -> str | None:
     """Return the sign, the digits and the marks between them."""
     match = _DECORATED.fullmatch(
@@ -60,6 +69,7 @@ def _bare(cell: str) -> str | None:
         .removeprefix("'")
         .removeprefix('="')
         .removesuffix('"')
+        .removesuffix("%")
     )
     if match is None or not any(map(str.isdigit, match[3])):
         return None
@@ -74,7 +84,7 @@ def _marks(cell: str) -> set[str]:
 
 def looks_like_number(cell: Any) -> bool:
     if isinstance(cell, str):
-        return bool(_marks(cell))
+        return (cell.isascii() and cell.replace(".", "", 1).isdigit()) or bool(_marks(cell))
     return isinstance(cell, numbers.Number) and not isinstance(cell, bool) and not pd.isna(cell)
 
 

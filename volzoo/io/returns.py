@@ -7,6 +7,7 @@ import pandas as pd
 
 from volzoo.base.errors import DataWarning, InputError, check_choice, warn
 from volzoo.base.labels import as_pandas
+from volzoo.base.subject import stamp
 from volzoo.base.time_labels import row_label, time_label
 from volzoo.core.data import as_table, cell_label
 from volzoo.io.splits import warn_of_splits
@@ -134,4 +135,5 @@ def log_returns(prices: Any, percent: bool = True, *, gaps: str | None = None) -
         returns = returns.iloc[:, 0].rename(getattr(prices, "name", None))
     if treatment:
         returns.attrs["gaps"] = treatment
+    stamp(returns, "percent" if percent else "decimal")
     return returns

@@ -10,11 +10,22 @@ from scipy import special, stats
 from volzoo.assessment import residual_checks
 from volzoo.assessment.news import asset_position
 from volzoo.base.errors import check_choice
+from volzoo.base.subject import Subject
 from volzoo.core.data import univariate
-from volzoo.core.fit import parameter_draws
+from volzoo.core.fit import fit_of, parameter_draws
 from volzoo.inference.convergence import flattened
 from volzoo.inference.zero_variance import controlled_draws
-from volzoo.plots.style import GREY, LINE, Axes, canvas, legend, text, time_axis
+from volzoo.plots.style import (
+    GREY,
+    LINE,
+    Axes,
+    asset_name,
+    axis_name,
+    canvas,
+    legend,
+    text,
+    time_axis,
+)
 
 _LAGS = 30
 
@@ -69,9 +80,11 @@ def stylised_facts(y: Any, *, ax: Axes = None) -> Axes:
     >>> vz.plots.stylised_facts(returns).shape
     (4,)
     """
-    series = univariate(y, allow_missing=True)["y"].to_series()
+    series = (data := univariate(y, allow_missing=True))["y"].to_series()
     scores = ((series - series.mean()) / series.std()).to_numpy()
-    return _four_panels(ax, series, scores, "returns", "the normal distribution")
+    panels = _four_panels(ax, series, scores, "returns", "the normal distribution")
+    panels[0].set(ylabel=axis_name(Subject.in_attrs(data.attrs).label(), 26))
+    return panels
 
 
 def residuals(
@@ -93,9 +106,12 @@ def residuals(
     )
     column = asset_position(z, asset)
     scores = special.ndtri(np.clip(transforms.values[:, *column], 1e-15, 1 - 1e-15))
-    return _four_panels(
+    panels = _four_panels(
         ax, z[:, *column].to_series(), scores, "standardised residuals", "the model's"
     )
+    subject = fit_of(idata, model).specification.subject._replace(unit="")
+    panels[0].set(ylabel=axis_name(subject.label("standard deviations", asset_name(z, column)), 26))
+    return panels
 
 
 def zero_variance(

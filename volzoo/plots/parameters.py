@@ -8,7 +8,9 @@ import xarray as xr
 
 from volzoo.assessment import news, nonlinearity
 from volzoo.assessment.spillovers import spillovers as responses
-from volzoo.plots.style import Axes, banded, canvas, legend, text
+from volzoo.base.subject import Subject
+from volzoo.core.fit import fit_of
+from volzoo.plots.style import Axes, asset_name, axis_name, banded, canvas, legend, text
 
 
 def news_impact(
@@ -34,10 +36,13 @@ def news_impact(
         news.news_impact(idata, asset=asset, prob=prob, model=model),
         canvas(ax, size=(6, 4)),
     )
+    specification = fit_of(idata, model).specification
+    subject, y = specification.subject, specification.data["y"]
+    name = asset_name(y, news.asset_position(y, asset))
     banded(ax, curve["shock"], curve, f"mean, with its {prob:.0%} band")
     ax.set(
-        xlabel="return less its mean",
-        ylabel="next variance",
+        xlabel=f"{text(subject.label('', name))}, less its mean",
+        ylabel=axis_name(subject.label("next variance", name, 2)),
         ylim=(0, 1.1 * float(curve["upper"].max())),
         xmargin=0,
     )
@@ -98,7 +103,10 @@ def spillovers(
         for k, source in enumerate(found["source"].values):
             curve, label = curves.sel(asset=name, source=source), f"shock to {text(source)}"
             banded(panel, found["horizon"], curve, label, f"C{k}")
-        panel.set(ylabel=f"variance of {text(name)}", ylim=(0, None))
+        panel.set(
+            ylabel=axis_name(Subject.in_attrs(found.attrs).label("variance", name, 2), 18),
+            ylim=(0, None),
+        )
         panel.margins(x=0)
         panel.locator_params("x", integer=True)
     panels[0].set_title(f"Rise after a shock of {found.attrs['size']:g} standard deviations")

@@ -13,7 +13,18 @@ from volzoo.assessment.influence import influence as divergences
 from volzoo.assessment.news import asset_position
 from volzoo.base.time_labels import time_label
 from volzoo.core.fit import fit_of
-from volzoo.plots.style import GREY, LINE, Axes, banded, canvas, legend, text, time_axis
+from volzoo.plots.style import (
+    GREY,
+    LINE,
+    Axes,
+    asset_name,
+    axis_name,
+    banded,
+    canvas,
+    legend,
+    text,
+    time_axis,
+)
 
 _MOST_PAIRS, _MOST_NAMED = 6, 10
 
@@ -37,7 +48,8 @@ def volatility(
     --------
     >>> ax = vz.plots.volatility(idata)
     """
-    y = fit_of(idata, model).specification.data["y"]
+    specification = fit_of(idata, model).specification
+    y, subject = specification.data["y"], specification.subject
     column, path = asset_position(y, asset), summaries.volatility(idata, prob=prob, model=model)
     ax = canvas(ax)
     time, name = (
@@ -46,7 +58,7 @@ def volatility(
     )
     ax.vlines(time, 0, abs(y[:, *column]), color=GREY, linewidth=0.6, label="absolute return")
     banded(ax, time, path[:, *column], f"volatility{name}, with its {prob:.0%} band")
-    ax.set(ylabel="standard deviation", ylim=(0, None))
+    ax.set(ylabel=axis_name(subject.label("volatility", asset_name(y, column))), ylim=(0, None))
     return legend(ax)
 
 
@@ -59,7 +71,7 @@ def _shares(ax: Axes, paths: dict[str, xr.DataArray], ylabel: str, *, bands: boo
         else:
             ax.plot(time, path, linewidth=0.9, color=color, label=label)
     ax.set(ylabel=ylabel, ylim=(-0.02, 1.02))
-    return legend(ax)
+    return ax
 
 
 def regime_probabilities(
@@ -70,7 +82,7 @@ def regime_probabilities(
     ax: Axes = None,
     model: pm.Model | None = None,
 ) -> Axes:
-    """Draw the probability of each regime but the calmest, which is the rest.
+    """Draw the probability of each regime but the calmest, which is the rest, over the data.
 
     These average over the posterior, so they carry its uncertainty and need no band.
 
@@ -86,12 +98,20 @@ def regime_probabilities(
     """
     table = regimes.regime_probabilities(idata, kind, of=of, model=model)
     name = str(table.dims[1]).replace("_", " ")
-    return _shares(
+    ax = _shares(
         ax,
         {f"{name} {k}": table[:, k] for k in range(1, table.shape[1])},
         f"{kind} probability",
         bands=False,
     )
+    specification, behind = fit_of(idata, model).specification, ax.twinx()
+    time, y = time_axis(ax, specification.coords["time"]), specification.series["y"]
+    behind.plot(time, y, color=GREY, linewidth=0.6, label="data, on the right axis")
+    behind.set(ylabel=axis_name(specification.subject.label()), zorder=ax.get_zorder() - 1)
+    behind.spines[["top", "left"]].set_visible(False)
+    ax.patch.set_visible(False)
+    ax.figure.sca(ax)
+    return legend(ax, behind)
 
 
 def transition_function(
@@ -118,7 +138,7 @@ def transition_function(
     paths = {f"mean, with its {prob:.0%} band": weight}
     if weight.ndim > 1:
         paths = {f"factor {x.factor.item()}": x for x in weight.T}
-    return _shares(ax, paths, "weight of the second regime", bands=True)
+    return legend(_shares(ax, paths, "weight of the second regime", bands=True))
 
 
 def correlations(
@@ -187,14 +207,14 @@ def influence(
     index = values.indexes["time"]
     time = time_axis(ax, index)
     ax.vlines(time, 0, values, color=LINE, linewidth=0.8)
+    top, named = 1.1 * float(values.max()) or 1, list[tuple[int, float]]()
     for i in np.argsort(-values.values)[:labels]:
-        ax.annotate(
-            text(time_label(index, i)),
-            (time[i], values[i]),
-            (0, 3),
-            textcoords="offset points",
-            ha="center",
-            size="small",
-        )
-    ax.set(ylabel="Kullback-Leibler divergence", ylim=(0, 1.1 * float(values.max()) or 1))
+        # A name that would meet a larger day's goes below it.
+        height = values.values[i] + top / 60
+        for other, above in named:
+            height = min(height, above - top / 13) if abs(i - other) < len(time) / 7 else height
+        named.append((i, height))
+        side = "left" if i < len(time) / 10 else "right" if i > 0.9 * len(time) else "center"
+        ax.annotate(text(time_label(index, i)), (time[i], height), ha=side, size="small")
+    ax.set(ylabel="Kullback-Leibler divergence", ylim=(0, top))
     return ax

@@ -4,14 +4,51 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from volzoo.assessment.news import asset_position
+from volzoo.base.calendar import local_dates
 from volzoo.base.errors import InputError, check_choice, number_between
-from volzoo.base.time_labels import time_label
+from volzoo.base.subject import Subject
+from volzoo.base.time_labels import as_times, time_label
+from volzoo.core.data import as_table
 from volzoo.forecasting.record import returns_of
 from volzoo.forecasting.scores import Backtest
-from volzoo.plots.style import GREY, LINE, Axes, canvas, legend, text, time_axis
+from volzoo.plots.style import (
+    GREY,
+    LINE,
+    Axes,
+    asset_name,
+    axis_name,
+    canvas,
+    legend,
+    text,
+    time_axis,
+)
+
+
+def _history(ax: Axes, paths: xr.Dataset, what: str, history: Any, asset: Any) -> tuple[Any, float]:
+    """Draw the past. Return the positions of the origin and of each horizon, and the last value."""
+    table = as_table("history", history, allow_missing=True)
+    past = table[{str(x): x for x in table}.get(str(asset), table.columns[0])]
+    if table.shape[1] > 1 and str(past.name) != str(asset):
+        raise InputError(f"history has several columns, and none is {asset!r}. Give that asset's.")
+    past = past.fillna(0).cumsum() - past.sum() if what == "cumulative" else past
+    time = pd.Index(np.arange(1 - len(past), 1)).append(paths.indexes["horizon"])
+    if "date" in paths.coords:
+        dates, origin = (
+            local_dates(past.index),
+            as_times(paths["origin"].expand_dims("origin").to_index()),
+        )
+        if dates is None or dates[-1] != origin.tz_localize(None)[0]:
+            raise InputError(
+                f"history must be dated, and end at the origin, {time_label(origin, 0)}."
+            )
+        time = dates.append(pd.DatetimeIndex(paths["date"].values))
+    time = time_axis(ax, time)
+    ax.plot(time[: len(past)], past.to_numpy(), color="0.3", linewidth=0.9, label="past")
+    return time[len(past) - 1 :], past.iloc[-1]
 
 
 def forecast(
@@ -20,6 +57,7 @@ def forecast(
     *,
     asset: Any = None,
     probs: Sequence[float] = (0.5, 0.8, 0.95),
+    history: Any = None,
     ax: Axes = None,
 ) -> Axes:
     """Draw a fan: the median and central intervals at each horizon.
@@ -31,10 +69,14 @@ def forecast(
     what : {"y", "cumulative", "volatility"}
     asset
     probs : list of float
+    history : Series, optional
+        The last observations up to the origin, or for "volatility" their volatilities. The fan is
+        joined to them, on dates if they have any.
     ax : matplotlib Axes, optional
 
     Examples
     --------
+    >>> ax = vz.plots.forecast(vz.forecast(idata, 20), "cumulative", history=returns[-60:])
     >>> ax = vz.plots.forecast(vz.forecast(idata, 20), "volatility")
     """
     returns_of(paths)
@@ -48,7 +90,11 @@ def forecast(
         .values[..., *asset_position(y, asset)]
     )
     steps, ax = paths["horizon"].values, canvas(ax, size=(8, 4))
-    if len(steps) == 1:
+    origin = text(time_label(paths["origin"].expand_dims("origin").to_index(), 0))
+    if history is not None:
+        steps, last = _history(ax, paths, what, history, asset_name(y, asset_position(y, asset)))
+        values = np.insert(values, 0, last, axis=-1)
+    elif len(steps) == 1:
         steps, values = steps + np.array([-0.3, 0.3]), values.repeat(2, axis=-1)
     ordered = sorted(number_between("probs", x, 0, 1) for x in probs)
     ax.plot(steps, np.nanmedian(values, axis=(0, 1)), color=LINE, label="median")
@@ -63,13 +109,22 @@ def forecast(
             zorder=-rank,
             label=f"{prob:.0%}",
         )
-    origin = text(time_label(paths["origin"].expand_dims("origin").to_index(), 0))
+    subject = Subject.in_attrs(paths.attrs)
+    noun = "return" if subject.unit else "value"
+    quantity = {
+        "y": f"one-period {noun}",
+        "cumulative": f"cumulative {noun}",
+        "volatility": "one-period volatility",
+    }
     ax.set(
-        xlabel=f"periods after {origin}",
-        ylabel="sum of y" if what == "cumulative" else what,
+        ylabel=axis_name(subject.label(quantity[what], asset_name(y, asset_position(y, asset)))),
         xmargin=0,
     )
-    ax.xaxis.get_major_locator().set_params(integer=True, min_n_ticks=1)
+    if history is None or "date" not in paths.coords:
+        dates = pd.Index(paths.coords.get("date", []))
+        end = f", up to {time_label(dates, -1)}" if len(dates) else ""
+        ax.set(xlabel=f"periods after {origin}{end}")
+        ax.xaxis.get_major_locator().set_params(integer=True, min_n_ticks=1)
     return legend(ax)
 
 
@@ -97,10 +152,12 @@ def breaches(result: Backtest, level: float | None = None, *, ax: Axes = None) -
         raise InputError(f"The backtest has the levels {levels}, and not {level}.")
     ax = canvas(ax)
     time = time_axis(ax, result.forecasts.indexes["time"])
-    ax.vlines(time, 0, y, color=GREY, linewidth=0.7)
+    expected = f"outcome: {(1 - level) * np.isfinite(y).sum():.3g} breaches expected"
+    ax.vlines(time, 0, y, color=GREY, linewidth=0.7, label=expected)
     for i, bound in enumerate(result.forecasts["value_at_risk"].sel(level=level)):
         hit = y < -bound.values
-        label = f"{text(bound.model.item())}: {hit.sum()} breaches"
+        measure = f"one-period {100 * level:g}% VaR"
+        label = f"{measure}, {text(bound.model.item())}: {hit.sum()} breaches"
         ax.plot(time, -bound, color=f"C{i}", linewidth=0.8, label=label)
         ax.scatter(
             time[hit],
@@ -111,6 +168,5 @@ def breaches(result: Backtest, level: float | None = None, *, ax: Axes = None) -
             linewidths=0.9,
             zorder=3,
         )
-    ax.set_title(f"{(1 - level) * np.isfinite(y).sum():.3g} expected", loc="right", size="medium")
-    ax.set(ylabel=f"return, and minus the {100 * level:g}% value at risk")
+    ax.set(ylabel=axis_name(Subject.in_attrs(result.forecasts.attrs).label()))
     return legend(ax)

@@ -1,5 +1,6 @@
 """What all plots share: their axes, time labels, bands and legends."""
 
+import textwrap
 from typing import Any
 
 import numpy as np
@@ -11,8 +12,8 @@ from volzoo.base.errors import InputError
 # Matplotlib is imported only when something is drawn, so its axes go by this name.
 type Axes = Any
 
-# How many letters fit in a row of the legend, and how many lines of text lie above it.
-_LEGEND_LETTERS, _LEGEND_DROP = 100, 3.0
+# How many letters of the legend fit in an inch, and how many lines of text lie above it.
+_LETTERS_AN_INCH, _LEGEND_DROP = 10, 3.0
 LINE, GREY = "navy", "0.75"
 
 
@@ -37,6 +38,15 @@ def text(label: Any) -> str:
         .replace("$", r"\$")
         .replace("_", "\N{ZERO WIDTH SPACE}_", str(label).startswith("_"))
     )
+
+
+def axis_name(label: str, letters: int = 32) -> str:
+    """Return a label in lines that fit beside a plot."""
+    return text(textwrap.fill(label, letters, max_lines=3, placeholder=" …"))
+
+
+def asset_name(y: xr.DataArray, column: tuple[Any, ...]) -> Any:
+    return y["asset"].values[column] if column else None
 
 
 def time_axis(ax: Axes, index: pd.Index) -> Any:
@@ -76,16 +86,25 @@ def banded(ax: Axes, x: Any, path: xr.DataArray, label: str, color: Any = LINE) 
     ax.plot(x, path, linewidth=0.9, color=color, label=label, zorder=3)
 
 
-def legend(ax: Axes) -> Axes:
+def legend(ax: Axes, *others: Axes) -> Axes:
     """Put the legend below the axes and their label, where it meets neither data nor a title."""
     from matplotlib import rcParams, transforms
 
-    names = ax.get_legend_handles_labels()[1]
+    pairs = [
+        x for each in (ax, *others) for x in zip(*each.get_legend_handles_labels(), strict=True)
+    ]
+    handles, names = zip(*pairs, strict=True)
     drop = (_LEGEND_DROP * rcParams["font.size"] + rcParams["xtick.major.size"]) / 72
     below = transforms.ScaledTranslation(0, -drop, ax.figure.dpi_scale_trans)
     ax.legend(
+        handles,
+        names,
         frameon=False,
-        ncols=max(_LEGEND_LETTERS // (5 + max(map(len, names))), 1),
+        ncols=max(
+            int(_LETTERS_AN_INCH * ax.figure.bbox.width / ax.figure.dpi)
+            // (5 + max(map(len, names))),
+            1,
+        ),
         loc="upper left",
         bbox_to_anchor=(0, 0),
         bbox_transform=ax.transAxes + below,

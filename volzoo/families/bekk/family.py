@@ -8,7 +8,7 @@ import numpy as np
 import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 
-from volzoo.core.family import Arrays, Family, Lift
+from volzoo.core.family import Arrays, Family, Lift, draw_count
 from volzoo.core.filtered_family import FilteredFamily
 from volzoo.core.protocols import Caveats, Implications, Layout, Search, Spillovers
 from volzoo.equations.mean import MeanEquation
@@ -153,7 +153,7 @@ class Bekk(FilteredFamily, Spillovers, Layout, Search, Implications, Caveats):
             x = x if self.kind == "full" else x.reshape(len(x), -1, 1) * np.eye(self.assets)
             pairs = np.einsum("dki,dlj->dijkl", x, x).reshape(-1, *total.shape[1:])
             total = total + WEIGHTS[name] * pairs
-        return np.broadcast_to(total, (len(next(iter(draws.values()), [0])), *total.shape[1:]))
+        return np.broadcast_to(total, (draw_count(draws), *total.shape[1:]))
 
     def _long_run(self, draws: Arrays) -> np.ndarray:
         """Return the unconditional covariance, or Ω where there is none."""

@@ -11,7 +11,7 @@ import numpy as np
 import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 
-from volzoo.core.family import Arrays
+from volzoo.core.family import Arrays, draw_count
 from volzoo.core.graphs import symbolic_inputs
 from volzoo.core.protocols import OwnData
 from volzoo.families.correlation.laws import MARGIN
@@ -159,7 +159,7 @@ class Margins:
 
     def rows(self, draws: Arrays) -> Arrays:
         """Return the margin's draws: for each of the family's, one for each asset."""
-        values, count = self.family.space.per_period(draws), len(next(iter(draws.values()), [0]))
+        values, count = self.family.space.per_period(draws), draw_count(draws)
         rows = {}
         for name, theirs in self.names.items():
             shape = self.margin.space.declared[name].shape
@@ -193,7 +193,7 @@ class Margins:
     def series(self, draws: Arrays, series: Arrays, fitted: Arrays) -> tuple[Arrays, Any]:
         """Return the margin's series, with a row for each draw and asset, and `from_lags`."""
         lagged = self.from_lags(self.family.space.fixed | draws, series["y"], fitted["y"])
-        count = len(next(iter(draws.values()), [0]))
+        count = draw_count(draws)
         return series | {"y": self.apart(series["y"] - lagged, count)}, lagged
 
     def paths(self, draws: Arrays, series: Arrays, fitted: Arrays, names: Sequence[str]) -> Arrays:

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from volzoo.base.calendar import coming_dates
 from volzoo.base.errors import InputError, listed, whole_number
 from volzoo.base.labels import as_frame, label_order
 from volzoo.base.time_labels import as_times, check_labels, time_label
@@ -114,11 +115,8 @@ def check_reach(argument: str, table: np.ndarray, days: pd.DatetimeIndex) -> Non
 
 def next_days(days: pd.DatetimeIndex) -> pd.DatetimeIndex:
     """Return the date that follows each, the last by the calendar that they show."""
-    step = pd.Series(days).diff().median() if len(days) > 1 else pd.Timedelta(days=1)
-    coming = pd.date_range(days[-1] + step, periods=4, freq="D")
-    if step < pd.Timedelta(days=5) and (is_open := coming.dayofweek.isin(days.dayofweek)).any():
-        coming = coming[is_open]
-    return days[1:].append(coming[:1])
+    coming = coming_dates(days, 1)
+    return days[1:].append(days + pd.offsets.BDay() if coming is None else coming)
 
 
 def lag_names(counts: Mapping[str, int]) -> list[str]:

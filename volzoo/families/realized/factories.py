@@ -10,6 +10,7 @@ import xarray as xr
 
 from volzoo import innovations
 from volzoo.base.errors import InputError, check_keywords, flag, whole_number
+from volzoo.base.subject import Subject
 from volzoo.core.data import Unobserved, as_table, with_regressors
 from volzoo.core.embedding import factory
 from volzoo.core.specification import build_model
@@ -68,7 +69,7 @@ def realized_garch(
         Each period's own measure of the variance, in any unit, as from `realized_variance`. Only a
         simulation needs none. A forecast with `new_data` takes it as ``future={"realized": x}``.
     p, q : int, default 1
-        The number of lagged measures and of lagged variances. The paper has them reversed.
+        The number of lagged measures and of lagged variances. The paper swaps the two.
     dist, mean, ar, ma, exog, priors, stationary, initial_variance
         As for `garch`.
 
@@ -105,7 +106,7 @@ def har(
 ) -> pm.Model:
     """Build Corsi's HAR model of a realized variance y, or of its logarithm.
 
-    yₜ = `intercept` + Σₗ `phi`ₗ (yₜ₋₁ + ... + yₜ₋ₗ) / l + x'`coef` + eₜ, where e has the variance `omega`
+    yₜ = `intercept` + Σₗ `phi`ₗ (yₜ₋₁ + ... + yₜ₋ₗ) / l + x'`coef` + eₜ, where Var e = `omega`
 
     `phi` has the dimension `span`. The first values only serve as lags. In a forecast, `realized`
     is the realized variance in its own unit, and `variance` is that of e.
@@ -145,7 +146,8 @@ def har(
         modelled("realized", table.to_numpy()[:, :1], log, table.index)
     whole = regression_data(realized, options, returns=False)
     if log and not isinstance(realized, Unobserved):
-        whole["y"] = np.log(whole["y"])
+        named = Subject(f"log {Subject.in_attrs(whole.attrs).name or 'realized variance'}")
+        whole = whole.assign(y=np.log(whole["y"])).assign_attrs(named.attrs)
     data, stationary = (
         with_lags(whole, settings["presample"], realized),
         flag("stationary", options.get("stationary", True)),

@@ -11,7 +11,7 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 
-from volzoo.core.family import Arrays
+from volzoo.core.family import Arrays, draw_count
 from volzoo.core.graphs import run_recursion
 from volzoo.equations.base import Dims
 from volzoo.equations.power import PowerVariance
@@ -147,7 +147,7 @@ class Har(OwnLags, OneVariance):
         return {"persistence": self._phi(draws).sum(axis=1)}
 
     def _phi(self, draws: Arrays) -> np.ndarray:
-        count = len(next(iter(draws.values()), [0]))
+        count = draw_count(draws)
         return np.broadcast_to((self.space.fixed | draws)["phi"], (count, len(self.horizons)))
 
     def explosive(self, draws: Arrays, series: Arrays) -> np.ndarray:

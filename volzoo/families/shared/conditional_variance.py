@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from pytensor.tensor import TensorVariable
 
-from volzoo.core.family import Arrays
+from volzoo.core.family import Arrays, draw_count
 from volzoo.core.filtered_family import FilteredFamily
 from volzoo.core.protocols import Caveats, Implications, Layout, OwnShocks, Search
 from volzoo.equations.base import VarianceEquation
@@ -102,7 +102,7 @@ class ConditionalVariance(FilteredFamily, Caveats, Implications, Search):
 
     def explosive(self, draws: Arrays, series: Arrays) -> np.ndarray:
         if self.variance.integrated:
-            return np.zeros(len(next(iter(draws.values()), [0])), dtype=bool)
+            return np.zeros(draw_count(draws), dtype=bool)
         return super().explosive(draws, series)
 
     def _advance(

@@ -56,9 +56,8 @@ def _kurtosis(slopes: np.ndarray, z_kurtosis: np.ndarray, covariance: np.ndarray
 
 
 def implied_properties(family: ConditionalVariance, draws: Arrays, statistics: Arrays) -> Arrays:
-    slopes, variance, *fourth = _ingredients(family)(
-        *family.space.ordered(draws), *statistics.values()
-    )
+    found = _ingredients(family)(*family.space.ordered(draws), *statistics.values())
+    slopes, variance, *fourth = found if draws else [x[np.newaxis] for x in found]
     persistence = slopes.sum(axis=-1)
     properties = {
         "persistence": persistence,

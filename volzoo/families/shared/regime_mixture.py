@@ -12,7 +12,7 @@ import pytensor.tensor as pt
 from pytensor.gradient import disconnected_grad
 from pytensor.tensor import TensorVariable
 
-from volzoo.core.family import Arrays, Predictive, joined
+from volzoo.core.family import Arrays, Predictive, draw_count, joined
 from volzoo.core.filtered_family import FilteredFamily
 from volzoo.core.protocols import (
     Caveats,
@@ -202,7 +202,7 @@ class MixtureFamily(
 
     def properties(self, draws: Arrays, statistics: Arrays) -> Arrays:
         switching = [chain for chain in self.chains() if chain.size > 1]
-        count = len(next(iter(draws.values())))
+        count = draw_count(draws)
         typical = {k: statistics[f"{k}_mean"][None] for k in self.columns() if k == REGRESSORS}
         matrices = (self._matrices(draws, typical, chain, count) for chain in switching)
         tables = [

@@ -97,6 +97,7 @@ class GarchWithRegimes(HamiltonFamily):
 
     def properties(self, draws: Arrays, statistics: Arrays) -> Arrays:
         (persistence,) = _persistence(self)(*self.space.ordered(draws))
+        persistence = persistence.reshape(-1, self.regimes)
         own = {"persistence": persistence, "half_life": half_life(persistence)}
         return own | super().properties(draws, statistics)
 

@@ -13,7 +13,7 @@ import numba
 import numpy as np
 import pytensor.tensor as pt
 
-from volzoo.core.family import Arrays
+from volzoo.core.family import Arrays, draw_count
 from volzoo.core.graphs import kernel_arguments
 from volzoo.families.switching.levels import Levels, density_graph
 from volzoo.families.switching.particle_filter import ingredients
@@ -144,7 +144,7 @@ def estimates(
 
     Without `rng`, the likelihood is an approximation, and the paths are empty.
     """
-    count = len(next(iter(draws.values())))
+    count = draw_count(draws)
     seeds = rng.integers(1, 2**63, count, np.uint64) if rng else np.zeros(count, np.uint64)
     heights, paths = np.empty(len(seeds)), np.zeros((len(seeds), len(series["y"])), np.int8)
     address = height_kernel(family).code.address

@@ -13,7 +13,7 @@ import numba
 import numpy as np
 import pytensor.tensor as pt
 
-from volzoo.core.family import Arrays
+from volzoo.core.family import Arrays, draw_count
 from volzoo.core.graphs import kernel_arguments, symbolic_inputs
 from volzoo.families.switching.levels import Levels, evaluate_densities, level_graphs, levels_of
 from volzoo.native.compiler import Function, compile_function
@@ -215,6 +215,6 @@ def loglik_error(family: PathDependentGarch, draws: Arrays, series: Arrays) -> f
     first = {name: values[:1] for name, values in draws.items()}
     *fields, _, _ = ingredients(family)(*kernel_arguments(family, first, series))
     repeated = [x.repeat(_REPLICATES, axis=0) for x in fields]
-    count = len(next(iter(draws.values()))) if draws else 1
+    count = draw_count(draws)
     terms = _run(family, repeated, _particles(count), np.random.default_rng(1))[0]
     return float(terms.sum(axis=1).std(ddof=1))

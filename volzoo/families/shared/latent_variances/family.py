@@ -12,7 +12,7 @@ from pytensor.tensor import TensorVariable
 from scipy import ndimage, special
 
 from volzoo.base.errors import InputError
-from volzoo.core.family import Arrays, Family, JointDensity, repeated
+from volzoo.core.family import Arrays, Family, JointDensity, draw_count, repeated
 from volzoo.core.graphs import run_recursion
 from volzoo.core.protocols import (
     Caveats,
@@ -288,7 +288,7 @@ class LatentVariances(
         return messages
 
     def properties(self, draws: Arrays, statistics: Arrays) -> Arrays:
-        count = len(next(iter(draws.values())))
+        count = draw_count(draws)
         fixed = {k: np.broadcast_to(x, (count, *x.shape)) for k, x in self.space.fixed.items()}
         return {
             process.prefix + name: values

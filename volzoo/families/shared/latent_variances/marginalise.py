@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 import pytensor.tensor as pt
 
-from volzoo.core.family import Arrays
+from volzoo.core.family import Arrays, draw_count
 from volzoo.core.graphs import symbolic_row
 from volzoo.families.shared.latent_variances import simulation
 from volzoo.families.shared.latent_variances.filter_kernel import Model, Record
@@ -141,7 +141,7 @@ def loglik_error(family: LatentVariances, draws: Arrays, series: Arrays) -> floa
     """Return the standard deviation of the first draw's log-likelihood over repeated filters."""
     if _extent(family) == (1, 1):
         return 0.0
-    many = len(next(iter(draws.values()), [])) > _FEW_DRAWS
+    many = draw_count(draws) > _FEW_DRAWS
     first, rng = {k: x[:1] for k, x in draws.items()}, np.random.default_rng(1)
     totals = [
         run(family, first, series, rng=rng, particles=_FEW_PARTICLES if many else None).loglik.sum()
