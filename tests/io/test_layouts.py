@@ -201,3 +201,22 @@ def test_bars_keep_the_quoted_close_and_name_what_is_lacking(read):
     assert read(text, by=vz.read_bars).iloc[0].tolist() == [2, 4, 1, 3]
     with pytest.raises(vz.InputError, match="no open, high, low and close"):
         read("Date,Close\n2024-01-02,3", by=vz.read_bars)
+
+
+@pytest.mark.parametrize("slip", ["aaa", "AAA.", "A AA", "\uff21\uff21\uff21"])
+def test_a_slip_in_one_ticker_makes_no_new_asset(tmp_path, slip):
+    rows = [
+        f"2024-01-{day},{k},{day + i}"
+        for day in range(15, 20)
+        for i, k in enumerate(["AAA", "BBB"])
+    ]
+    text = "\n".join(["Date,Ticker,Close", *rows]).replace("AAA", slip, 1)
+    (path := tmp_path / "p.csv").write_text(text, encoding="utf-8")
+    assert vz.read_prices(path).iloc[0].to_dict() == {"AAA": 15, "BBB": 16}
+
+
+def test_an_unreadable_first_price_is_not_taken_for_a_heading(tmp_path):
+    rows = [f"2024-01-{day},{day}" for day in range(16, 30)]
+    (path := tmp_path / "p.csv").write_text("\n".join(["Date,Close", "2024-01-15,about 15", *rows]))
+    with pytest.raises(vz.InputError, match="Line 2"):
+        vz.read_prices(path)

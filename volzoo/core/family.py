@@ -1,7 +1,7 @@
 """The questions that every family of models answers. The rest are in `protocols`."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple, Self
 
@@ -18,7 +18,7 @@ type Arrays = dict[str, np.ndarray]
 type Lift = Callable[[Arrays], Arrays]
 
 
-def draw_count(draws: Arrays) -> int:
+def draw_count(draws: Mapping[str, np.ndarray]) -> int:
     """A model whose parameters are all fixed has no draws, and counts as one."""
     return len(next(iter(draws.values()), [0]))
 

@@ -145,6 +145,9 @@ def _data_lines(
     while len(lines) > 1 and not any(
         looks_like_number(x) or is_missing(x) for x in grid.loc[lines[0], numeric]
     ):
+        # A date can head a table or stand in its title, but not below the dates' own heading.
+        if dated is not None and _is_headed_as_time(grid.loc[: lines[0] - 1, dated].iloc[-1:]):
+            break
         lines = lines[1:]
     ignored, headings = {}, {_text(row) for _, row in grid.loc[: lines[0] - 1].iterrows()}
     for line, row in grid.drop(lines).iterrows():

@@ -1,6 +1,7 @@
 """Turn a table with a row for each date and asset into one with a column for each asset."""
 
 import re
+import unicodedata
 
 import pandas as pd
 
@@ -53,20 +54,24 @@ def key_column(table: Table, dates: pd.DatetimeIndex) -> int | None:
     return None if permanent and not dates.has_duplicates else column
 
 
+def _folded(name: str) -> str:
+    """Leave out what typing and copying change: case, width, spaces and a final stop."""
+    return "".join(unicodedata.normalize("NFKC", name).casefold().split()).rstrip(".,;")
+
+
 def asset_names(cells: pd.Series, dates: pd.DatetimeIndex, prices: pd.Series) -> pd.Series:
-    """Return each row's asset. Spellings that differ in case are one, unless their prices clash."""
+    """Return each row's asset. Like spellings become the commonest, unless their prices clash."""
     names = _labels(cells)
+    folded = names.map({x: _folded(x) for x in names.unique()})
     if (nameless := (names == "") & prices.notna()).any():
         raise InputError(
             f"Line {nameless.idxmax()} has a price, but names no asset. Fill in its name."
         )
-    rows = pd.DataFrame(
-        {"date": dates, "folded": names.str.casefold(), "name": names, "price": prices}
-    ).dropna()
+    rows = pd.DataFrame({"date": dates, "folded": folded, "name": names, "price": prices}).dropna()
     counts = rows.groupby(["folded", "date"])[["name", "price"]].nunique()
     clashes = (counts > 1).all(axis=1).groupby("folded").mean()
-    apart = names.str.casefold().map(clashes > _MANY_REPEATS).eq(True)
-    return names.where(apart, names.groupby(names.str.casefold()).transform("first"))
+    apart = folded.map(clashes > _MANY_REPEATS).eq(True)
+    return names.where(apart, names.groupby(folded).transform(lambda x: x.value_counts().index[0]))
 
 
 def by_date(
