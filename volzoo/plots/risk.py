@@ -152,12 +152,12 @@ def breaches(result: Backtest, level: float | None = None, *, ax: Axes = None) -
         raise InputError(f"The backtest has the levels {levels}, and not {level}.")
     ax = canvas(ax)
     time = time_axis(ax, result.forecasts.indexes["time"])
-    expected = f"outcome: {(1 - level) * np.isfinite(y).sum():.3g} breaches expected"
+    expected = f"outcome; breaches expected: {(1 - level) * np.isfinite(y).sum():.3g}"
     ax.vlines(time, 0, y, color=GREY, linewidth=0.7, label=expected)
     for i, bound in enumerate(result.forecasts["value_at_risk"].sel(level=level)):
         hit = y < -bound.values
         measure = f"one-period {100 * level:g}% VaR"
-        label = f"{measure}, {text(bound.model.item())}: {hit.sum()} breaches"
+        label = f"{measure}, {text(bound.model.item())}; breaches: {hit.sum()}"
         ax.plot(time, -bound, color=f"C{i}", linewidth=0.8, label=label)
         ax.scatter(
             time[hit],
