@@ -5,8 +5,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import xarray as xr
+from scipy import stats
 
 import volzoo as vz
+from examples import figures
 from examples.reproduction import Run, Tables, main
 from models import gasparini2013 as thesis
 
@@ -42,18 +44,29 @@ def estimates(idata: Any) -> pd.DataFrame:
     return table[["mean", "sd", "lower", "upper", "r_hat"]]
 
 
-def series(run: Run) -> dict[str, pd.Series]:
+def prices(run: Run) -> dict[str, pd.Series]:
     index = run.prices("ibovespa.csv", stand_in="the S&P 500")
     index = (vz.datasets.sp500(prices=True) if index is None else index)[SPAN]
     share = run.prices("itub3.csv", "close", stand_in="the NASDAQ")
     share = vz.datasets.nasdaq(prices=True) if share is None else share
     share = share[share.index.isin(index.index)]
     # A quarter of these prices are stale, and zero returns would make the likelihood unbounded.
-    closes = {"itub3": share[share.diff() != 0], "ibovespa": index}
-    return {name: vz.log_returns(x, percent=False) for name, x in closes.items()}
+    return {"itub3": share[share.diff() != 0], "ibovespa": index}
+
+
+def series(run: Run) -> dict[str, pd.Series]:
+    return {name: vz.log_returns(x.rename(name), percent=False) for name, x in prices(run).items()}
 
 
 def statistics(run: Run) -> Tables:
+    caption = "Figures 2.1, 7.1 and 7.2. The prices, the returns and their autocorrelations."
+    figures.overview(run, "series", caption, prices(run), series(run))
+    with run.figure("beta", "Figure 5.1. Beta densities, from which the thesis proposes.") as ax:
+        grid = np.linspace(0, 1, 200)
+        for a, b in ((2, 8), (2, 2), (8, 8), (8, 2)):
+            ax.plot(grid, stats.beta.pdf(grid, a, b), label=f"a = {a}, b = {b}")
+        ax.set(ylabel="density", xmargin=0)
+        ax.figure.legend(loc="outside lower center", ncols=4, frameon=False)
     table = vz.describe(series(run)["ibovespa"])
     table["excess_kurtosis"] = table["kurtosis"] - 3
     yield (
@@ -85,7 +98,8 @@ def simulations(run: Run) -> Tables:
         truth = pd.Series(as_published(DESIGNS[name]), dtype=float)
         yield f"6.{first}", truth.to_frame("true")
         yield f"6.{first + 1}", estimates(fit).assign(true=truth)
-    with run.figure("simulated-regimes", 2) as axes:
+    caption = "Figures 6.1 and 6.2. The simulated series, with their true and estimated regimes."
+    with run.figure("simulated-regimes", caption, 2) as axes:
         for ax, (name, fit) in zip(axes, fits.items(), strict=True):
             ax.fill_between(
                 data[name]["time"], data[name]["regime"], color="0.9", label="true regime 1"
@@ -120,7 +134,7 @@ def applications(run: Run) -> Tables:
             for name, y in data.items()
         }
         yield f"7.{first + 2}", pd.DataFrame(criteria).T.set_axis(["aic", "bic"], axis=1)
-    with run.figure("regimes", 4) as axes:
+    with run.figure("regimes", "Figures 7.3 to 7.6. The returns and the regimes.", 4) as axes:
         for ax, ((equation, name), fit) in zip(axes, fits.items(), strict=True):
             vz.plots.regime_probabilities(fit, ax=ax).set_title(
                 f"{name}, SW-{equation.upper()}", loc="right"
@@ -130,6 +144,7 @@ def applications(run: Run) -> Tables:
 if __name__ == "__main__":
     main(
         "gasparini2013",
+        "Gasparini (2013)",
         {
             "2.1": statistics,
             "6.1 6.2 6.3 6.4": simulations,

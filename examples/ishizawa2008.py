@@ -1,6 +1,6 @@
 """The studies and tables of Ishizawa (2008). EGARCH is shown in its S-Plus form."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 
 import numpy as np
 import pandas as pd
@@ -8,6 +8,7 @@ from matplotlib.axes import Axes
 from scipy import stats
 
 import volzoo as vz
+from examples import figures
 from examples.reproduction import Run, Tables, main, means
 from models import ishizawa2008 as thesis
 
@@ -55,9 +56,11 @@ def at_sizes(table: pd.DataFrame, *sizes: int) -> pd.DataFrame:
     return table[table.index.str.endswith(tuple(f"= {size}" for size in sizes))]
 
 
-def against_size(run: Run, figure: str, table: pd.DataFrame, draw: Callable[..., None]) -> None:
+def against_size(
+    run: Run, figure: str, caption: str, table: pd.DataFrame, draw: Callable[..., None]
+) -> None:
     """Make a panel for each design, and call `draw` on it with each parameter's rows and truth."""
-    with run.figure(figure, 3, 2) as axes:
+    with run.figure(figure, caption, 3, 2) as axes:
         for ax, (design, truth) in zip(axes.flat, DESIGNS.items(), strict=True):
             for i, (name, value) in enumerate(truth.items()):
                 own = table[table.index.str.startswith(f"{design}, {name},")]
@@ -80,7 +83,8 @@ def convergence(run: Run) -> Tables:
         )
         ax.axhline(truth, color=colour, linestyle=":", linewidth=1)
 
-    against_size(run, "convergence", table, draw)
+    caption = "Figures 2.1 to 2.4, 2.9 to 2.14 and 2.19 to 2.26. Estimates and their 95% intervals."
+    against_size(run, "convergence", caption, table, draw)
 
 
 def coverage(run: Run) -> Tables:
@@ -97,41 +101,92 @@ def coverage(run: Run) -> Tables:
         ax.axhline(0.95, color="black", linestyle=":", linewidth=1)
         ax.set(ylim=(-0.15, 1.02), ylabel="coverage (dashed: diagonal)")
 
-    against_size(run, "coverage", table, draw)
+    caption = "Figures 2.5, 2.6, 2.15 and 2.16, with EGARCH too. The coverage of 95% intervals."
+    against_size(run, "coverage", caption, table, draw)
+
+
+def lag_weights(run: Run) -> Tables:
+    """Write each equation in past shocks alone: the one k periods back has the weight α βᵏ⁻¹."""
+    lags = np.arange(1, 21)
+    table = pd.DataFrame(
+        {k: x["alpha"] * x["beta"] ** (lags - 1) for k, x in DESIGNS.items() if "beta" in x}, lags
+    )
+    yield "lags", table
+    caption = "Figures 2.7, 2.8, 2.17 and 2.18. The weight of each past shock."
+    with run.figure("lags", caption, 2, 2) as axes:
+        for ax, (design, weights) in zip(axes.flat, table.items(), strict=True):
+            ax.bar(lags, weights)
+            ax.set(title=design, xlabel="lag", ylabel="weight", xticks=lags[1::2])
+
+
+def memory(run: Run, name: str, caption: str, series: Mapping[str, pd.Series]) -> None:
+    with run.figure(name, caption, len(series), 2) as axes:
+        for row, (title, x) in zip(axes, series.items(), strict=True):
+            for ax, partial in zip(row, (False, True), strict=True):
+                vz.plots.autocorrelations(x, partial=partial, ax=ax).set_title(title)
 
 
 def application(run: Run) -> Tables:
-    print(
-        "STAND-IN: Itaú's prices before 2000 were not found, so this uses IBOVESPA on the same dates."
-    )
+    run.note("STAND-IN: Itaú's prices before 2000 were not found, so this uses IBOVESPA.")
     closes = run.prices("ibovespa.csv", stand_in="the S&P 500, 1999 to 2009")
     closes = (
         vz.datasets.sp500("1999", "2009", prices=True)
         if closes is None
-        else closes["1996-01-02":"2006-09-29"]
+        else closes["1996-01-02":"2006-09-29"].rename("ibovespa")
     )
     y = vz.log_returns(closes, percent=False)
+    figures.overview(run, "series", "Figure 4.1. The prices and their returns.", closes, y)
     models = {f"garch({p},{q})": thesis.arma_garch(y, p, q) for p, q in ((1, 1), (3, 2))}
     # An ARMA(1,7) has many local optima.
-    fits, tested = (
-        run.fit(models, starts=run.size(40, 3)),
-        run.backtest(models, run.size(500, 100), refit_every=100, method="ml"),
+    fits = run.fit(models | {"arma": thesis.arma(y)}, starts=run.size(40, 3))
+    residuals = {name: vz.residuals(fit).to_series() for name, fit in fits.items()}
+    # Appendix A.1: 20 lags, less the eight coefficients of the mean.
+    described = {"returns": vz.describe(y, 20)} | {
+        f"residuals of {name}": vz.describe(x, 20, model_df=8) for name, x in residuals.items()
+    }
+    yield "tests", pd.DataFrame(described).filter(regex="_p$", axis=0)
+    arma = {"returns": y, "residuals": residuals["arma"], "their squares": residuals["arma"] ** 2}
+    memory(run, "arma", "Figures 4.1 and 4.2. The returns, and the ARMA(1,7)'s residuals.", arma)
+    powers = {"residuals": 1, "squared residuals": 2}
+    memory(
+        run,
+        "residuals",
+        "Figures 4.3 and 4.4. The standardised residuals under GARCH.",
+        {f"{k} of {name}": residuals[name] ** n for name in models for k, n in powers.items()},
     )
+
+    tested = run.backtest(models, run.size(500, 100), refit_every=100, method="ml")
     table = tested.summary()[["hit_probability", "coverage", "squared_error"]]
-    table["aic"] = [fit.aic for fit in fits.values()]
-    yield (
-        "4.1",
-        table.assign(half_life=[vz.properties(fit)["half_life"].item() for fit in fits.values()]),
-    )
-    inside = [np.corrcoef(vz.volatility(fit), y.abs())[0, 1] ** 2 for fit in fits.values()]
-    yield (
-        "4.2",
-        pd.DataFrame({"in sample": inside, "forecasts": tested.information_content()["r_squared"]}),
-    )
-    with run.figure("application", 2) as (top, bottom):
-        vz.plots.volatility(fits["garch(1,1)"], ax=top)
-        vz.plots.breaches(tested, 0.95, ax=bottom)
+    half_lives = [vz.properties(fits[name])["half_life"].item() for name in models]
+    yield "4.1", table.assign(aic=[fits[name].aic for name in models], half_life=half_lives)
+    inside = pd.DataFrame({name: vz.volatility(fits[name]).to_series() for name in models})
+    ahead = tested.forecasts["variance"].to_pandas().T ** 0.5
+    forecasts = tested.information_content()["r_squared"]
+    yield "4.2", pd.DataFrame({"in sample": inside.corrwith(y.abs()) ** 2, "forecasts": forecasts})
+    yield "multiple", tested.information_content(multiple=True)
+
+    cases = [(k, x[name]) for k, x in {"in sample": inside, "ahead": ahead}.items() for name in x]
+    caption = "Figure 4.5. The returns, and 1.96 standard deviations either side of zero."
+    with run.figure("intervals", caption, 4) as axes:
+        for ax, (kind, sd) in zip(axes, cases, strict=True):
+            ax.fill_between(sd.index, -Z * sd, Z * sd, alpha=0.3, linewidth=0)
+            ax.plot(y[sd.index], "k", linewidth=0.4)
+            ax.set(title=f"{sd.name}, {kind}", ylabel="return", xmargin=0)
+    with run.figure("regressions", "Figure 4.6. The regressions (3.1).", 2, 2) as axes:
+        for ax, (kind, sd) in zip(axes.flat, cases, strict=True):
+            ax.scatter(sd, size := y[sd.index].abs(), 3)
+            ax.plot(*np.polynomial.Polynomial.fit(sd, size, 1).linspace(), "k")
+            ax.set(title=f"{sd.name}, {kind}", xlabel="volatility", ylabel="absolute return")
 
 
 if __name__ == "__main__":
-    main("ishizawa2008", {"convergence": convergence, "coverage": coverage, "4.1 4.2": application})
+    main(
+        "ishizawa2008",
+        "Ishizawa (2008)",
+        {
+            "lags": lag_weights,
+            "convergence": convergence,
+            "coverage": coverage,
+            "tests 4.1 4.2 multiple": application,
+        },
+    )

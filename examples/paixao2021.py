@@ -1,11 +1,14 @@
 """The tables of Paixão (2021). GED shapes are shown as the thesis has them: half of `nu`."""
 
+from itertools import product
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import stats
 
 import volzoo as vz
+from examples import figures
 from examples.reproduction import Run, Tables, main, means
 from models import paixao2021 as thesis
 
@@ -115,6 +118,15 @@ def posterior_table(idata: Any, dist: str, tested: tuple[str, ...] = ()) -> pd.D
 def sp500(run: Run) -> Tables:
     y = vz.datasets.sp500("2009-10-06", "2017-06-02")
     yield "14", vz.describe(y)[STATISTICS].to_frame("value")
+    closes = vz.datasets.sp500("2009-10-06", "2017-06-02", prices=True)
+    figures.overview(run, "sp500-series", "Figures 1 to 5. The S&P 500 and its returns.", closes, y)
+    with run.figure(
+        "sp500-shape", "Figures 6 and 7. The returns against the normal.", 1, 2
+    ) as axes:
+        axes[0].hist(y, 60)
+        axes[0].set(xlabel="return, %", ylabel="days")
+        stats.probplot(y, plot=axes[1])
+        axes[1].set(title="", xlabel="normal quantile", ylabel="return, %")
     models = {
         (dist, alpha): thesis.gjr_garch(y, dist, alpha=alpha)
         for dist in DISTS
@@ -128,11 +140,21 @@ def sp500(run: Run) -> Tables:
         yield str(table), pd.concat([full, restricted.rename(index="{} | alpha = 0".format)])
         yield str(table + 1), estimators(fits[dist, False], dist)
     yield "21", pd.DataFrame({dist: vz.criteria(fits[dist, False]) for dist in DISTS}).T
-    with run.figure("sp500", 2) as (top, bottom):
-        vz.plots.influence(fits["ged", False], ax=top).set(
-            title="S&P 500, GJR-GARCH with GED innovations"
-        )
-        vz.plots.zero_variance(fits["ged", False], "beta", ax=bottom)
+    with run.figure("sp500", "Figure 8. Each day's influence on GJR-GARCH with the GED.") as ax:
+        vz.plots.influence(fits["ged", False], ax=ax)
+    chains(run, fits["ged", False].posterior, ("omega", "gamma", "beta", "mu", "nu"))
+
+
+def chains(run: Run, posterior: Any, names: tuple[str, ...]) -> None:
+    caption = "Figures 14 to 18. A chain, its autocorrelations and the posterior, under the GED."
+    with run.figure("chains", caption, len(names), 3) as axes:
+        for (trace, memory, density), name in zip(axes, names, strict=True):
+            draws = posterior[name].values / (2 if name == "nu" else 1)
+            trace.plot(draws[0], linewidth=0.3)
+            trace.set(xlabel="draw", ylabel=name)
+            vz.plots.autocorrelations(draws[0], ax=memory)
+            density.hist(draws.ravel(), 40, density=True)
+            density.set(xlabel=name, ylabel="density")
 
 
 def indices(run: Run) -> Tables:
@@ -144,6 +166,9 @@ def indices(run: Run) -> Tables:
         )
     y = vz.log_returns(closes, gaps="carry")
     yield "22", vz.describe(y).loc[STATISTICS]
+    figures.overview(
+        run, "indices-series", "Figures 9 to 11. The indices and their returns.", closes, y
+    )
     # NUTS, because the thesis's own settings leave some parameters with fewer than ten effective draws.
     fits = run.fit(
         {dist: thesis.dcc_gjr_garch(run.size(y, y.iloc[-500:, :3]), dist) for dist in DISTS},
@@ -170,10 +195,16 @@ def indices(run: Run) -> Tables:
             [*parts, controlled[~pairs], controlled[pairs]],
             strict=True,
         )
-    with run.figure("indices", 2) as (top, bottom):
-        vz.plots.influence(vz.influence(fits["t"], draws=100), ax=top).set(
-            title="DCC-GJR-GARCH with t innovations"
-        )
+    gains = vz.zero_variance(fits["ged"])["variance_ratio"]
+    caption = "Figure 12. Zero variance in DCC with the GED, where it gains least and most."
+    with run.figure("zero-variance", caption, 2, 2) as axes:
+        for ax, case in zip(
+            axes.flat, product((gains.idxmin(), gains.idxmax()), (1, 2)), strict=True
+        ):
+            vz.plots.zero_variance(fits["ged"], *case, ax=ax)
+    caption = "Figure 13. Each day's influence on DCC with the t. Below it are the correlations."
+    with run.figure("indices", caption, 2) as (top, bottom):
+        vz.plots.influence(vz.influence(fits["t"], draws=100), ax=top)
         vz.plots.correlations(fits["t"].isel(draw=slice(None, None, 10)), ax=bottom)
 
 
@@ -184,6 +215,7 @@ def numbered(first: int, last: int) -> str:
 if __name__ == "__main__":
     main(
         "paixao2021",
+        "Paixão (2021)",
         {
             numbered(2, 4): univariate_study,
             numbered(5, 13): multivariate_study,

@@ -4,7 +4,7 @@ import argparse
 import os
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +13,7 @@ import xarray as xr
 from matplotlib.figure import Figure
 
 import volzoo as vz
+from examples.page import render
 from volzoo.inference.tasks import Task, run_tasks
 
 type Tables = Iterator[tuple[str, pd.DataFrame]]
@@ -33,6 +34,14 @@ class Run:
     quick: bool
     replicates: int | None
     executor: Any
+    notes: list[str] = field(default_factory=list)
+    figures: list[Path] = field(default_factory=list)
+
+    def note(self, text: str) -> None:
+        """Print what a reader of the results must know, and keep it for the page."""
+        if text not in self.notes:
+            print(text)
+            self.notes.append(text)
 
     @property
     def _spread(self) -> dict[str, Any]:
@@ -48,7 +57,7 @@ class Run:
             and (path := Path(os.environ["VOLZOO_DATA"]) / file).exists()
         ):
             return vz.read_prices(path, columns)
-        print(f"STAND-IN: VOLZOO_DATA does not hold {file}, so this uses {stand_in}.")
+        self.note(f"STAND-IN: VOLZOO_DATA does not hold {file}, so this uses {stand_in}.")
         return None
 
     def fit(
@@ -74,7 +83,7 @@ class Run:
             **self._spread,
         )
         for (name, _), text in pd.concat([fits.failures, fits.warnings]).items():
-            print(f"{name}: {text}")
+            self.note(f"{name}: {text}")
         return {name: fit for (name, _), fit in fits.items()}
 
     def backtest(self, models: Mapping[str, Any], periods: int, **keywords: Any) -> vz.Backtest:
@@ -85,7 +94,7 @@ class Run:
     ) -> dict[tuple[Any, ...], pd.DataFrame]:
         """Stack, for each case, the tables of `count` calls of ``function(*case, seed)``."""
         count = self.replicates or count
-        print(f"{count} replicates of each of {len(cases)} cases")
+        self.note(f"A study has {count} replicates of each of its {len(cases)} cases.")
         tasks = {
             (case, i): Task(_as_tree, (function, *case)) for i in range(count) for case in cases
         }
@@ -95,10 +104,14 @@ class Run:
         return {case: pd.concat(parts) for case, parts in tables.items()}
 
     @contextmanager
-    def figure(self, name: str, rows: int = 1, columns: int = 1) -> Iterator[Any]:
-        figure = Figure((10, 1 + 2.6 * rows), layout="constrained")
+    def figure(
+        self, name: str, caption: str, rows: int = 1, columns: int = 1, height: float = 2.6
+    ) -> Iterator[Any]:
+        figure = Figure((10, 1 + height * rows), layout="constrained")
         yield figure.subplots(rows, columns)
-        figure.savefig(path := self.output / f"{name}.png", dpi=120)
+        path = self.output / f"{name}.png"
+        figure.savefig(path, dpi=120, metadata={"Description": caption})
+        self.figures.append(path)
         print(f"Wrote {path}")
 
 
@@ -117,8 +130,11 @@ def beside_printed(ours: pd.DataFrame, printed: pd.DataFrame) -> pd.DataFrame:
     return pd.DataFrame(columns).rename_axis(None)
 
 
-def main(name: str, parts: Mapping[str, Callable[[Run], Tables]]) -> None:
-    """Run a thesis's program. Each key of `parts` lists the tables that its function yields."""
+def main(name: str, heading: str, parts: Mapping[str, Callable[[Run], Tables]]) -> None:
+    """Run a thesis's program. Each key of `parts` lists the tables that its function yields.
+
+    `heading` names the thesis's section of docs/reproduction.md, which opens its page.
+    """
     known = [table for tables in parts for table in tables.split()]
     parser = argparse.ArgumentParser(
         prog=f"python -m examples.{name}", description="Reproduce the tables."
@@ -145,17 +161,23 @@ def main(name: str, parts: Mapping[str, Callable[[Run], Tables]]) -> None:
     )
     run.output.mkdir(parents=True, exist_ok=True)
     if run.quick:
-        print("REDUCED RUN: few draws and replicates, and fewer cases. Do not cite these numbers.")
+        run.note(
+            "REDUCED RUN: few draws and replicates, and fewer cases. Do not cite these numbers."
+        )
     printed = pd.read_csv(
         Path(__file__).parent / "printed" / f"{name}.csv",
         dtype={"table": str, "row": str, "column": str},
     )
+    made = {}
     for tables, part in parts.items():
         for table, ours in part(run) if options.table in (None, *tables.split()) else []:
             if options.table in (None, table):
-                both = beside_printed(ours, printed[printed["table"] == table])
+                both = made[table] = beside_printed(ours, printed[printed["table"] == table])
                 both.to_csv(run.output / f"table-{table}.csv", float_format="%.6g")
                 print(
                     f"\nTable {table}\n{both.to_string(float_format='{:.6g}'.format, na_rep='')}\n",
                     flush=True,
                 )
+    page = run.output / (f"table-{options.table}.html" if options.table else "index.html")
+    page.write_text(render(heading, run.notes, made, run.figures), encoding="utf-8")
+    print(f"Wrote {page}")

@@ -1,14 +1,17 @@
 """The tables of Salazar-Gonzales (2004)."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 from arch.data import crude, frenchdata
+from scipy import special, stats
 from statsmodels.datasets import macrodata
 
 import volzoo as vz
+from examples import figures
 from examples.reproduction import Run, Tables, main
 from models import salazar2004 as thesis
 
@@ -41,6 +44,7 @@ FACTORS: dict[int, dict[str, Any]] = {
 }
 # The zoo's default sampler. It has the posterior of `thesis.STATE_BY_STATE`, and mixes far better.
 NUTS = {"chains": 2, "draws": 750}
+PARAMETERS = ("gamma", "threshold", "sigma", "theta1", "theta2")
 
 
 def estimates(idata: Any, given: dict[str, int] | None = None) -> pd.DataFrame:
@@ -58,12 +62,62 @@ def orders(idata: Any) -> pd.DataFrame:
     return pd.concat([table, table.sum().to_frame("all").T])
 
 
+def likelihood_surfaces(run: Run) -> None:
+    caption = "Figures 2.1 and 2.2. The logistic function, and the log-likelihood below its top."
+    gammas, thresholds = np.linspace(1, 100, 60), np.linspace(-0.05, 0.25, 60)
+    design = {"theta1": [0, 0.74], "theta2": [0.02, 0.1], "gamma": 20, "sigma": 0.02}
+    with run.figure("surfaces", caption, 2, 3) as axes:
+        for gamma in (1, 5, 50):
+            grid = np.linspace(-3, 3, 300)
+            axes[0, 0].plot(grid, special.expit(gamma * grid), label=f"γ = {gamma}")
+        axes[0, 0].legend(frameon=False)
+        for ax, c in zip(axes.flat[1:], (0.02, 0.05, 0.1, 0.12, 0.15), strict=True):
+            params = design | {"threshold": c}
+            y = vz.simulate(vz.lstar, params, 1000, order=1, delay=1, random_seed=1)["y"].values
+            weight = special.expit(gammas[:, None, None] * (y[:-1] - thresholds[:, None]))
+            mean = 0.74 * y[:-1] + weight * (0.02 + 0.1 * y[:-1])
+            height = stats.norm.logpdf(y[1:], mean, 0.02).sum(axis=-1)
+            lines = ax.contour(
+                thresholds, gammas, height - height.max(), [-50, -10, -3], colors="k"
+            )
+            ax.clabel(lines)
+            ax.plot(c, 20, "o")
+            ax.set(title=f"true c = {c}", xlabel="c", ylabel="γ")
+
+
+def likeliest(
+    run: Run, name: str, numbers: Sequence[str], y: pd.Series, fit: Any
+) -> dict[str, int]:
+    """Draw a series and its fit, and return its likeliest order and delay."""
+    given = dict(zip(("order", "delay"), vz.order_probabilities(fit).stack().idxmax(), strict=True))
+    model = f"order {given['order']} and delay {given['delay']}"
+    with run.figure(
+        name, f"Figures {numbers[0]}. The series, its orders and its regimes.", 3
+    ) as axes:
+        figures.draw_paths(axes[0], name, y)
+        vz.plots.order_probabilities(fit, ax=axes[1])
+        vz.plots.transition_function(fit, given=given, ax=axes[2]).set_title(model)
+    caption = f"Figures {numbers[1]}. The posterior at {model}."
+    figures.marginals(run, f"{name}-posterior", caption, fit, PARAMETERS, given)
+    return given
+
+
+def log_variance_panels(name: str, y: Any, log_variance: Any) -> dict[str, Any]:
+    squares = np.log(y.where(y != 0) ** 2)
+    return {
+        name: y,
+        f"{name}, log variance": {"log of the square": squares, "fitted": log_variance},
+    }
+
+
 def simulated_lstar(run: Run) -> Tables:
+    likelihood_surfaces(run)
     y = vz.simulate(vz.lstar, LSTAR, 1000, delay=2, random_seed=1)["y"]
-    yield (
-        "2.1",
-        estimates(run.fit({"": thesis.lstar(y, LSTAR)}, thesis.LSTAR_GIBBS)[""], {"delay": 2}),
-    )
+    figures.paths(run, "lstar", "Figure 2.3. The simulated series.", {"LSTAR(2)": y})
+    fit = run.fit({"": thesis.lstar(y, LSTAR)}, thesis.LSTAR_GIBBS)[""]
+    yield "2.1", estimates(fit, {"delay": 2})
+    caption = "Figures 2.4 and 2.5. The posterior, and the true values."
+    figures.marginals(run, "lstar-posterior", caption, fit, PARAMETERS, {"delay": 2}, LSTAR)
     sizes = run.size((1, 2, 3), (1, 2))
     grid = {f"order {k}, delay {d}": vz.lstar(y, k, d, presample=3) for k in sizes for d in sizes}
     maxima, samples = (
@@ -80,13 +134,10 @@ def simulated_lstar(run: Run) -> Tables:
 
 
 def lynx(run: Run) -> Tables:
-    fit = run.fit(
-        {"": thesis.lstar_of_any_order(np.log10(vz.datasets.lynx()), 13, 4)}, thesis.REVERSIBLE_JUMP
-    )[""]
+    y = np.log10(vz.datasets.lynx())
+    fit = run.fit({"": thesis.lstar_of_any_order(y, 13, 4)}, thesis.REVERSIBLE_JUMP)[""]
     yield "3.3", orders(fit)
-    with run.figure("lynx", 2) as (top, bottom):
-        vz.plots.order_probabilities(fit, ax=top)
-        vz.plots.transition_function(fit, ax=bottom)
+    likeliest(run, "lynx", ("3.1, 3.2 and 3.7", "3.3 to 3.6"), y, fit)
 
 
 def production(run: Run) -> Tables:
@@ -97,12 +148,10 @@ def production(run: Run) -> Tables:
     y = np.log(monthly["1960":"2004-06"]).resample("QS").mean().diff(4).dropna()
     fit = run.fit({"": thesis.lstar_of_any_order(y[:"2001"], 10, 4)}, thesis.REVERSIBLE_JUMP)[""]
     yield "3.4", orders(fit)
-    order, delay = vz.order_probabilities(fit).stack().idxmax()
+    best = likeliest(run, "production", ("3.8, 3.9 and 3.14", "3.10 to 3.13"), y, fit)
     table = y["2002":].rename(index=lambda x: str(x.to_period("Q"))).to_frame("actual")
-    with run.figure("production-forecast", 2) as axes:
-        for ax, name, given in zip(
-            axes, ("averaged", "likeliest"), (None, {"order": order, "delay": delay}), strict=True
-        ):
+    with run.figure("production-forecast", "Figure 3.15. The forecasts from 2001.", 2) as axes:
+        for ax, name, given in zip(axes, ("averaged", "likeliest"), (None, best), strict=True):
             paths = vz.forecast(fit, len(table), given=given, random_seed=1)
             table[name] = paths["y"].median(["chain", "draw"]).values
             ax.plot(paths["horizon"], table["actual"], "k.", label="actual", zorder=3)
@@ -112,7 +161,7 @@ def production(run: Run) -> Tables:
 
 
 def volatility(run: Run) -> Tables:
-    simulated = vz.simulate(vz.sv_lstar, SV_LSTAR, 1000, delay=2, mean="zero", random_seed=1)["y"]
+    simulated = vz.simulate(vz.sv_lstar, SV_LSTAR, 1000, delay=2, mean="zero", random_seed=1)
     brazil = run.prices("ibovespa.csv", stand_in="the NASDAQ, 1999 to 2005")
     us = run.prices("franses_van_dijk.csv", "spcomp", stand_in="the S&P 500, 2006 to 2018")
     closes = {
@@ -121,26 +170,43 @@ def volatility(run: Run) -> Tables:
         else brazil["1995-01-02":"2001-10-11"],
         "4.3": vz.datasets.sp500("2006", prices=True) if us is None else us,
     }
-    models = {
-        k: thesis.sv_lstar(vz.log_returns(run.size(x, x[-500:]), percent=False))
-        for k, x in closes.items()
-    }
-    fits = run.fit({"4.1": thesis.sv_lstar(simulated, SV_LSTAR)} | models, NUTS)
+    data = {k: vz.log_returns(run.size(x, x[-500:]), percent=False) for k, x in closes.items()}
+    models = {k: thesis.sv_lstar(y) for k, y in data.items()}
+    fits = run.fit({"4.1": thesis.sv_lstar(simulated["y"], SV_LSTAR)} | models, NUTS)
     yield from ((table, estimates(fit)) for table, fit in fits.items())
-    with run.figure("sv-lstar", 2) as axes:
-        for ax, table in zip(axes, closes, strict=True):
-            vz.plots.transition_function(fits[table], ax=ax).set_title(
-                f"Table {table}", loc="right"
-            )
+    fitted = {table: vz.states(fit).squeeze() for table, fit in fits.items()}
+    both = {"log variance": {"true": simulated["log_variance"], "fitted": fitted["4.1"]}}
+    figures.paths(run, "sv-simulated", "Figure 4.1. The simulated SV-LSTAR.", both)
+    caption = "Figure 4.2. Its transition's posterior, and the true values."
+    figures.marginals(run, "sv-posterior", caption, fits["4.1"], PARAMETERS[:2], truth=SV_LSTAR)
+    for (table, y), numbers in zip(data.items(), ("4.3 to 4.5", "4.6 to 4.8"), strict=True):
+        with run.figure(f"sv-{table}", f"Figures {numbers}. The fit of Table {table}.", 3) as axes:
+            panels = log_variance_panels("returns", y, fitted[table])
+            for ax, panel in zip(axes, panels.items(), strict=False):
+                figures.draw_paths(ax, *panel)
+            vz.plots.transition_function(fits[table], ax=axes[2])
 
 
 def static_factors(run: Run) -> Tables:
     data = {
-        k: vz.simulate(vz.factor, x, 500, factors=k, mean="zero", random_seed=1)["y"]
+        k: vz.simulate(vz.factor, x, 500, factors=k, mean="zero", random_seed=1)
         for k, x in FACTORS.items()
     }
-    models = {k: thesis.factor(y.assign_coords(asset=range(1, 8)), k) for k, y in data.items()}
-    one, three = map(estimates, run.fit(models, thesis.FACTOR_GIBBS | {"chains": 2}).values())
+    models = {k: thesis.factor(x["y"].assign_coords(asset=range(1, 8)), k) for k, x in data.items()}
+    fits = run.fit(models, thesis.FACTOR_GIBBS | {"chains": 2})
+    panels = {
+        f"factor {i + 1} of {k}": {
+            "true": data[k]["factors"][:150, i],
+            "fitted": vz.factor_scores(fit)[:150, i],
+        }
+        for k, fit in fits.items()
+        for i in range(k)
+    }
+    figures.paths(run, "factors", "Figures 5.1 and 5.4. The simulated factors.", panels, 2)
+    for (k, fit), numbers in zip(fits.items(), ("5.2 and 5.3", "5.5 to 5.7"), strict=True):
+        caption = f"Figures {numbers}. The posterior, and the true values."
+        figures.marginals(run, f"factors-{k}", caption, fit, list(FACTORS[k]), truth=FACTORS[k])
+    one, three = map(estimates, fits.values())
     loadings = three.index.str.startswith("loadings")
     yield from (("5.1", one), ("5.2", three[loadings]), ("5.3", three[~loadings]))
 
@@ -157,21 +223,28 @@ def americas(run: Run) -> Tables:
         ).dropna()
     else:
         y = vz.log_returns(closes[:"2001-02-14"], gaps="common")
-    y = run.size(y, y[-300:])
-    fit = run.fit({"": thesis.fsv_lstar((y - y.mean()) / y.std())}, NUTS)[""]
+    y = run.size(y, y[-300:]).pipe(lambda x: (x - x.mean()) / x.std())
+    fit = run.fit({"": thesis.fsv_lstar(y)}, NUTS)[""]
     for table, factor in (("6.1", 1), ("6.2", 2)):
         own = fit.posterior.dataset[
             ["theta1", "theta2", "gamma", "threshold", "delay", "sigma"]
         ].sel(factor=factor)
         yield table, estimates(xr.DataTree.from_dict({"posterior": own}))
     yield "6.3", estimates(fit).filter(regex="loadings|noise", axis=0)
-    with run.figure("fsv-lstar") as ax:
+    figures.paths(run, "americas", "Figure 6.1. The standardised returns.", dict(y.items()))
+    panels: dict[str, Any] = {}
+    scores, states = vz.factor_scores(fit), vz.states(fit)
+    for i in range(2):
+        panels |= log_variance_panels(f"factor {i + 1}", scores[:, i], states[:, i])
+    figures.paths(run, "fsv-factors", "Figures 6.2 and 6.3. The factors.", panels, 2)
+    with run.figure("fsv-lstar", "Figures 6.4 and 6.5. Their transition functions.") as ax:
         vz.plots.transition_function(fit, ax=ax)
 
 
 if __name__ == "__main__":
     main(
         "salazar2004",
+        "Salazar-Gonzales (2004)",
         {
             "2.1 2.2 3.1 3.2": simulated_lstar,
             "3.3": lynx,

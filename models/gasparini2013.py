@@ -3,6 +3,7 @@
 The thesis's α₀₀ is `omega[0]`, its α₀₁ is `omega[1] - omega[0]`, and its λ is 1 / `skew`.
 """
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -43,6 +44,33 @@ def switching(y: Any, equation: str = "garch", *, informed: bool = True) -> pm.M
     )
     factory = vz.sw_aparch if equation == "aparch" else vz.sw_garch
     return factory(y, dist="unstandardised_laplace", mean="zero", priors=priors)
+
+
+def transition_update(fit: Any, transition: np.ndarray) -> np.ndarray:
+    """Return (4.7): the expected moves between each pair of regimes, as shares of each row."""
+    filtered, smoothed = (vz.regime_probabilities(fit, k).values for k in ("filtered", "smoothed"))
+    predicted = filtered[:-1] @ transition  # (4.5)
+    moves = transition * (filtered[:-1].T @ (smoothed[1:] / predicted))
+    return moves / moves.sum(axis=1, keepdims=True)
+
+
+def alternating_fit(
+    build: Callable[..., pm.Model], stay: float = 0.99, rounds: int = 100, tolerance: float = 1e-4
+) -> tuple[Any, np.ndarray]:
+    """Section 4.4: maximise at a fixed transition matrix, update that by (4.7), and repeat.
+
+    `build` takes `priors`, as ``partial(vz.sw_garch, y)`` does. This returns the last fit and its
+    matrix. It can stop at a lower top than `vz.fit_ml`, which moves all the parameters at once:
+    where the two regimes come out alike, (4.7) leaves any matrix as it is.
+    """
+    transition = np.array([[stay, 1 - stay], [1 - stay, stay]])
+    for _ in range(rounds):
+        fit = vz.fit_ml(build(priors={"transition": transition}))
+        updated = transition_update(fit, transition)
+        if np.abs(updated - transition).max() < tolerance:
+            return fit, transition
+        transition = updated
+    raise RuntimeError(f"The transition matrix still moves after {rounds} rounds. Raise rounds.")
 
 
 def _aparch_scale(e: Any, omega: Any, alpha: Any, gamma: Any, beta: Any, delta: Any) -> Any:

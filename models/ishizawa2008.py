@@ -19,6 +19,11 @@ def simulated(y: Any, equation: str) -> pm.Model:
     return getattr(vz, equation)(y, mean="zero", stationary=equation == "egarch")
 
 
+def arma(y: Any) -> pm.Model:
+    """Chapter 4's ARMA(1,7), with a constant variance."""
+    return vz.arch(y, ar=1, ma=7, priors={"alpha": 0.0})
+
+
 def arma_garch(y: Any, p: int, q: int) -> pm.Model:
     """Chapter 4's ARMA(1,7)-GARCH(p, q)."""
     return vz.garch(y, p, q, ar=1, ma=7)

@@ -57,6 +57,8 @@ def test_each_thesis_gives_all_its_tables_without_outside_data(path, tmp_path, m
     printed = subprocess.run(command, cwd=ROOT, capture_output=True, text=True, check=True).stdout
     assert "REDUCED RUN" in printed
     assert "STAND-IN" in printed
+    page = (tmp_path / f"{path.stem}-quick/index.html").read_text(encoding="utf-8")
+    assert all(x in page for x in ("REDUCED RUN", "STAND-IN", "verdict", "(printed)", "<img"))
     for table in set(pd.read_csv(path, dtype=str)["table"]):
         assert (
             pd.read_csv(tmp_path / f"{path.stem}-quick/table-{table}.csv", index_col=0)

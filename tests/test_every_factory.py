@@ -142,7 +142,7 @@ def test_every_function_and_plot(name, tmp_path):
     subjects = {
         "forecast": vz.forecast(idata, 3),
         "breaches": vz.backtest(model_of(name, y), 5, **SERIAL),
-        "stylised_facts": pd.DataFrame(y).iloc[:, 0],
+        **dict.fromkeys(["stylised_facts", "autocorrelations"], pd.DataFrame(y).iloc[:, 0]),
     }
     for plot in vz.plots.__all__:
         with outcome(plot):

@@ -30,6 +30,7 @@ def backtest():
 
 
 PLOTS = {
+    "autocorrelations": lambda plot: plot(Y**2, partial=True),
     "breaches": lambda plot: plot(backtest()),
     "correlations": lambda plot: plot(vz.fit_ml(vz.dcc(SEVERAL))),
     "forecast": lambda plot: plot(vz.forecast(sampled(), 10), "cumulative", history=Y[-40:]),

@@ -116,26 +116,30 @@ def _sign_bias_tests(z: np.ndarray) -> Results:
     return results | {"joint_bias": (joint, stats.chi2.sf(joint, 3))}
 
 
-def _tests(z: np.ndarray, transforms: np.ndarray, lags: int | None) -> pd.DataFrame:
+def _tests(z: np.ndarray, transforms: np.ndarray, lags: int | None, model_df: int) -> pd.DataFrame:
     z, transforms = z[~np.isnan(z)], transforms[~np.isnan(z)]
-    results = dependence_tests(z, check_lags(lags, len(z))) | _sign_bias_tests(z)
+    results = dependence_tests(z, check_lags(lags, len(z)), model_df) | _sign_bias_tests(z)
     results["uniformity"] = tuple(stats.kstest(transforms, "uniform"))
     return pd.DataFrame.from_dict(results, orient="index", columns=["statistic", "p_value"])
 
 
-def diagnose(idata: Any, lags: int | None = None, *, model: pm.Model | None = None) -> pd.DataFrame:
+def diagnose(
+    idata: Any, lags: int | None = None, *, model_df: int = 0, model: pm.Model | None = None
+) -> pd.DataFrame:
     """Test the residuals for what the model left unexplained. A small p-value speaks against it.
 
     The rows are `ljung_box` and `ljung_box_squares`, Q = n (n + 2) Σ rₖ² / (n - k); Engle's
     `arch_lm`; Engle and Ng's `sign_bias`, `negative_size_bias`, `positive_size_bias` and
     `joint_bias`; and `uniformity`, Kolmogorov and Smirnov's test of the probability-integral
-    transforms. No p-value allows for the estimated parameters, which makes them conservative.
+    transforms. By default no p-value allows for the estimates, which makes them conservative.
 
     Parameters
     ----------
     idata : DataTree or a result of `fit_ml`
     lags : int, optional
         10 by default.
+    model_df : int
+        For an ARMA(p, q) mean, give p + q. `ljung_box` loses that many degrees of freedom.
     model : pymc.Model, optional
         For a result of plain `pymc.sample`.
 
@@ -153,7 +157,10 @@ def diagnose(idata: Any, lags: int | None = None, *, model: pm.Model | None = No
         residuals(idata, kind, model=model).to_pandas() for kind in ("standardised", "pit")
     )
     if z.ndim == 1:
-        return _tests(z.to_numpy(), transforms.to_numpy(), lags)
+        return _tests(z.to_numpy(), transforms.to_numpy(), lags, model_df)
     return pd.concat(
-        {name: _tests(z[name].to_numpy(), transforms[name].to_numpy(), lags) for name in z}
+        {
+            name: _tests(z[name].to_numpy(), transforms[name].to_numpy(), lags, model_df)
+            for name in z
+        }
     )

@@ -32,10 +32,9 @@ class Subject(NamedTuple):
             if np.ndim(y) == 1
             else next(iter(getattr(y, "columns", ())), None)
         )
-        return cls(
-            named if isinstance(named, str) and values.shape[1:] == (1,) else "",
-            unit * bool(unchanged),
-        )
+        # A simulated series is called y, which says nothing.
+        known = isinstance(named, str) and named != "y" and values.shape[1:] == (1,)
+        return cls(str(named) * known, unit * bool(unchanged))
 
     @classmethod
     def in_attrs(cls, attrs: Mapping[Any, Any]) -> Self:

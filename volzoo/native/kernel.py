@@ -105,33 +105,39 @@ class Layout:
             self.slots.append(slot._replace(start=used[slot.over_time]))
             used[slot.over_time] += math.prod(slot.shape)
         self.scalars, self.series = used[False], used[True]
+        # Worked out once, since a small kernel's call is mostly packing.
+        self._plan = [(x, x.span, x.ndim, x.axis not in (None, len(x.shape))) for x in self.slots]
 
     def pack(self, arrays: Sequence[Any], length: int | None) -> tuple[int, np.ndarray, np.ndarray]:
         """Return the series' length, the scalars and the series, with one row per batch entry."""
-        pairs = [(slot, np.asarray(x)) for slot, x in zip(self.slots, arrays, strict=True)]
-        rows = {slot.over_time: len(x) for slot, x in pairs if x.ndim > slot.ndim}
-        if length is None:
-            length = next((x.shape[-slot.ndim] for slot, x in pairs if slot.over_time), 0)
+        pairs, rows = list(zip(self._plan, map(np.asarray, arrays), strict=True)), {}
+        for (slot, _, ndim, _), x in pairs:
+            if x.ndim > ndim:
+                rows[slot.over_time] = len(x)
+            if length is None and slot.axis is not None:
+                length = x.shape[-ndim]
+        length = length or 0
         scalars = np.empty((rows.get(False, 1), self.scalars))
         series = np.empty((rows.get(True, 1), self.series, padded(length)))
-        for slot, x in pairs:
-            batch, size = len(x) if x.ndim > slot.ndim else 1, math.prod(slot.shape)
+        for (slot, span, ndim, turned), x in pairs:
+            batch, size = len(x) if x.ndim > ndim else 1, span.stop - span.start
             if slot.axis is None:
-                scalars[:, slot.span] = x.reshape(batch, size)
+                scalars[:, span] = x.reshape(batch, size)
                 continue
-            end, x = length + slot.extent, np.moveaxis(x, slot.axis - slot.ndim, -1)
-            series[:, slot.span, :end] = x.reshape(batch, size, end)
-            series[:, slot.span, end:] = 0.0
+            end, x = length + slot.extent, np.moveaxis(x, slot.axis - ndim, -1) if turned else x
+            series[:, span, :end] = x.reshape(batch, size, end)
+            series[:, span, end:] = 0.0
         return length, scalars, series
 
     def unpack(self, length: int, scalars: np.ndarray, series: np.ndarray) -> list[np.ndarray]:
-        def tensor(slot: Slot) -> np.ndarray:
+        def tensor(slot: Slot, span: slice, _: int, turned: bool) -> np.ndarray:
             if slot.axis is None:
-                return scalars[:, slot.span].reshape(len(scalars), *slot.shape)
-            rows = series[:, slot.span].reshape(len(series), *slot.shape, series.shape[-1])
-            return np.moveaxis(rows[..., : length + slot.extent], -1, 1 + slot.axis)
+                return scalars[:, span].reshape(len(scalars), *slot.shape)
+            rows = series[:, span].reshape(len(series), *slot.shape, series.shape[-1])
+            rows = rows[..., : length + slot.extent]
+            return np.moveaxis(rows, -1, 1 + slot.axis) if turned else rows
 
-        return [tensor(slot) for slot in self.slots]
+        return [tensor(*place) for place in self._plan]
 
 
 def _slot_of(variable: Variable) -> Slot:

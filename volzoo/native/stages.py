@@ -19,7 +19,8 @@ from pytensor.graph.traversal import graph_inputs, toposort
 from pytensor.tensor import TensorType
 from pytensor.tensor.basic import scalar_from_tensor
 from pytensor.tensor.blockwise import Blockwise
-from pytensor.tensor.elemwise import Elemwise
+from pytensor.tensor.elemwise import DimShuffle, Elemwise
+from pytensor.tensor.math import Sum
 from pytensor.tensor.shape import Shape, SpecifyShape
 
 from volzoo.native import derivatives
@@ -36,7 +37,7 @@ _LARGEST_RESULT = 5000
 _QUICKER: dict[str, Callable[..., Any]] = {
     "Add": lambda *terms: reduce(np.add, terms),
     "Mul": lambda *factors: reduce(np.multiply, factors),
-    "Second": lambda like, x: np.broadcast_arrays(like, x)[1],
+    "Second": lambda like, x: np.full(np.broadcast(like, x).shape, x),
     "Softplus": partial(np.logaddexp, 0.0),
     "Switch": np.where,
     "Cast": np.asarray,
@@ -186,6 +187,10 @@ def _operation(node: Apply) -> Callable[..., Sequence[Any]]:
         return lambda *arrays: perform(node, [np.asarray(x) for x in arrays])
     if isinstance(op, Blockwise) and not op.batch_ndim(node):
         return _operation(op.core_op.make_node(*node.inputs))
+    if isinstance(op, Sum) and node.inputs[0].type.dtype == node.outputs[0].type.dtype == "float64":
+        return lambda x: [np.asarray(np.add.reduce(x, op.axis))]
+    if isinstance(op, DimShuffle) and not op.input_ndim:
+        return lambda x: [np.asarray(x).reshape((1,) * len(op.new_order))]
     op.prepare_node(node, None, None, "py")
     if isinstance(op, Elemwise) and (
         function := _QUICKER.get(type(op.scalar_op).__name__, getattr(op, "nfunc", None))

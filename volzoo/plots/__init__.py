@@ -4,7 +4,7 @@
 by default the first.
 """
 
-from volzoo.plots.checks import residuals, stylised_facts, zero_variance
+from volzoo.plots.checks import autocorrelations, residuals, stylised_facts, zero_variance
 from volzoo.plots.parameters import news_impact, order_probabilities, spillovers
 from volzoo.plots.paths import (
     correlations,
@@ -16,6 +16,7 @@ from volzoo.plots.paths import (
 from volzoo.plots.risk import breaches, forecast
 
 __all__ = [
+    "autocorrelations",
     "breaches",
     "correlations",
     "forecast",

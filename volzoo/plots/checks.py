@@ -9,7 +9,7 @@ from scipy import special, stats
 
 from volzoo.assessment import residual_checks
 from volzoo.assessment.news import asset_position
-from volzoo.base.errors import check_choice
+from volzoo.base.errors import check_choice, whole_number
 from volzoo.base.subject import Subject
 from volzoo.core.data import univariate
 from volzoo.core.fit import fit_of, parameter_draws
@@ -30,16 +30,41 @@ from volzoo.plots.style import (
 _LAGS = 30
 
 
-def _autocorrelations(ax: Axes, values: np.ndarray, title: str) -> None:
-    from statsmodels.tsa.stattools import acf
+def _autocorrelations(
+    ax: Axes, values: np.ndarray, title: str, lags: int = _LAGS, partial: bool = False
+) -> None:
+    from statsmodels.tsa.stattools import acf, levinson_durbin
 
-    heights, limit = (
-        acf(values, nlags=min(_LAGS, len(values) // 2))[1:],
-        1.96 / np.sqrt(len(values)),
-    )
+    heights, limit = acf(values, nlags=min(lags, len(values) // 2)), 1.96 / np.sqrt(len(values))
+    heights = (levinson_durbin(heights, len(heights) - 1, True)[2] if partial else heights)[1:]
     ax.axhspan(-limit, limit, color="0.9", linewidth=0)
     ax.bar(np.arange(1, len(heights) + 1), heights, 0.5, color=LINE)
-    ax.set(title=title, xlabel="lag", ylabel="autocorrelation")
+    ax.set(title=title, xlabel="lag", ylabel="partial " * partial + "autocorrelation")
+
+
+def autocorrelations(y: Any, lags: int = _LAGS, *, partial: bool = False, ax: Axes = None) -> Axes:
+    """Draw rₖ = Corr(yₜ, yₜ₋ₖ) against k. The grey band holds 95% of what white noise would show.
+
+    Parameters
+    ----------
+    y : Series, DataArray, array or list
+        Give squares to see the memory of the variance. Missing values are left out.
+    lags : int
+        At most half the length of `y` are drawn.
+    partial : bool
+        Draw the last coefficient of the autoregression of order k, which is zero beyond the
+        process's own order.
+    ax : matplotlib Axes, optional
+
+    Examples
+    --------
+    >>> vz.plots.autocorrelations(returns**2, partial=True).get_ylabel()
+    'partial autocorrelation'
+    """
+    values = univariate(y, allow_missing=True)["y"].to_series().dropna().to_numpy()
+    lags, ax = whole_number("lags", lags, 1), canvas(ax)
+    _autocorrelations(ax, values, "", lags, partial)
+    return ax
 
 
 def _four_panels(

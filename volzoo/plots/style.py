@@ -83,6 +83,8 @@ def banded(ax: Axes, x: Any, path: xr.DataArray, label: str, color: Any = LINE) 
         linewidth=0,
         zorder=2,
     )
+    if (path["lower"] == path["upper"]).all():
+        label = label.removeprefix("mean, ").partition("with its ")[0].rstrip(", ") or "estimate"
     ax.plot(x, path, linewidth=0.9, color=color, label=label, zorder=3)
 
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Any
 
 import numba
@@ -26,6 +27,10 @@ def weights_and_slopes(phi: float, d: float, beta: float, count: int) -> np.ndar
     return rows
 
 
+# One gradient asks for the same weights four times.
+_recent_weights = lru_cache(8)(weights_and_slopes)
+
+
 @dataclass(frozen=True)
 class Weights(ArrayFunction):
     """Maps φ, d and β to the weights, and to the sum of those from each lag on."""
@@ -36,8 +41,7 @@ class Weights(ArrayFunction):
         return [(self.count,)] * 2
 
     def _rows(self, arrays: Sequence[np.ndarray]) -> np.ndarray:
-        phi, d, beta = map(float, arrays)
-        return weights_and_slopes(phi, d, beta, self.count)
+        return _recent_weights(*map(float, arrays), self.count)
 
     def forward(self, *arrays: np.ndarray) -> Sequence[Any]:
         weights = self._rows(arrays)[0]
@@ -60,7 +64,11 @@ class Convolution(ArrayFunction):
     @staticmethod
     def _spectra(weights: np.ndarray, squares: np.ndarray, *others: np.ndarray) -> tuple[Any, int]:
         size = fft.next_fast_len(len(weights) + len(squares), real=True)
-        return [fft.rfft(x, size) for x in (weights, squares, *others)], size
+        # Rows of one array are transformed together, in vector lanes.
+        rows = np.zeros((2 + len(others), size))
+        for row, x in zip(rows, (weights, squares, *others), strict=True):
+            row[: len(x)] = x
+        return fft.rfft(rows), size
 
     def forward(self, *arrays: np.ndarray) -> Sequence[Any]:
         weights, squares, ahead = arrays
@@ -71,8 +79,8 @@ class Convolution(ArrayFunction):
 
     def backward(self, arrays: Sequence[np.ndarray], slopes: Sequence[np.ndarray]) -> Sequence[Any]:
         (weights, squares, ahead), along = arrays, np.concatenate(slopes)
-        (first, second, third), size = self._spectra(weights, squares, along[1:])
-        by_weight, by_square = (fft.irfft(third * x.conj(), size) for x in (second, first))
+        spectra, size = self._spectra(weights, squares, along[1:])
+        by_square, by_weight = fft.irfft(spectra[2] * spectra[:2].conj(), size)
         return [by_weight[: len(weights)], by_square[: len(squares)], along[: len(ahead)]]
 
 
