@@ -114,7 +114,7 @@ def simulated_lstar(run: Run) -> Tables:
     likelihood_surfaces(run)
     y = vz.simulate(vz.lstar, LSTAR, 1000, delay=2, random_seed=1)["y"]
     figures.paths(run, "lstar", "Figure 2.3. The simulated series.", {"LSTAR(2)": y})
-    fit = run.fit({"": thesis.lstar(y, LSTAR)}, thesis.LSTAR_GIBBS)[""]
+    fit = run.fit({"2.1": thesis.lstar(y, LSTAR)}, thesis.LSTAR_GIBBS)["2.1"]
     yield "2.1", estimates(fit, {"delay": 2})
     caption = "Figures 2.4 and 2.5. The posterior, and the true values."
     figures.marginals(run, "lstar-posterior", caption, fit, PARAMETERS, {"delay": 2}, LSTAR)
@@ -127,15 +127,15 @@ def simulated_lstar(run: Run) -> Tables:
     rows = {name: [x.aic, x.bic, vz.criteria(samples[name])["dic"]] for name, x in maxima.items()}
     yield "2.2", pd.DataFrame(rows, ["aic", "bic", "dic"]).T
     jumps = run.fit(
-        {"": thesis.lstar_of_any_order(y, 4, 3)}, thesis.REVERSIBLE_JUMP | {"draws": 2000}
-    )[""]
+        {"3.1": thesis.lstar_of_any_order(y, 4, 3)}, thesis.REVERSIBLE_JUMP | {"draws": 2000}
+    )["3.1"]
     yield "3.1", estimates(jumps, {"order": 2, "delay": 2})
     yield "3.2", orders(jumps)
 
 
 def lynx(run: Run) -> Tables:
     y = np.log10(vz.datasets.lynx())
-    fit = run.fit({"": thesis.lstar_of_any_order(y, 13, 4)}, thesis.REVERSIBLE_JUMP)[""]
+    fit = run.fit({"3.3": thesis.lstar_of_any_order(y, 13, 4)}, thesis.REVERSIBLE_JUMP)["3.3"]
     yield "3.3", orders(fit)
     likeliest(run, "lynx", ("3.1, 3.2 and 3.7", "3.3 to 3.6"), y, fit)
 
@@ -145,8 +145,10 @@ def production(run: Run) -> Tables:
     if monthly is None:
         gdp = macrodata.load_pandas().data["realgdp"]
         monthly = gdp.set_axis(pd.date_range("1959", periods=len(gdp), freq="QS"))
-    y = np.log(monthly["1960":"2004-06"]).resample("QS").mean().diff(4).dropna()
-    fit = run.fit({"": thesis.lstar_of_any_order(y[:"2001"], 10, 4)}, thesis.REVERSIBLE_JUMP)[""]
+    y = np.log(monthly["1960":"2004-06"]).resample("QS").mean().diff(4).dropna().rename("growth")
+    fit = run.fit({"3.4": thesis.lstar_of_any_order(y[:"2001"], 10, 4)}, thesis.REVERSIBLE_JUMP)[
+        "3.4"
+    ]
     yield "3.4", orders(fit)
     best = likeliest(run, "production", ("3.8, 3.9 and 3.14", "3.10 to 3.13"), y, fit)
     table = y["2002":].rename(index=lambda x: str(x.to_period("Q"))).to_frame("actual")
@@ -224,7 +226,7 @@ def americas(run: Run) -> Tables:
     else:
         y = vz.log_returns(closes[:"2001-02-14"], gaps="common")
     y = run.size(y, y[-300:]).pipe(lambda x: (x - x.mean()) / x.std())
-    fit = run.fit({"": thesis.fsv_lstar(y)}, NUTS)[""]
+    fit = run.fit({"6.1": thesis.fsv_lstar(y)}, NUTS)["6.1"]
     for table, factor in (("6.1", 1), ("6.2", 2)):
         own = fit.posterior.dataset[
             ["theta1", "theta2", "gamma", "threshold", "delay", "sigma"]
