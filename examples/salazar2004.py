@@ -122,7 +122,7 @@ def simulated_lstar(run: Run) -> Tables:
     grid = {f"order {k}, delay {d}": vz.lstar(y, k, d, presample=3) for k in sizes for d in sizes}
     maxima, samples = (
         run.fit(grid),
-        run.fit(grid, thesis.LSTAR_GIBBS | {"draws": 1000, "tune": 500}),
+        run.fit(grid, {"draws": 1000, "tune": 500, "chains": 1}),
     )
     rows = {name: [x.aic, x.bic, vz.criteria(samples[name])["dic"]] for name, x in maxima.items()}
     yield "2.2", pd.DataFrame(rows, ["aic", "bic", "dic"]).T

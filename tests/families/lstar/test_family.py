@@ -113,9 +113,10 @@ SUBJECTIVE = {
 
 
 @pytest.mark.parametrize("priors", [None, SUBJECTIVE, {"gamma": 80.0}])
-def test_nuts_and_gibbs_agree(simulated, priors):
+@pytest.mark.parametrize("scheme", ["auto", pytest.param("gibbs", marks=pytest.mark.slow)])
+def test_nuts_and_gibbs_agree(simulated, priors, scheme):
     model = vz.lstar(simulated["y"], 2, 2, priors=priors)
-    nuts, gibbs = (quiet_sample(model, method=method).posterior for method in ("nuts", "gibbs"))
+    nuts, gibbs = (quiet_sample(model, method=method).posterior for method in ("nuts", scheme))
     for name in nuts:
         transform = np.log if name == "gamma" else np.asarray
         assert_same_posterior(
@@ -135,7 +136,8 @@ def test_objective_prior_bears_an_abrupt_transition():
     model = vz.lstar(y, 2, 2, priors="objective")
     point = model.initial_point() | {"gamma_free__": np.log(5000 * y.std().item())}
     assert np.isfinite(model.compile_logp(mode="FAST_COMPILE")(point))
-    assert np.isfinite(vz.summary(quiet_sample(model, method="gibbs"))["mean"]).all()
+    for method in ("auto", "gibbs"):
+        assert np.isfinite(vz.summary(quiet_sample(model, method=method))["mean"]).all()
 
 
 def test_maximum_likelihood_equals_nonlinear_least_squares(simulated):

@@ -6,8 +6,9 @@ from scipy import special, stats
 
 import volzoo as vz
 from tests.families.lstar.test_family import TRUTH
-from tests.helpers import quiet_sample
+from tests.helpers import assert_same_posterior, quiet_sample
 from volzoo.core.specification import specification_of
+from volzoo.families.lstar.full_conditionals import FullConditionals
 from volzoo.families.lstar.sampler import LstarJumps
 
 GAMMAS = np.geomspace(1e-3, 150, 110)
@@ -147,8 +148,9 @@ def test_plain_pymc_picks_the_step_up(lynx):
         ),
     ],
 )
-def test_gewekes_joint_distribution(noise_prior, draw_sigma):
-    rng, length = np.random.default_rng(0), 18
+@pytest.mark.parametrize("scheme", [LstarJumps, FullConditionals])
+def test_gewekes_joint_distribution(noise_prior, draw_sigma, scheme):
+    rng, length, jumps = np.random.default_rng(0), 18, scheme is LstarJumps
     priors = noise_prior | {
         "theta1": pm.Normal.dist(0.1, 0.25),
         "theta2": pm.Normal.dist(-0.1, 0.3),
@@ -171,7 +173,7 @@ def test_gewekes_joint_distribution(noise_prior, draw_sigma):
             "gamma": rng.gamma(3),
         }
         p |= {"threshold": rng.normal(0.2, 0.5), "sigma": draw_sigma(rng)}
-        p |= {"order": rng.integers(1, 4), "delay": rng.integers(1, 3)}
+        p |= {"order": rng.integers(1, 4) if jumps else 3, "delay": rng.integers(1, 3)}
         return p, series(p)
 
     def features(p, y):
@@ -198,8 +200,8 @@ def test_gewekes_joint_distribution(noise_prior, draw_sigma):
         from_prior(),
         [],
     )
-    model = vz.lstar(y, None, max_order=3, max_delay=2, priors=priors)
-    step = LstarJumps(specification_of(model))
+    model = vz.lstar(y, None if jumps else 3, max_order=3, max_delay=2, priors=priors)
+    step = scheme(specification_of(model))
     regression = step._compiled
     assert specification_of(model).family.presample == 3
     for _ in range(15_000):
@@ -207,8 +209,28 @@ def test_gewekes_joint_distribution(noise_prior, draw_sigma):
         step._compiled = regression._replace(
             y=y[3:], design=np.vstack([np.ones(15), lags]), drivers=lags[:2]
         )
-        p, _ = step.advance(p, rng)
+        p |= (step.advance(p, rng) if jumps else step.advance(p, np.array([1.5, 0.5]), rng))[0]
         chained.append(features(p, y))
         y = series(p)
+    # A fixed order has no spread to compare.
+    direct, chained = (np.array(x)[:, 0 if jumps else 2 :] for x in (direct, chained))
     errors = np.hypot(stats.sem(direct), [az.mcse(x[None]) for x in np.transpose(chained)])
     assert (np.abs(np.mean(chained, axis=0) - direct.mean(axis=0)) < 4 * errors).all()
+
+
+@pytest.mark.slow
+def test_the_sources_scheme_has_the_collapsed_samplers_objective_posterior():
+    truth = {"theta1": [0, 0.6], "theta2": [2, -1], "gamma": 3, "threshold": 0.5, "sigma": 0.7}
+    y = vz.simulate(vz.lstar, truth, 200, order=1, delay=1, random_seed=1)["y"]
+    model = vz.lstar(y, 1, 1, priors="objective")
+    ours, theirs = (quiet_sample(model, 3000, chains=2, method=x) for x in ("gibbs", "auto"))
+    for name in ("gamma", "threshold", "sigma", "theta2"):
+        both = (x.posterior[name].values.reshape(2, 3000, -1)[..., 0] for x in (ours, theirs))
+        assert_same_posterior(*both)
+
+
+def test_the_sources_scheme_finds_the_delay():
+    y = vz.simulate(vz.lstar, TRUTH, 1000, order=2, delay=2, random_seed=1)["y"]
+    result = quiet_sample(vz.lstar(y, 2, None, max_delay=3), 200, tune=200, method="gibbs")
+    assert (result.posterior["delay"] == 2).mean() > 0.95
+    assert 0.1 < result.sample_stats["transition_moves"].mean() < 0.7

@@ -23,6 +23,7 @@ from volzoo.core.protocols import (
     SmoothTransitions,
 )
 from volzoo.equations.smooth_transition import smooth_transition
+from volzoo.families.lstar.full_conditionals import FullConditionals
 from volzoo.families.lstar.priors import default_parameters, objective_parameters
 from volzoo.families.lstar.sampler import HandsToJumps, JumpsOrNuts, LstarJumps, has_normal_prior
 from volzoo.families.shared.own_lags import OwnLags, lag_matrix
@@ -96,8 +97,11 @@ class Lstar(
 
     def samplers(self) -> dict[str, Any]:
         if self.space.discrete:
-            return {"auto": LstarJumps, "gibbs": LstarJumps}
-        offered = super().samplers() | {"auto": Nuts, "gibbs": LstarJumps}
+            return {
+                "auto": LstarJumps,
+                "gibbs": LstarJumps if len(self.orders) > 1 else FullConditionals,
+            }
+        offered = super().samplers() | {"auto": Nuts, "gibbs": FullConditionals}
         if all(has_normal_prior(self, name) for name in ("theta1", "theta2")):
             return offered | {
                 "auto": JumpsOrNuts,

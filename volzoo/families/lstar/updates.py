@@ -59,7 +59,7 @@ class Evidence(NamedTuple):
 
 
 @numba.njit(cache=True)
-def _log_prior(model: Regression, state: np.ndarray) -> float:
+def log_prior(model: Regression, state: np.ndarray) -> float:
     inputs, out = model.inputs.copy(), np.empty(1)
     for i in range(3):
         inputs[i] = state[i]
@@ -130,7 +130,7 @@ def evidence(model: Regression, delay: int, state: np.ndarray) -> Evidence:
             by_order[order] = log_volume - length / 2 * math.log(variance) - left / (2 * variance)
     best = by_order.max()
     total = best + math.log(np.exp(by_order - best).sum()) if best > -np.inf else best
-    return Evidence(factor, solved, sums, by_order, weight, total + _log_prior(model, state))
+    return Evidence(factor, solved, sums, by_order, weight, total + log_prior(model, state))
 
 
 @numba.njit(cache=True)
@@ -198,7 +198,7 @@ def _draw_sigma(
         squares += residual**2
     new = state.copy()
     new[SIGMA] = math.sqrt((scale + squares / 2) / rng.standard_gamma(shape + len(model.y) / 2))
-    gain = _log_prior(model, new) - _log_prior(model, state)
+    gain = log_prior(model, new) - log_prior(model, state)
     gain += (2 * shape + 1) * math.log(new[SIGMA] / state[SIGMA])
     gain += scale * (new[SIGMA] ** -2 - state[SIGMA] ** -2)
     return new[SIGMA] if -rng.standard_exponential() < gain else state[SIGMA]
