@@ -152,3 +152,17 @@ def test_a_remedy_that_a_command_lacks_is_left_out():
     assert advice.as_options(message) == "It failed. Raise --tune and --draws."
     advice.offer([])
     assert advice.as_options(message) == "It failed."
+
+
+def test_a_report_doubts_a_series_that_is_not_returns(run, tmp_path):
+    run("fit", "sp500", "--start", "2018", "-m", "har", "--ml", "-o", "a.nc")
+    run("report", "a.nc", "--periods", "0")
+    assert "do not look like returns" in run.notes
+    assert "do not look like returns" in words(tmp_path / "a.html")
+
+
+def test_a_half_life_is_not_given_beyond_the_samples_length(run, returns, tmp_path):
+    vz.save(vz.fit_ml(vz.garch(returns[:300], priors={"alpha": 0.1, "beta": 0.8999})), "a.nc")
+    run("report", "a.nc", "--periods", "0")
+    assert "fades in more than 300 days" in run.notes
+    assert "do not look like returns" not in run.notes

@@ -326,6 +326,7 @@ def render(study: Study, position: Position) -> tuple[str, list[str]]:
     sections["Warnings"] = [{"text": x, "style": "alarm"} for x in study.remarks]
     summary = {
         "introduction": verdicts.introduction(position, study),
+        "doubt": verdicts.doubt(position),
         "overall": verdicts.overall(checks),
     }
     pages = jinja2.Environment(loader=jinja2.PackageLoader("volzoo.cli", "."), autoescape=True)
@@ -343,6 +344,7 @@ def render(study: Study, position: Position) -> tuple[str, list[str]]:
         x
         for x in (
             summary["introduction"],
+            summary["doubt"],
             risk.get("meaning"),
             risk.get("volatility"),
             summary["overall"],

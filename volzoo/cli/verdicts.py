@@ -38,6 +38,7 @@ _RESIDUAL_TESTS = {
     "uniformity": "the distribution has the wrong shape",
 }
 BACKTEST_SIZE, _RESIDUAL_SIZE, _MOST_NAMED = 0.05, 0.01, 8
+_LARGEST_DRIFT = 0.4
 
 
 class Check(NamedTuple):
@@ -131,6 +132,16 @@ def headline(position: Position) -> list[dict[str, Any]]:
     return cards
 
 
+def doubt(position: Position) -> str:
+    """Say so if the series is far from centred on zero, as a level or a variance is."""
+    y = position.returns
+    return (
+        "These values do not look like returns, so the figures for losses and volatility mean little."
+        if abs(y.mean()) > _LARGEST_DRIFT * y.std()
+        else ""
+    )
+
+
 def meaning(position: Position) -> str:
     question, period = position.question, period_name(position.time)
     losses = position.losses["loss"].xs(question.horizon, level=1)
@@ -191,8 +202,10 @@ def volatility(position: Position) -> str:
         return f"{text} In this model a shock to it has no single half-life."
     if np.isinf(lives).all():
         return f"{text} In this model a shock to it never fades."
+    # The sample cannot measure a half-life longer than itself.
+    longest = len(position.time)
     ends = dict.fromkeys(
-        f"{x:.0f}" if np.isfinite(x) else "infinitely many" for x in (lives.min(), lives.max())
+        f"{x:.0f}" if x <= longest else f"more than {longest:,}" for x in (lives.min(), lives.max())
     )
     each = f", depending on the {'asset' if position.assets else 'regime'}" * (len(ends) > 1)
     return f"{text} Half of a shock to it fades in {' to '.join(ends)} {period}s{each}."
