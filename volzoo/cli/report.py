@@ -118,7 +118,7 @@ def _backtest(study: Study, position: Position, check: verdicts.Check) -> list[P
         name=forecasts.attrs.get("series_name", position.subject.name)
     )
     own = replace(study.backtest, forecasts=forecasts.assign_attrs(subject.attrs))
-    row = own.risk_tests().loc[(study.model, level)]
+    row = study.risk_tests.loc[(study.model, level)]
     tests = {
         name: {
             "Question": question,
@@ -162,9 +162,7 @@ def _comparison(study: Study, level: float) -> list[Part]:
             "Less than twice its error decides little."
         )
     if study.backtest is not None:
-        columns["Breaches"] = (
-            study.backtest.risk_tests()["breaches"].xs(level, level="level").astype(str)
-        )
+        columns["Breaches"] = study.risk_tests["breaches"].xs(level, level="level").astype(str)
         columns["Log score"] = study.backtest.summary()["log_score"].map("{:.3f}".format)
         notes.append(
             "The breaches and the log score are the backtest's, and a higher score is better."

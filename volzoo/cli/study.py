@@ -4,6 +4,7 @@ import sys
 import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 import pandas as pd
@@ -41,6 +42,12 @@ class Study:
     untested: str = ""
     remarks: list[str] = field(default_factory=list)
 
+    @cached_property
+    def risk_tests(self) -> pd.DataFrame:
+        """The finished backtest's tests, which several parts of a report read."""
+        assert self.backtest is not None
+        return self.backtest.risk_tests()
+
 
 def backtested(
     models: Mapping[str, Any], kept: list[str] | None = None, **settings: Any
@@ -76,14 +83,12 @@ def add_backtest(
     """
     ml, options = sampling is None, {k: x for k, x in (sampling or {}).items() if x is not None}
     y = specification_of(models[study.model]).data["y"].to_pandas()
-    if (tested := min(periods, len(y) - _SHORTEST_WINDOW)) < min(
-        periods, _FEWEST_TESTED
-    ) or not periods:
-        study.untested = (
-            "It was not asked for."
-            if not periods
-            else f"It needs at least {_SHORTEST_WINDOW + _FEWEST_TESTED} observations."
-        )
+    tested = min(periods, len(y) - _SHORTEST_WINDOW)
+    if not periods:
+        study.untested = "It was not asked for."
+        return
+    if tested < min(periods, _FEWEST_TESTED):
+        study.untested = f"It needs at least {_SHORTEST_WINDOW + _FEWEST_TESTED} observations."
         return
     if y.ndim == 1 and y.notna().all() and y.min() < 0:
         with warnings.catch_warnings(action="ignore"):

@@ -241,7 +241,7 @@ def light(study: Study) -> tuple[str, str] | None:
     """Return the zone of the model's backtest, and a sentence that gives it."""
     if study.backtest is None:
         return None
-    row = study.backtest.risk_tests().loc[(study.model, BASEL_LEVEL)]
+    row = study.risk_tests.loc[(study.model, BASEL_LEVEL)]
     breaches, periods = int(row["breaches"]), round(row["expected"] / (1 - BASEL_LEVEL))
     zone = traffic_light(breaches, periods)
     return (
@@ -252,9 +252,9 @@ def light(study: Study) -> tuple[str, str] | None:
 
 
 def _backtest(study: Study, level: float) -> Check:
-    if study.backtest is None or (zone := light(study)) is None:
+    if (zone := light(study)) is None:
         return Check("Backtest", None, study.untested)
-    row = study.backtest.risk_tests().loc[(study.model, level)]
+    row = study.risk_tests.loc[(study.model, level)]
     faults = [fault for name, (*_, fault) in RISK_TESTS.items() if row[name] < BACKTEST_SIZE]
     found = (
         f"The tests of the breaches find that {' and that '.join(faults)}."
