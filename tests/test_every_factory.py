@@ -18,7 +18,10 @@ SERIAL = {
     "fit_options": {"draws": 20, "tune": 40, "chains": 1},
 }
 REGIMES = {"switching_variance", "switching_ar", "sw_garch", "sw_aparch", "ms_garch", "state_space"}
-SEVERAL, SMOOTH = {"dcc", "ccc", "bekk", "factor", "factor_sv"}, {"lstar", "sv_lstar"}
+SEVERAL, SMOOTH = (
+    {"dcc", "ccc", "bekk", "factor", "factor_sv", "vector_state_space"},
+    {"lstar", "sv_lstar"},
+)
 MAXIMISED = set(ZOO) - {"sv_lstar", "factor_sv"}
 # Functions that concern some models only. The others must refuse, with a reason.
 ONLY = {
@@ -28,13 +31,13 @@ ONLY = {
     ),
     **dict.fromkeys(["order_probabilities", "transition_function"], SMOOTH),
     **dict.fromkeys(["fit_ml", "evalue"], MAXIMISED),
-    "states": {"state_space", "sv", "sv_lstar", "factor", "factor_sv"},
+    "states": {"state_space", "vector_state_space", "sv", "sv_lstar", "factor", "factor_sv"},
     "risk_contributions": SEVERAL,
     "spillovers": {"bekk"},
     "variance_components": {"component_garch", "garch_midas"},
     "influence": set(ZOO) - {"figarch"},
     "factor_scores": {"factor", "factor_sv"},
-    "properties": set(ZOO) - SMOOTH - {"factor"},
+    "properties": set(ZOO) - SMOOTH - {"factor", "vector_state_space"},
 }
 OF_A_FIT = [
     "controlled_draws",

@@ -65,7 +65,7 @@ def test_awkward_series_give_a_sane_result_or_a_message(name, kind):
         return
     with suppress(vz.InputError) if kind == "zeros" else nullcontext():
         assert np.isfinite(vz.criteria(idata)).all()
-    if kind == "zeros" and name not in ("state_space", "lstar"):
+    if kind == "zeros" and name not in ("state_space", "vector_state_space", "lstar"):
         assert any("exactly zero" in str(x.message) for x in caught)
     else:
         ratio = np.sqrt(vz.forecast(idata, random_seed=1)["variance"].median()) / np.std(

@@ -126,7 +126,12 @@ def univariate(y: Any, *, returns: bool = True, allow_missing: bool = False) -> 
 
 
 def multivariate(
-    y: Any, most: int, simulated_names: Any = None, *, allow_missing: bool = False
+    y: Any,
+    most: int,
+    simulated_names: Any = None,
+    *,
+    allow_missing: bool = False,
+    returns: bool = True,
 ) -> xr.Dataset:
     """Return a Dataset holding several checked series, `y`, over `time` and `asset`."""
     if isinstance(y, Unobserved):
@@ -144,7 +149,7 @@ def multivariate(
             f"y has more than one column {listed(names[names.duplicated()])}. Rename or drop one."
         )
     if not isinstance(y, Unobserved):
-        check_informative(table, returns=True)
+        check_informative(table, returns=returns)
         if related := _collinear(table.to_numpy()):
             raise InputError(
                 f"The columns {listed(names[related])} of y are duplicates or collinear, so their "

@@ -1,4 +1,4 @@
-"""The state-space model's factory."""
+"""The state-space models' factories."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -8,18 +8,27 @@ import pandas as pd
 import pymc as pm
 import xarray as xr
 
-from volzoo.base.errors import InputError, check_choice, check_keywords, flag, whole_number
+from volzoo.base.errors import InputError, check_choice, check_keywords, flag, listed, whole_number
 from volzoo.base.labels import in_order
-from volzoo.core.data import check_independent, univariate, with_regressors
-from volzoo.core.embedding import factory
-from volzoo.families.shared.options import (
-    build_mixture,
+from volzoo.base.time_labels import is_default
+from volzoo.core.data import (
+    Unobserved,
+    check_independent,
+    multivariate,
+    regressor_names,
+    simulated_assets,
+    univariate,
+    with_regressors,
 )
+from volzoo.core.embedding import factory
+from volzoo.families.shared.options import build_mixture
 from volzoo.families.state_space.family import StateSpace
 from volzoo.families.state_space.system import System, frozen
+from volzoo.families.state_space.vector import VectorStateSpace
 from volzoo.parameters import parse_priors
 
-_MOST_STATES, _MOST_REGIMES = 16, 4
+_MOST_STATES, _MOST_REGIMES, _MOST_SERIES = 16, 4, 8
+_VOLATILITIES = "switching", "arch", "constant"
 
 
 def _array(
@@ -97,6 +106,84 @@ def _regimes(volatility: str, regimes: Any) -> tuple[int, int]:
     return first, second
 
 
+def _with_matrix_design(data: xr.Dataset, design: Any) -> xr.Dataset:
+    """Add H as a series with a column for each of its cells."""
+    assets, length = data.indexes["asset"], data.sizes["time"]
+    if design is None:
+        design = pd.DataFrame(np.eye(len(assets)), assets, assets)
+    if isinstance(design, pd.DataFrame):
+        labelled = not is_default(design.index)
+        design = xr.DataArray(design, dims=("asset", "state")).drop_vars(
+            [] if labelled else "asset"
+        )
+    elif not isinstance(design, xr.DataArray) and np.ndim(design) in (2, 3):
+        design = xr.DataArray(design, dims=("time", "asset", "state")[-np.ndim(design) :])
+    if set(getattr(design, "dims", ())) - {"time"} != {"asset", "state"} or (
+        design.sizes["asset"] != len(assets)
+    ):
+        raise InputError(
+            f"design must have a row for each of {listed(assets)} and a column for each state. "
+            "The dimensions of a DataArray are asset, state and possibly time."
+        )
+    if "asset" in design.indexes:
+        design = in_order("design", design, {"asset": assets})
+    states = regressor_names(design.get_index("state"))
+    cells = [f"{asset}: {state}" for asset in assets for state in states]
+    rows = design.transpose(..., "asset", "state").values.reshape(-1, len(cells))
+    if "time" not in design.dims:
+        rows = np.tile(rows, (length, 1))
+    table = pd.DataFrame(rows, design.indexes.get("time"), cells)
+    return with_regressors(data, "design", table, "cell").assign_coords(state=states)
+
+
+def _with_fixed(data: xr.Dataset, fixed_exog: Any, *, intercept: bool) -> xr.Dataset:
+    if fixed_exog is None:
+        return data
+    regressors = with_regressors(data, "fixed_exog", fixed_exog, "regressor")["fixed_exog"]
+    check_independent(regressors, intercept=intercept)
+    return data.assign(exog=regressors)
+
+
+def _system(
+    data: xr.Dataset,
+    evolution: Any,
+    drift: Any,
+    selection: Any,
+    initial_state: Any,
+    has_level: bool,
+) -> tuple[System, xr.Dataset]:
+    """Return the state equation, and the data with labels for its disturbances."""
+    size = whole_number("The number of states", data.sizes["state"], 1, _MOST_STATES)
+    states, identity = data.indexes["state"], np.eye(size)
+    loadings = _array(
+        "selection", identity if selection is None else selection, states, (size, None)
+    )
+    if not loadings.any(axis=0).all():
+        raise InputError(
+            "selection has a column of zeros, whose disturbance would do nothing. Drop it."
+        )
+    system = System(
+        evolution=frozen(
+            _array("evolution", identity if evolution is None else evolution, states, (size, size))
+        ),
+        drift=frozen(_array("drift", np.zeros(size) if drift is None else drift, states, (size,))),
+        selection=frozen(loadings),
+        has_level=has_level,
+        **_first_state(initial_state, states),
+    )
+    labels = data["state"].values if selection is None else np.arange(loadings.shape[1])
+    return system, data.assign_coords(disturbance=labels)
+
+
+def _form(data: xr.Dataset, volatility: str, regimes: Any, priors: Any) -> dict[str, Any]:
+    return {
+        "regimes": _regimes(volatility, regimes),
+        "arch": volatility == "arch",
+        "regressors": data.sizes.get("regressor", 0),
+        "priors": parse_priors(priors),
+    }
+
+
 @factory
 def state_space(
     y: Any,
@@ -156,38 +243,71 @@ def state_space(
     >>> model = vz.state_space(prices, volatility="constant", design=[1, 0], evolution=[[1, 1], [0, 1]])
     """
     check_keywords("state_space", unknown, state_space.__kwdefaults__ or ())
-    check_choice("volatility", volatility, ("switching", "arch", "constant"))
+    check_choice("volatility", volatility, _VOLATILITIES)
     data = univariate(y, returns=False, allow_missing=True)
     data = _with_design(data, exog, design, flag("intercept", intercept))
-    if fixed_exog is not None:
-        data["exog"] = with_regressors(data, "fixed_exog", fixed_exog, "regressor")["fixed_exog"]
-        check_independent(data["exog"].rename("fixed_exog"), intercept=intercept and design is None)
-    size = whole_number("The number of states", data.sizes["state"], 1, _MOST_STATES)
-    states = data.indexes["state"]
-    loadings = _array(
-        "selection", np.eye(size) if selection is None else selection, states, (size, None)
+    data = _with_fixed(data, fixed_exog, intercept=intercept and design is None)
+    system, data = _system(
+        data, evolution, drift, selection, initial_state, bool(intercept) and design is None
     )
-    if not loadings.any(axis=0).all():
-        raise InputError(
-            "selection has a column of zeros, whose disturbance would do nothing. Drop it."
-        )
-    system = System(
-        evolution=frozen(
-            _array(
-                "evolution", np.eye(size) if evolution is None else evolution, states, (size, size)
-            )
-        ),
-        drift=frozen(_array("drift", np.zeros(size) if drift is None else drift, states, (size,))),
-        selection=frozen(loadings),
-        has_level=bool(intercept) and design is None,
-        **_first_state(initial_state, states),
+    family = StateSpace(system=system, **_form(data, volatility, regimes, priors))
+    return build_mixture(family, data, y)
+
+
+@factory
+def vector_state_space(
+    y: Any,
+    volatility: str = "arch",
+    *,
+    regimes: int | tuple[int, int] | None = None,
+    fixed_exog: Any = None,
+    design: Any = None,
+    evolution: Any = None,
+    drift: Any = None,
+    selection: Any = None,
+    initial_state: Any = None,
+    priors: Mapping[str, Any] | None = None,
+    **unknown: Any,
+) -> pm.Model:
+    """Build `state_space` for several series: yₜ = Hₜ βₜ + `coef` zₜ + eₜ, βₜ = d + F βₜ₋₁ + G vₜ.
+
+    By default each series has a local level of its own.
+
+    Parameters
+    ----------
+    y : DataFrame, DataArray or array
+        A column for each of 2 to 8 series, without gaps.
+    volatility : {"arch", "switching", "constant"}
+        With "arch", e is the sum of independent noises with the standard deviations `sigma`, and
+        `loadings` times one common shock. That shock has the variance σ² + `alpha` (its last square
+        - σ²), with σ = `common_sigma`, and the first loading is 1. The parameters that start with
+        `state_` build v in the same way (Harvey, Ruiz and Sentana, 1992). Otherwise e has `sigma`
+        and `noise_correlation`, v has `state_sigma`, and these switch as in `state_space`.
+    design : DataFrame, DataArray or array, optional
+        H, with a row for each series and a column for each state. For one that changes, give a
+        DataArray over `time`, `asset` and `state`, or an array in that order. A forecast then needs
+        ``future={"design": rows}``, with a column such as "series: state" for each cell.
+    regimes, fixed_exog, evolution, drift, selection, initial_state, priors
+        As for `state_space`.
+
+    Returns
+    -------
+    pymc.Model
+
+    Examples
+    --------
+    One level that three series share:
+
+    >>> model = vz.vector_state_space(panel, design=np.ones((3, 1)))
+    """
+    check_keywords("vector_state_space", unknown, vector_state_space.__kwdefaults__ or ())
+    check_choice("volatility", volatility, _VOLATILITIES)
+    matrix = "loadings" if volatility == "arch" else "noise_correlation"
+    names = simulated_assets(y, priors, matrix) if isinstance(y, Unobserved) else None
+    data = _with_matrix_design(multivariate(y, _MOST_SERIES, names, returns=False), design)
+    data = _with_fixed(data, fixed_exog, intercept=design is None)
+    system, data = _system(data, evolution, drift, selection, initial_state, False)
+    form = _form(data, volatility, regimes, priors)
+    return build_mixture(
+        VectorStateSpace(system=system, assets=data.sizes["asset"], **form), data, y
     )
-    labels = data["state"].values if selection is None else np.arange(loadings.shape[1])
-    family = StateSpace(
-        system=system,
-        regimes=_regimes(volatility, regimes),
-        arch=volatility == "arch",
-        regressors=data.sizes.get("regressor", 0),
-        priors=parse_priors(priors),
-    )
-    return build_mixture(family, data.assign_coords(disturbance=labels), y)

@@ -113,18 +113,24 @@ class StateSpace(MixtureFamily, ContinuousStates):
         squares = self._squares(values["sigma"] ** 2, values["state_sigma"] ** 2)
         return squares | {"filtered": self.stationary(values)}
 
+    def _first_state(self, series: Tensors) -> tuple[Any, Any]:
+        return self.system.first_state(series)
+
+    def _carried(self, state: Tensors) -> Any:
+        rows, columns = np.indices((self.system.size,) * 2)
+        # Reading one triangle keeps the covariance symmetric, and halves the compiled work.
+        symmetric = state["covariance"][:, np.maximum(rows, columns), np.minimum(rows, columns)]
+        return self.system.carried_covariance(symmetric)
+
     def initial_state(self, values: Tensors, series: Tensors) -> Tensors:
-        mean, factor = map(pt.as_tensor, self.system.first_state(series))
+        mean, factor = map(pt.as_tensor, self._first_state(series))
         each = np.zeros((self.regimes[0] * self.regimes[1], 1))
         moments = {"beta": mean + each, "covariance": times(factor, factor) + each[..., None]}
         return moments | self._at_rest(values)
 
     def predict(self, values: Tensors, state: Tensors, row: Tensors) -> Tensors:
         system, design, (noise, drift) = self.system, row["design"], self._variances(values, state)
-        rows, columns = np.indices((system.size, system.size))
-        # Reading one triangle keeps the covariance symmetric, and halves the compiled work.
-        symmetric = state["covariance"][:, np.maximum(rows, columns), np.minimum(rows, columns)]
-        carried, added = system.carried_covariance(symmetric), system.noise_covariance(drift)
+        carried, added = self._carried(state), system.noise_covariance(drift)
         beta = system.next_mean(state["beta"])
         gains = times(carried, design)[:, None] + times(added, design)
         location = (beta * design).sum(axis=-1) + self._mean.regression(values, row, None)
@@ -168,7 +174,7 @@ class StateSpace(MixtureFamily, ContinuousStates):
     def simulation_start(self, values: Tensors, series: Tensors, like_data: bool) -> Tensors:
         if not like_data and self.system.first_covariance is None:
             return self.long_run_state(values, series)
-        mean, factor = map(pt.as_tensor, self.system.first_state(series))
+        mean, factor = map(pt.as_tensor, self._first_state(series))
         return {"beta": mean, "unresolved": factor} | self._at_rest(values)
 
     def long_run_state(self, values: Tensors, series: Tensors) -> Tensors:
@@ -189,22 +195,28 @@ class StateSpace(MixtureFamily, ContinuousStates):
         normals = {k: rng.standard_normal(size + row) for k, row in self.shock_columns().items()}
         return normals | {"uniform": rng.random(size)}
 
-    def generate(self, values: Tensors, state: Tensors, row: Tensors) -> tuple[Tensors, Tensors]:
-        chosen = pick(
-            (state["filtered"][:, None] * self.transition(values)).sum(axis=0), row["uniform"]
-        )
-        noises, drifts = self._variances(values, state)
-        noise, drift = (chosen * noises).sum(), (chosen[:, None] * drifts).sum(axis=0)
-        e, v = pt.sqrt(noise) * row["e"], pt.sqrt(drift) * row["v"]
+    def _next_regimes(self, values: Tensors, state: Tensors, row: Tensors) -> tuple[Any, Tensors]:
+        """Draw the joint regime. Return its indicator, and the regime of each chain that switches."""
+        chances = (state["filtered"][:, None] * self.transition(values)).sum(axis=0)
+        chosen, labels = pick(chances, row["uniform"]), np.indices(self.regimes).reshape(2, -1)
+        pairs = zip(self.chains(), labels, strict=True)
+        return chosen, {chain.dim: (chosen * x).sum() for chain, x in pairs if chain.size > 1}
+
+    def _moved(self, state: Tensors, row: Tensors, v: Any, chosen: Any) -> Tensors:
         # Only the first period finds any of β₀ unresolved.
         previous = state["beta"] + times(state["unresolved"], row["start"])
         beta = self.system.next_mean(previous) + times(np.array(self.system.selection), v)
+        return {"beta": beta, "unresolved": 0 * state["unresolved"], "filtered": chosen}
+
+    def generate(self, values: Tensors, state: Tensors, row: Tensors) -> tuple[Tensors, Tensors]:
+        chosen, regimes = self._next_regimes(values, state, row)
+        noises, drifts = self._variances(values, state)
+        noise, drift = (chosen * noises).sum(), (chosen[:, None] * drifts).sum(axis=0)
+        e, v = pt.sqrt(noise) * row["e"], pt.sqrt(drift) * row["v"]
+        following = self._moved(state, row, v, chosen)
+        beta = following["beta"]
         mean = (beta * row["design"]).sum() + self._mean.regression(values, row, None)
-        paths = {"y": mean + e, "mean": mean, "variance": noise, "states": beta}
-        labels = np.indices(self.regimes).reshape(2, -1)
-        for chain, label in zip(self.chains(), labels, strict=True):
-            paths |= {chain.dim: (chosen * label).sum()} if chain.size > 1 else {}
-        following = {"beta": beta, "unresolved": 0 * state["unresolved"], "filtered": chosen}
+        paths = {"y": mean + e, "mean": mean, "variance": noise, "states": beta} | regimes
         return following | self._squares(e**2, v**2), paths
 
     def final_state(

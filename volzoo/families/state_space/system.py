@@ -13,7 +13,7 @@ from volzoo.recursions import Tensors
 type Matrix = tuple[tuple[float, ...], ...]
 
 # The default first state's standard deviation, in units of the data's.
-_VAGUE = 10.0
+VAGUE = 10.0
 
 
 def frozen(array: np.ndarray) -> Any:
@@ -67,7 +67,7 @@ class System(Component):
         spreads = pt.switch(spreads > 0, spreads, 1.0)
         # The level also has to offset each regressor's mean.
         ratios = pt.switch(level > 0, (centres**2 / spreads).sum(), 1 / spreads)
-        deviations = _VAGUE * pt.sqrt(_mean((y - y_centre) ** 2) * ratios)
+        deviations = VAGUE * pt.sqrt(_mean((y - y_centre) ** 2) * ratios)
         return level * y_centre, np.eye(self.size) * deviations
 
     def next_mean(self, means: Any) -> Any:
