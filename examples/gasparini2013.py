@@ -20,7 +20,7 @@ DESIGNS: dict[str, dict[str, Any]] = {
     | {"omega": [0.05, 0.25], "alpha": 0.1, "gamma": 0.3, "beta": 0.06, "delta": 2.0},
 }
 # The zoo's default sampler. It has the posterior of `thesis.GIBBS`, and mixes far better.
-SAMPLER = {"chains": 2, "draws": 750, "tune": 500}
+SAMPLER = {"chains": 2, "draws": 1000, "tune": 500}
 
 
 def as_published(values: Any) -> dict[str, np.ndarray]:

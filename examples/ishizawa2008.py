@@ -72,7 +72,7 @@ def against_size(
 def convergence(run: Run) -> Tables:
     sizes = tuple(range(500, 20_001, run.size(100, 6500)))
     results = run.replicate(growing_samples, [(design, sizes) for design in DESIGNS], 1)
-    table = means(pd.concat(results.values()))
+    table = means(pd.concat(results))
     yield "convergence", at_sizes(table, sizes[-1])[["estimate", "error", "se"]]
 
     def draw(ax: Axes, own: pd.DataFrame, truth: float, colour: str, name: str) -> None:
@@ -92,8 +92,8 @@ def coverage(run: Run) -> Tables:
     results = run.replicate(
         growing_samples, [(design, sizes) for design in DESIGNS], run.size(100, 3)
     )
-    table = means(pd.concat(results.values()))[["full inverse", "diagonal"]]
-    yield "coverage", at_sizes(table, 500, 2000, 10_000)
+    table = means(pd.concat(results))
+    yield "coverage", at_sizes(table, 500, 2000, 10_000)[["full inverse", "diagonal"]]
 
     def draw(ax: Axes, own: pd.DataFrame, truth: float, colour: str, name: str) -> None:
         ax.plot(sizes, own["full inverse"], colour, linewidth=1, label=name)
@@ -103,6 +103,14 @@ def coverage(run: Run) -> Tables:
 
     caption = "Figures 2.5, 2.6, 2.15 and 2.16, with EGARCH too. The coverage of 95% intervals."
     against_size(run, "coverage", caption, table, draw)
+    lengths = 2 * Z * pd.concat(results)[["se"]].groupby(level=0, sort=False).median()
+
+    def draw_lengths(ax: Axes, own: pd.DataFrame, truth: float, colour: str, name: str) -> None:
+        ax.plot(sizes, own["se"], colour, linewidth=1, label=name)
+        ax.set(ylabel="median length")
+
+    caption = "The other half of those figures: the lengths of the intervals from the full inverse."
+    against_size(run, "lengths", caption, lengths, draw_lengths)
 
 
 def lag_weights(run: Run) -> Tables:

@@ -3,19 +3,23 @@
 from itertools import product
 from typing import Any
 
-import numpy as np
 import pandas as pd
 from scipy import stats
 
 import volzoo as vz
 from examples import figures
-from examples.reproduction import Run, Tables, main, means
+from examples.paixao2021_studies import (
+    DISTS,
+    NUTS,
+    estimators,
+    halved,
+    multivariate_study,
+    real_spread,
+    univariate_study,
+)
+from examples.reproduction import Run, Tables, main
 from models import paixao2021 as thesis
 
-DISTS = ("normal", "t", "ged")
-GJR = {"mu": 0.0, "omega": 0.05, "alpha": 0.05, "gamma": 0.1, "beta": 0.85}
-DCC = GJR | {"omega": 0.03, "gamma": 0.05, "dcc_alpha": 0.05, "dcc_beta": 0.7}
-CORRELATION = [[1, 0.5, 0.25], [0.5, 1, 0.5], [0.25, 0.5, 1]]
 STATISTICS = [
     "min",
     "lower_quartile",
@@ -27,84 +31,6 @@ STATISTICS = [
     "skewness",
     "kurtosis",
 ]
-ALONE: dict[str, Any] = {
-    "cores": 1,
-    "progressbar": False,
-    "log_likelihood": False,
-    "compute_convergence_checks": False,
-}
-
-
-def halved(table: pd.DataFrame, dist: str) -> pd.DataFrame:
-    return table.mul(np.where((table.index == "nu") & (dist == "ged"), 0.5, 1), axis=0)
-
-
-def estimators(idata: Any, dist: str) -> pd.DataFrame:
-    """Return the plain, linear and quadratic estimates of the means, with their errors."""
-    linear, quadratic = (vz.zero_variance(idata, order) for order in (1, 2))
-    columns = {
-        "plain": linear[["mean", "mcse"]],
-        "linear": linear[["zv_mean", "zv_mcse"]],
-        "quadratic": quadratic[["zv_mean", "zv_mcse"]],
-    }
-    named = [x.set_axis([name, f"{name} se"], axis=1) for name, x in columns.items()]
-    return halved(pd.concat(named, axis=1), dist)
-
-
-def univariate_replicate(dist: str, steps: int, draws: int, seed: int) -> pd.DataFrame:
-    rng, tables = np.random.default_rng(seed), []
-    truth = GJR | {"normal": {}, "t": {"nu": 8.0}, "ged": {"nu": 1.6}}[dist]
-    y = vz.simulate(vz.gjr_garch, truth, steps, dist=dist, random_seed=rng)["y"]
-    for name, settings in (("hmc", thesis.HMC), ("rwm", thesis.METROPOLIS)):
-        settings = settings | ALONE | {"tune": settings["tune"] * draws // 1000}
-        table = estimators(
-            vz.sample(thesis.gjr_garch(y, dist, variance=1000), draws, random_seed=rng, **settings),
-            dist,
-        )
-        table.iloc[:, ::2] -= (
-            halved(pd.DataFrame(pd.Series(truth)), dist).loc[table.index].to_numpy()
-        )
-        tables.append(
-            table.rename(columns=lambda x, name=name: f"{name} {x}" + " bias" * (x[-3:] != " se"))
-        )
-    return pd.concat(tables, axis=1).rename(index=lambda x: f"{steps} {x}")
-
-
-def univariate_study(run: Run) -> Tables:
-    sizes, draws = run.size((200, 500, 1000, 2000), (200,)), run.size(1000, 200)
-    results = run.replicate(
-        univariate_replicate, [(d, n, draws) for d in DISTS for n in sizes], run.size(40, 1)
-    )
-    for table, dist in enumerate(DISTS, 2):
-        yield str(table), means(pd.concat(x for case, x in results.items() if case[0] == dist))
-
-
-def multivariate_replicate(dist: str, draws: int, seed: int) -> pd.DataFrame:
-    rng, shape = (
-        np.random.default_rng(seed),
-        {"normal": {}, "t": {"nu": 6.0}, "ged": {"nu": 1.0}}[dist],
-    )
-    truth = DCC | shape | {"correlation": pd.DataFrame(CORRELATION, columns=[1, 2, 3])}
-    model = thesis.dcc_gjr_garch(
-        vz.simulate(vz.dcc, truth, 1500, dist=dist, random_seed=rng)["y"], dist
-    )
-    settings: dict[str, Any] = thesis.HMC | ALONE | {"chains": 1, "tune": draws}
-    return estimators(vz.sample(model, draws, random_seed=rng, **settings), dist)
-
-
-def multivariate_study(run: Run) -> Tables:
-    results = run.replicate(
-        multivariate_replicate, [(dist, run.size(1000, 200)) for dist in DISTS], run.size(40, 1)
-    )
-    for (dist, _), stacked in results.items():
-        for table, name in enumerate(("plain", "linear", "quadratic"), 5 + 3 * DISTS.index(dist)):
-            spread = stacked[name].groupby(level=0).sem()
-            yield (
-                str(table),
-                means(stacked)[[name, f"{name} se"]]
-                .set_axis(["mean", "se"], axis=1)
-                .assign(replicate_se=spread),
-            )
 
 
 def posterior_table(idata: Any, dist: str, tested: tuple[str, ...] = ()) -> pd.DataFrame:
@@ -170,10 +96,9 @@ def indices(run: Run) -> Tables:
         run, "indices-series", "Figures 9 to 11. The indices and their returns.", closes, y
     )
     # NUTS, because the thesis's own settings leave some parameters with fewer than ten effective draws.
-    fits = run.fit(
-        {dist: thesis.dcc_gjr_garch(run.size(y, y.iloc[-500:, :3]), dist) for dist in DISTS},
-        {"chains": 2},
-    )
+    used = run.size(y, y.iloc[-500:, :3])
+    models = {dist: thesis.dcc_gjr_garch(used, dist) for dist in DISTS}
+    fits = run.fit(models, NUTS | {"chains": 2, "draws": 2500})
     yield "23", pd.DataFrame({dist: vz.criteria(fit) for dist, fit in fits.items()}).T
     paths = vz.forecast(fits["t"], random_seed=1)
     yield "24", paths["mean"].mean(["chain", "draw", "horizon"]).to_pandas().to_frame("mean")
@@ -195,6 +120,7 @@ def indices(run: Run) -> Tables:
             [*parts, controlled[~pairs], controlled[pairs]],
             strict=True,
         )
+    yield "spread", real_spread(run, used)
     gains = vz.zero_variance(fits["ged"])["variance_ratio"]
     caption = "Figure 12. Zero variance in DCC with the GED, where it gains least and most."
     with run.figure("zero-variance", caption, 2, 2) as axes:
@@ -217,9 +143,9 @@ if __name__ == "__main__":
         "paixao2021",
         "Paixão (2021)",
         {
-            numbered(2, 4): univariate_study,
-            numbered(5, 13): multivariate_study,
+            numbered(2, 4) + " nu": univariate_study,
+            numbered(5, 13) + " beta": multivariate_study,
             numbered(14, 21): sp500,
-            numbered(22, 38): indices,
+            numbered(22, 38) + " spread": indices,
         },
     )

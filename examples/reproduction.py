@@ -34,6 +34,7 @@ class Run:
     quick: bool
     replicates: int | None
     executor: Any
+    printed: pd.DataFrame
     notes: list[str] = field(default_factory=list)
     figures: list[Path] = field(default_factory=list)
 
@@ -90,18 +91,31 @@ class Run:
         return vz.backtest(models, periods, **keywords, **self._spread)
 
     def replicate(
-        self, function: Callable[..., pd.DataFrame], cases: Sequence[tuple[Any, ...]], count: int
-    ) -> dict[tuple[Any, ...], pd.DataFrame]:
-        """Stack, for each case, the tables of `count` calls of ``function(*case, seed)``."""
-        count = self.replicates or count
-        self.note(f"A study has {count} replicates of each of its {len(cases)} cases.")
+        self,
+        function: Callable[..., pd.DataFrame],
+        cases: Sequence[tuple[Any, ...]],
+        count: int,
+        each: int = 1,
+    ) -> list[pd.DataFrame]:
+        """Stack, for each case, the tables of `count` calls of ``function(*case, seed)``.
+
+        One call makes `each` replicates.
+        """
+        count = -(-self.replicates // each) if self.replicates else count
+        study = function.__name__.replace("_", " ")
+        self.note(f"The study of {study} has {count * each} replicate(s) of {len(cases)} case(s).")
         tasks = {
-            (case, i): Task(_as_tree, (function, *case)) for i in range(count) for case in cases
+            (k, i): Task(_as_tree, (function, *case))
+            for i in range(count)
+            for k, case in enumerate(cases)
         }
-        tables: dict[Any, list[pd.DataFrame]] = {}
-        for (case, _), tree in run_tasks(tasks, **self._spread).results.items():
-            tables.setdefault(case, []).append(tree.dataset["value"].to_pandas())
-        return {case: pd.concat(parts) for case, parts in tables.items()}
+        outcomes = run_tasks(tasks, **self._spread)
+        tables: list[list[pd.DataFrame]] = [[] for _ in cases]
+        for (k, _), tree in outcomes.results.items():
+            tables[k].append(tree.dataset["value"].to_pandas())
+        for cause in outcomes.failures.values():
+            self.note(f"A replicate of {study} failed, and is left out. {cause}")
+        return [pd.concat(parts) for parts in tables]
 
     @contextmanager
     def figure(
@@ -153,21 +167,22 @@ def main(name: str, heading: str, parts: Mapping[str, Callable[[Run], Tables]]) 
         from distributed import Client
 
         executor = Client(options.scheduler)
+    printed = pd.read_csv(
+        Path(__file__).parent / "printed" / f"{name}.csv",
+        dtype={"table": str, "row": str, "column": str},
+    )
     run = Run(
         options.output / (name + "-quick" * options.quick),
         options.quick,
         options.replicates,
         executor,
+        printed,
     )
     run.output.mkdir(parents=True, exist_ok=True)
     if run.quick:
         run.note(
             "REDUCED RUN: few draws and replicates, and fewer cases. Do not cite these numbers."
         )
-    printed = pd.read_csv(
-        Path(__file__).parent / "printed" / f"{name}.csv",
-        dtype={"table": str, "row": str, "column": str},
-    )
     made = {}
     for tables, part in parts.items():
         for table, ours in part(run) if options.table in (None, *tables.split()) else []:

@@ -1,10 +1,11 @@
 """The tables of Salazar-Gonzales (2004)."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
+import pymc as pm
 import xarray as xr
 from arch.data import crude, frenchdata
 from scipy import special, stats
@@ -43,7 +44,8 @@ FACTORS: dict[int, dict[str, Any]] = {
     },
 }
 # The zoo's default sampler. It has the posterior of `thesis.STATE_BY_STATE`, and mixes far better.
-NUTS = {"chains": 2, "draws": 750}
+NUTS = {"method": "nuts", "chains": 2, "draws": 3000, "target_accept": 0.95}
+PILOT = {"chains": 1, "draws": 300, "log_likelihood": False, "compute_convergence_checks": False}
 PARAMETERS = ("gamma", "threshold", "sigma", "theta1", "theta2")
 
 
@@ -54,6 +56,37 @@ def estimates(idata: Any, given: dict[str, int] | None = None) -> pd.DataFrame:
         idata["posterior/sigma2"] = idata.posterior["sigma"] ** 2
     table = vz.summary(idata, given=given)[["mean", "sd", "r_hat"]]
     return table[~table.index.str.fullmatch(r"sigma(\[.*\])?")]
+
+
+def beside_priors(
+    run: Run, table: str, posterior: Any, priors: Mapping[str, Any], **labels: int
+) -> pd.DataFrame:
+    """Summarise a log variance's parameters, and draw the transition's priors and posteriors."""
+    own = posterior.dataset[[*PARAMETERS, "delay"]].sel(labels)
+    summary = estimates(xr.DataTree.from_dict({"posterior": own}))
+    prior = {name: pm.draw(priors[name], 40_000, random_seed=1) for name in PARAMETERS[:2]}
+    prior["threshold"] = prior["threshold"].reshape(40_000, -1)[:, labels.get("factor", 1) - 1]
+    caption = f"Priors and posteriors of the transition in Table {table}."
+    with run.figure(f"priors-{table}", caption, 1, 2) as axes:
+        for ax, name, scale in zip(axes, prior, (np.log10, np.asarray), strict=True):
+            both = {"prior": prior[name], "posterior": own[name].values.ravel()}
+            bins = np.linspace(
+                *np.quantile(scale(np.concatenate([*both.values()])), [1e-3, 0.999]), 40
+            )
+            for label, x in both.items():
+                ax.hist(scale(x), bins, density=True, alpha=0.5, label=label)
+                for share in (5, 50, 95):
+                    summary.loc[name, f"{label} {share}%"] = np.percentile(x, share)
+            ax.set(xlabel="log₁₀ γ" if name == "gamma" else "threshold c", ylabel="density")
+        axes[0].legend(frameon=False)
+    return summary
+
+
+def printed_values(run: Run, table: str) -> dict[str, Any]:
+    means = run.printed.query("table == @table and column == 'mean'").set_index("row")["value"]
+    values = {name: means.filter(like=name).to_numpy() for name in ("theta1", "theta2")}
+    rest = {"sigma": means["sigma2"] ** 0.5, "delay": round(means["delay"])}
+    return values | dict(means[["gamma", "threshold"]]) | rest
 
 
 def orders(idata: Any) -> pd.DataFrame:
@@ -173,9 +206,23 @@ def volatility(run: Run) -> Tables:
         "4.3": vz.datasets.sp500("2006", prices=True) if us is None else us,
     }
     data = {k: vz.log_returns(run.size(x, x[-500:]), percent=False) for k, x in closes.items()}
-    models = {k: thesis.sv_lstar(y) for k, y in data.items()}
+    plain = run.fit({k: vz.sv(y, mean="zero") for k, y in data.items()}, PILOT)
+    priors = {
+        k: thesis.nearly_objective_priors(vz.states(x).values.ravel()) for k, x in plain.items()
+    }
+    models = {k: thesis.sv_lstar(y, priors=priors[k]) for k, y in data.items()}
     fits = run.fit({"4.1": thesis.sv_lstar(simulated["y"], SV_LSTAR)} | models, NUTS)
-    yield from ((table, estimates(fit)) for table, fit in fits.items())
+    yield "4.1", estimates(fits["4.1"])
+    yield from ((k, beside_priors(run, k, fits[k].posterior, priors[k])) for k in data)
+    heights = {
+        k: {
+            "the printed means": vz.loglik(thesis.sv_lstar(y), printed_values(run, k)).sum().item(),
+            "our posterior, on average": fits[k].log_likelihood["y"].sum("time").mean().item(),
+            "linear SV, at its maximum": vz.fit_ml(vz.sv(y, mean="zero"), starts=1).loglik,
+        }
+        for k, y in data.items()
+    }
+    yield "likelihoods", pd.DataFrame(heights)
     fitted = {table: vz.states(fit).squeeze() for table, fit in fits.items()}
     both = {"log variance": {"true": simulated["log_variance"], "fitted": fitted["4.1"]}}
     figures.paths(run, "sv-simulated", "Figure 4.1. The simulated SV-LSTAR.", both)
@@ -226,12 +273,11 @@ def americas(run: Run) -> Tables:
     else:
         y = vz.log_returns(closes[:"2001-02-14"], gaps="common")
     y = run.size(y, y[-300:]).pipe(lambda x: (x - x.mean()) / x.std())
-    fit = run.fit({"6.1": thesis.fsv_lstar(y)}, NUTS)["6.1"]
+    plain = run.fit({"linear": vz.factor_sv(y, 2, mean="zero")}, PILOT)["linear"]
+    priors = thesis.nearly_objective_priors(vz.states(plain).values)
+    fit = run.fit({"6.1": thesis.fsv_lstar(y, priors)}, NUTS)["6.1"]
     for table, factor in (("6.1", 1), ("6.2", 2)):
-        own = fit.posterior.dataset[
-            ["theta1", "theta2", "gamma", "threshold", "delay", "sigma"]
-        ].sel(factor=factor)
-        yield table, estimates(xr.DataTree.from_dict({"posterior": own}))
+        yield table, beside_priors(run, table, fit.posterior, priors, factor=factor)
     yield "6.3", estimates(fit).filter(regex="loadings|noise", axis=0)
     figures.paths(run, "americas", "Figure 6.1. The standardised returns.", dict(y.items()))
     panels: dict[str, Any] = {}
@@ -251,7 +297,7 @@ if __name__ == "__main__":
             "2.1 2.2 3.1 3.2": simulated_lstar,
             "3.3": lynx,
             "3.4 forecast": production,
-            "4.1 4.2 4.3": volatility,
+            "4.1 4.2 4.3 likelihoods": volatility,
             "5.1 5.2 5.3": static_factors,
             "6.1 6.2 6.3": americas,
         },

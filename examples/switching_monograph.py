@@ -31,11 +31,14 @@ def errors(source: str, seed: int) -> pd.DataFrame:
     regimes, sigma = vz.regime_probabilities(switching, "filtered"), switching.params["sigma"]
     variance, true = vz.volatility(garch) ** 2, data["variance"]
     h = 4 * true if source == "garch" else true**0.5
+    switched = (regimes * sigma**2).sum("regime")
     gaps = {
         "garch, variances": variance - true,
-        "switching, variances": (regimes * sigma**2).sum("regime") - true,
+        "switching, variances": switched - true,
+        "zero, variances": true,
         "garch, against h": variance - h,
         "switching, against h": (regimes * sigma).sum("regime") - h,
+        "switching variance, against the root of h": switched - h**0.5,
     }
     return pd.DataFrame(
         {
@@ -46,7 +49,9 @@ def errors(source: str, seed: int) -> pd.DataFrame:
 
 
 def simulations(run: Run) -> Tables:
-    results = run.replicate(errors, [("garch",), ("switching",)], run.size(50, 3))
+    sources = "garch", "switching"
+    stacks = run.replicate(errors, [(source,) for source in sources], run.size(50, 3))
+    results = dict(zip(sources, stacks, strict=True))
     for section, stacked in enumerate(results.values(), 1):
         yield f"5.{section}.1", means(stacked)
         yield f"5.{section}.2", stacked.groupby(level=0, sort=False).std()
@@ -54,12 +59,12 @@ def simulations(run: Run) -> Tables:
     panels = {
         "1 / (1 − α²), against α": pd.Series(1 / (1 - slopes**2), slopes),
         "a change of mean and variance": pd.Series(np.r_[noise[:100], 3 * noise[100:] - 10]),
-    } | {f"simulated, {source}": simulated(source, 1)["y"] for (source,) in results}
+    } | {f"simulated, {source}": simulated(source, 1)["y"] for source in sources}
     figures.paths(run, "examples", "Figures 3.1.1, 4.1, 5.1.1 and 5.2.1. Examples.", panels, 2)
     caption = "Figures 5.1.2, 5.1.3, 5.2.2 and 5.2.3. The errors of the fitted variances."
     with run.figure("errors", caption, 2, 2) as axes:
         cases = itertools.product(results.items(), ("squared", "absolute"))
-        for ax, (((source,), stacked), kind) in zip(axes.flat, cases, strict=True):
+        for ax, ((source, stacked), kind) in zip(axes.flat, cases, strict=True):
             boxes = [stacked.loc[[f"{name}, variances"], kind] for name in ("garch", "switching")]
             ax.boxplot(boxes, tick_labels=["GARCH fit", "switching fit"])
             ax.set(title=f"Series from the {source} model", ylabel=f"{kind} error")

@@ -45,7 +45,7 @@ def gjr_garch(
     return vz.gjr_garch(y, dist=dist, priors=priors | shapes[dist] | fixed, initial_variance=1.0)
 
 
-def dcc_gjr_garch(y: Any, dist: str = "normal") -> pm.Model:
+def dcc_gjr_garch(y: Any, dist: str = "normal", initial_variance: float | None = None) -> pm.Model:
     """Section 3.2, with the priors (4.2) and (4.3). Those of the λ and of Σ are the zoo's defaults."""
     priors = {
         "mu": pm.Normal.dist(0, 1),
@@ -59,7 +59,13 @@ def dcc_gjr_garch(y: Any, dist: str = "normal") -> pm.Model:
         "t": {"nu": pm.Pareto.dist(alpha=3, m=4)},
         "ged": {"nu": pm.Gamma.dist(2, 1)},
     }
-    return vz.dcc(y, variance="gjr", dist=dist, priors=priors | shapes[dist])
+    return vz.dcc(
+        y,
+        variance="gjr",
+        dist=dist,
+        priors=priors | shapes[dist],
+        initial_variance=initial_variance,
+    )
 
 
 def gjr_garch_scan(

@@ -46,13 +46,28 @@ def lstar_of_any_order(y: Any, max_order: int, max_delay: int) -> pm.Model:
     return vz.lstar(y, None, None, max_order=max_order, max_delay=max_delay, priors="objective")
 
 
-def sv_lstar(y: Any, centre: Mapping[str, Any] | None = None) -> pm.Model:
+def nearly_objective_priors(log_variance: Any) -> dict[str, Any]:
+    """Proper priors close to those of section 2.4.2, given an estimate of the log variance.
+
+    γ and c have the thesis's own. Its θ₁ and σ² are improper, and its θ₂ has the variance σ² e^γ.
+    Here all the coefficients are widely normal, and σ² has the prior of section 4.5.1.
+    """
+    low, high = np.quantile(log_variance, [0.15, 0.85], axis=0)
+    return {
+        **{name: pm.Normal.dist(0, np.array([10.0, 1, 1])) for name in ("theta1", "theta2")},
+        "gamma": pm.HalfCauchy.dist(1),
+        "threshold": pm.Uniform.dist(low, high),
+        "sigma2": pm.InverseGamma.dist(0.25, 0.01),
+    }
+
+
+def sv_lstar(y: Any, centre: Mapping[str, Any] | None = None, priors: Any = None) -> pm.Model:
     """Equations (4.3) to (4.7), with section 4.5.1's priors around a `centre`.
 
-    For real series the thesis takes improper priors, and the zoo's defaults stand in for them.
+    For real series the thesis takes improper priors. `priors`, or the zoo's, stand in for them.
     """
     if centre is None:
-        return vz.sv_lstar(y, 2, None, mean="zero")
+        return vz.sv_lstar(y, 2, None, mean="zero", priors=priors)
     return vz.sv_lstar(y, 2, 2, mean="zero", priors=subjective_priors(centre, 0.5, 0.04, 0.05))
 
 
@@ -64,9 +79,9 @@ def factor(y: Any, factors: int) -> pm.Model:
     return vz.factor(y, factors, mean="zero", priors=variances | {"loadings": pm.Normal.dist(0, 1)})
 
 
-def fsv_lstar(y: Any) -> pm.Model:
+def fsv_lstar(y: Any, priors: Any = None) -> pm.Model:
     """Equations (6.1) to (6.4) with two factors, for standardised returns."""
-    return vz.factor_sv(y, 2, "lstar", order=2, mean="zero")
+    return vz.factor_sv(y, 2, "lstar", order=2, mean="zero", priors=priors)
 
 
 def _regime_parameters(centre: Mapping[str, Any], v: float, s2: float, threshold_sd: float) -> Any:

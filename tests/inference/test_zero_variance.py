@@ -95,6 +95,20 @@ def test_too_many_terms_are_cut_and_errors_stay_honest(dimension, words):
     assert 0.75 < (table["zv_mean"] / table["zv_mcse"]).std() < 1.25
 
 
+def test_crowded_cross_products_are_used_without_bias():
+    # Each x is normal around a product of two u, which only cross products can remove.
+    rng, shape = np.random.default_rng(0), (4, 250, 15)
+    u, z = rng.normal(size=shape), rng.normal(size=shape)
+    bend = 0.1 * u * np.roll(u, 1, axis=-1)
+    slope = -u + 0.1 * (z * np.roll(u, 1, axis=-1) + np.roll(z * u, -1, axis=-1))
+    idata = stored(np.concatenate([z + bend, u], -1), np.concatenate([-z, slope], -1))
+    table, linear = (vz.zero_variance(idata, order)[:15] for order in (2, 1))
+    assert table.attrs["control_variates"] == 495
+    # The true means are zero.
+    assert (table["zv_mean"] ** 2).mean() < (linear["zv_mean"] ** 2).mean() / 10
+    assert (abs(table["zv_mean"]) < 4 * table["zv_mcse"]).all()
+
+
 def test_a_worse_estimate_gives_way_to_the_plain_mean():
     rng = np.random.default_rng(0)
     points = rng.normal(size=(4, 250, 12))
@@ -113,8 +127,10 @@ def test_a_density_cut_off_without_a_transform_gets_a_warning():
 
 
 @pytest.mark.slow
-def test_unbiased_with_honest_errors_over_thirty_runs(returns):
-    model = vz.gjr_garch(returns, dist="t")
+@pytest.mark.parametrize("series", ["sp500", "nasdaq"])
+def test_unbiased_with_honest_errors_over_thirty_runs(returns, series):
+    y = returns if series == "sp500" else vz.datasets.nasdaq("2005", "2012")
+    model = vz.gjr_garch(y, dist="t")
     long = vz.summary(quiet_sample(model, 100_000, random_seed=0, log_likelihood=False))
     runs = [quiet_sample(model, random_seed=seed, log_likelihood=False) for seed in range(1, 31)]
     for order in (1, 2, 3):

@@ -11,6 +11,10 @@ type Monomial = tuple[int, ...]
 
 FOLDS = 4
 DRAWS_PER_TERM = 5
+# Limits on the cost of a shrunk fit, which grows with the cube of the terms.
+MOST_TERMS, MOST_CELLS = 4000, 10**8
+# More folds leave more draws to train on. Each penalty is relative to the terms for each draw.
+_CROWDED_FOLDS, _PENALTIES = 10, (0.3, 0.01, 0.0003)
 
 
 def count_terms(dimension: int, order: int) -> int:
@@ -62,6 +66,32 @@ def _coefficients(variates: np.ndarray, targets: np.ndarray) -> np.ndarray:
         left.T @ (targets - targets.mean(axis=0))
     )
     return right.T @ shrunk / norms[:, None]
+
+
+def _shrunk_fits(variates: np.ndarray, targets: np.ndarray, free: int) -> np.ndarray:
+    """Cross-fit under each ridge penalty, which spares an intercept and the first `free` terms."""
+    spread = variates.std(axis=0)
+    design = np.column_stack([np.ones(len(variates)), variates / np.where(spread > 0, spread, 1)])
+    centred, weights = targets - targets.mean(axis=0), np.arange(design.shape[1]) > free
+    gram, moments = design.T @ design, design.T @ centred
+    fits = np.repeat(targets[None], len(_PENALTIES), axis=0)
+    for block in np.array_split(np.arange(len(targets)), _CROWDED_FOLDS):
+        rows = design[block]
+        left, right = gram - rows.T @ rows, moments - rows.T @ centred[block]
+        diagonal = left.diagonal() + 1e-10 * len(targets)
+        for fit, penalty in zip(fits, _PENALTIES, strict=True):
+            np.fill_diagonal(left, diagonal + penalty * len(weights) * weights)
+            fit[block] -= rows[:, 1:] @ linalg.cho_solve(linalg.cho_factor(left), right)[1:]
+    return fits
+
+
+def best_cross_fit(variates: np.ndarray, targets: np.ndarray, free: int) -> np.ndarray:
+    """Use the first `free` terms, and for each target as much of the others as helps on new draws."""
+    simple = cross_fitted(variates[:, :free], targets)
+    if free == variates.shape[1]:
+        return simple
+    fits = np.concatenate([simple[None], _shrunk_fits(variates, targets, free)])
+    return np.take_along_axis(fits, fits.var(axis=1).argmin(axis=0)[None, None], axis=0)[0]
 
 
 def cross_fitted(variates: np.ndarray, targets: np.ndarray) -> np.ndarray:

@@ -57,20 +57,22 @@ def _check_gradients(gradients: np.ndarray) -> None:
 
 def _terms(
     dimension: int, order: int, draws: int
-) -> tuple[list[control_variates.Monomial], list[str]]:
-    training = draws - draws // control_variates.FOLDS
-    budget = training // control_variates.DRAWS_PER_TERM
-    terms, wanted = (
-        control_variates.choose_terms(dimension, order, budget),
-        control_variates.count_terms(dimension, order),
+) -> tuple[list[control_variates.Monomial], int, list[str]]:
+    """Return the terms, how many of them the draws can fit without shrinkage, and any note."""
+    roomy = (draws - draws // control_variates.FOLDS) // control_variates.DRAWS_PER_TERM
+    most = min(draws, control_variates.MOST_TERMS, control_variates.MOST_CELLS // draws)
+    free, terms = (
+        control_variates.choose_terms(dimension, order, x) for x in (roomy, max(roomy, most))
     )
-    if wanted <= budget:
-        return terms, []
-    remedy = "kept the" if len(terms) <= budget else "used ridge regression on the"
-    return terms, [
-        f"Order {order} has {wanted:,} control variates, too many for {draws:,} draws: zero variance "
-        f"{remedy} {len(terms):,} simplest."
-    ]
+    wanted = control_variates.count_terms(dimension, order)
+    if len(free) > roomy:
+        remedy, terms = f"used ridge regression on the {len(free):,}", free
+    elif len(terms) < wanted:
+        remedy = f"kept the {len(terms):,}"
+    else:
+        return terms, len(free), []
+    note = f"Order {order} has {wanted:,} control variates, too many for {draws:,} draws"
+    return terms, len(free), [f"{note}: zero variance {remedy} simplest."]
 
 
 def _control(
@@ -87,11 +89,10 @@ def _control(
         points, gradients = straightened(
             points, gradients, logit_coordinates(idata, model, points.shape[1])
         )
-    terms, notes = _terms(points.shape[1], order, len(points))
+    terms, free, notes = _terms(points.shape[1], order, len(points))
     variates = control_variates.stein_variates(points, gradients, terms)
-    controlled = control_variates.cross_fitted(variates, plain.reshape(len(points), -1)).reshape(
-        plain.shape
-    )
+    controlled = control_variates.best_cross_fit(variates, plain.reshape(len(points), -1), free)
+    controlled = controlled.reshape(plain.shape)
     mcse, zv_mcse = _mcse(plain), _mcse(controlled)
     if (worse := (zv_mcse > mcse) & (mcse > 0)).any():
         names = [label for label, flagged in zip(labels, worse, strict=True) if flagged]
