@@ -3,7 +3,7 @@ READY := .venv/.installed
 # Tests run in two processes, so each keeps its linear algebra to one thread.
 PYTEST := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -n 2 --dist loadfile
 
-.PHONY: demo test test-slow test-lowest lint benchmark
+.PHONY: demo test test-slow test-lowest lint docs docs-examples benchmark
 
 demo: $(READY)
 	$(BIN)/python -m examples.quickstart
@@ -25,6 +25,12 @@ lint: $(READY)
 	$(BIN)/ruff format --check .
 	$(BIN)/lint-imports
 	$(BIN)/mypy
+
+docs: $(READY)
+	$(BIN)/python -m mkdocs build --strict
+
+docs-examples: $(READY)
+	$(BIN)/python -m scripts.manual_examples
 
 benchmark: $(READY)
 	$(BIN)/python -m benchmarks

@@ -14,6 +14,7 @@ from matplotlib.figure import Figure
 
 import volzoo as vz
 from examples.page import render
+from scripts.images import save_small
 from volzoo.inference.tasks import Task, run_tasks
 
 type Tables = Iterator[tuple[str, pd.DataFrame]]
@@ -124,7 +125,7 @@ class Run:
         figure = Figure((10, 1 + height * rows), layout="constrained")
         yield figure.subplots(rows, columns)
         path = self.output / f"{name}.png"
-        figure.savefig(path, dpi=120, metadata={"Description": caption})
+        save_small(figure, path, caption)
         self.figures.append(path)
         print(f"Wrote {path}")
 

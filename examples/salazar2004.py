@@ -147,7 +147,9 @@ def simulated_lstar(run: Run) -> Tables:
     likelihood_surfaces(run)
     y = vz.simulate(vz.lstar, LSTAR, 1000, delay=2, random_seed=1)["y"]
     figures.paths(run, "lstar", "Figure 2.3. The simulated series.", {"LSTAR(2)": y})
-    fit = run.fit({"2.1": thesis.lstar(y, LSTAR)}, thesis.LSTAR_GIBBS)["2.1"]
+    fit = run.fit(
+        {"2.1": thesis.lstar(y, LSTAR)}, thesis.LSTAR_GIBBS | {"chains": 4, "draws": 5000}
+    )["2.1"]
     yield "2.1", estimates(fit, {"delay": 2})
     caption = "Figures 2.4 and 2.5. The posterior, and the true values."
     figures.marginals(run, "lstar-posterior", caption, fit, PARAMETERS, {"delay": 2}, LSTAR)
@@ -242,7 +244,9 @@ def static_factors(run: Run) -> Tables:
         for k, x in FACTORS.items()
     }
     models = {k: thesis.factor(x["y"].assign_coords(asset=range(1, 8)), k) for k, x in data.items()}
-    fits = run.fit(models, thesis.FACTOR_GIBBS | {"chains": 2})
+    # The thesis's Gibbs sampler creeps along the ridge that two unidentified factors leave.
+    fits = run.fit({1: models[1]}, thesis.FACTOR_GIBBS | {"chains": 2})
+    fits |= run.fit({3: models[3]}, NUTS | {"chains": 4})
     panels = {
         f"factor {i + 1} of {k}": {
             "true": data[k]["factors"][:150, i],
