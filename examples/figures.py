@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
+from scipy import stats
 
 import volzoo as vz
 from examples.reproduction import Run
@@ -42,6 +43,14 @@ def overview(run: Run, name: str, caption: str, closes: Any, returns: Any) -> No
             draw_paths(row[0], f"{asset}, prices", closes[asset])
             draw_paths(row[1], "returns", returns[asset])
             vz.plots.autocorrelations(returns[asset], ax=row[2])
+
+
+def against_normal(run: Run, name: str, caption: str, returns: pd.Series) -> None:
+    with run.figure(name, caption, 1, 2) as axes:
+        axes[0].hist(returns, 60)
+        axes[0].set(xlabel="return", ylabel="days")
+        stats.probplot(returns, plot=axes[1])
+        axes[1].set(title="", xlabel="normal quantile", ylabel="return")
 
 
 def marginals(

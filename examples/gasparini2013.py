@@ -61,6 +61,8 @@ def series(run: Run) -> dict[str, pd.Series]:
 def statistics(run: Run) -> Tables:
     caption = "Figures 2.1, 7.1 and 7.2. The prices, the returns and their autocorrelations."
     figures.overview(run, "series", caption, prices(run), series(run))
+    caption = "The rest of Figure 2.1. The returns of IBOVESPA against the normal."
+    figures.against_normal(run, "shape", caption, series(run)["ibovespa"])
     with run.figure("beta", "Figure 5.1. Beta densities, from which the thesis proposes.") as ax:
         grid = np.linspace(0, 1, 200)
         for a, b in ((2, 8), (2, 2), (8, 8), (8, 2)):

@@ -12,7 +12,7 @@ from PIL import Image
 _HERE = Path(__file__).parent
 
 
-def _section(heading: str) -> str:
+def verdicts(heading: str) -> str:
     manual = (_HERE.parent / "docs" / "reproduction.md").read_text(encoding="utf-8")
     text = manual.split(f"\n## {heading}\n")[1].split("\n## ")[0]
     return str(MarkdownIt("js-default").render(text))
@@ -29,7 +29,7 @@ def render(
     pages = jinja2.Environment(loader=jinja2.FileSystemLoader(_HERE), autoescape=True)
     return pages.get_template("page.html").render(
         heading=heading,
-        verdicts=_section(heading),
+        verdicts=verdicts(heading),
         notes=notes,
         tables={
             name: x.to_html(float_format="{:.6g}".format, na_rep="", border=0)

@@ -4,7 +4,6 @@ from itertools import product
 from typing import Any
 
 import pandas as pd
-from scipy import stats
 
 import volzoo as vz
 from examples import figures
@@ -46,13 +45,9 @@ def sp500(run: Run) -> Tables:
     yield "14", vz.describe(y)[STATISTICS].to_frame("value")
     closes = vz.datasets.sp500("2009-10-06", "2017-06-02", prices=True)
     figures.overview(run, "sp500-series", "Figures 1 to 5. The S&P 500 and its returns.", closes, y)
-    with run.figure(
-        "sp500-shape", "Figures 6 and 7. The returns against the normal.", 1, 2
-    ) as axes:
-        axes[0].hist(y, 60)
-        axes[0].set(xlabel="return, %", ylabel="days")
-        stats.probplot(y, plot=axes[1])
-        axes[1].set(title="", xlabel="normal quantile", ylabel="return, %")
+    figures.against_normal(
+        run, "sp500-shape", "Figures 6 and 7. The returns against the normal.", y
+    )
     models = {
         (dist, alpha): thesis.gjr_garch(y, dist, alpha=alpha)
         for dist in DISTS

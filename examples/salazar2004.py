@@ -219,7 +219,7 @@ def volatility(run: Run) -> Tables:
     heights = {
         k: {
             "the printed means": vz.loglik(thesis.sv_lstar(y), printed_values(run, k)).sum().item(),
-            "our posterior, on average": fits[k].log_likelihood["y"].sum("time").mean().item(),
+            "our posterior, by leave-one-out": -vz.criteria(fits[k])["looic"] / 2,
             "linear SV, at its maximum": vz.fit_ml(vz.sv(y, mean="zero"), starts=1).loglik,
         }
         for k, y in data.items()

@@ -36,7 +36,8 @@ def _printed(code: str, page: Path, module: types.ModuleType) -> str:
     shown = io.StringIO()
 
     def show(message: Warning | str, category: type[Warning], *_: object, **__: object) -> None:
-        print(f"{category.__name__}: {message}", file=shown)
+        if issubclass(category, UserWarning):
+            print(f"{category.__name__}: {message}", file=shown)
 
     wide = pd.option_context("display.width", 110, "display.max_columns", 20)
     with contextlib.redirect_stdout(shown), wide, warnings.catch_warnings(action="default"):

@@ -1,40 +1,95 @@
 import re
 import subprocess
 import sys
-from pathlib import Path
 
 import nbclient
 import nbformat
 import pandas as pd
 import pytest
 
-from scripts import api_reference
+import volzoo as vz
+from examples.page import verdicts
+from scripts.manual_examples import PAGES, ROOT, run_page
+from tests.zoo import ZOO
 
-ROOT = Path(__file__).parent.parent
-PAGES = [
-    pytest.param(page, marks=pytest.mark.slow)
-    for page in [*sorted(ROOT.glob("docs/*.md")), ROOT / "models/README.md"]
+THESES = sorted(ROOT.glob("examples/printed/*.csv"))
+FAMILY_SHAPE = [
+    "When to use it",
+    "Equations",
+    "Example",
+    "Priors",
+    "Sampler",
+    "Limits",
+    "References",
 ]
 
 
+def text_of(page):
+    return page.read_text(encoding="utf-8")
+
+
+def named(path):
+    return str(path.relative_to(ROOT))
+
+
 @pytest.mark.parametrize(
-    "page", [ROOT / "README.md", *PAGES], ids=lambda page: str(page.relative_to(ROOT))
+    "page",
+    [pytest.param(x, marks=[pytest.mark.slow] * (x != ROOT / "README.md")) for x in PAGES],
+    ids=named,
 )
-def test_code_runs_and_links_lead_somewhere(page, reference, tmp_path, monkeypatch):
-    text = page.read_text()
-    for target in re.findall(r"\]\(([^)#:]+)[#)]", re.sub(r"(?s)```.*?```", "", text)):
-        assert (page.parent / target).exists()
-    for name in re.findall(r'read_csv\("(\w+\.csv)"', text):
-        reference(name).to_csv(tmp_path / name, index=False)
-    monkeypatch.chdir(tmp_path)
-    code = "\n".join(re.findall(r"```python\n(.*?)```", text, re.DOTALL))
-    exec(compile(code, page.name, "exec"), {"__name__": __name__})
+def test_examples_run_on_packaged_data_and_show_their_output(page, monkeypatch):
+    monkeypatch.delenv("VOLZOO_DATA", raising=False)
+    fresh, figures = run_page(page)
+    assert all(path.exists() for path in figures)
+
+    # Digits, and the warnings that a chain's luck decides, differ between machines.
+    def words(text):
+        return set(
+            re.findall(r"[A-Za-z_]{4,}", re.sub(r"(?m)^ConvergenceWarning.*|```text.*", "", text))
+        )
+
+    assert words(fresh) == words(text_of(page)), "run python -m scripts.manual_examples"
 
 
-def test_the_api_reference_is_current():
-    assert api_reference.PAGE.read_text() == api_reference.reference(), (
-        "run python -m scripts.api_reference"
+def test_links_lead_somewhere_in_the_repository():
+    for page in [*PAGES, ROOT / "CONTRIBUTING.md"]:
+        for target in re.findall(r"\]\(([^)#:]+)[#)]", re.sub(r"(?s)```.*?```", "", text_of(page))):
+            assert (page.parent / target).exists(), (page, target)
+
+
+def test_every_family_has_a_page_of_the_same_shape():
+    zoo = text_of(ROOT / "README.md").split("## The zoo")[1].split("\n## ")[0]
+    assert set(re.findall(r"`(\w+)`", zoo)) == set(ZOO)
+    for page in re.findall(r"(?m)^\| \[.*?\]\((.*?)\)", zoo):
+        text = text_of(ROOT / page)
+        assert re.findall(r"(?m)^## (.*)", text) == FAMILY_SHAPE, page
+        assert all(x in text for x in ("$$", 'title="Output"', "](images/")), page
+
+
+def test_the_gallery_has_every_plot():
+    assert set(re.findall(r"### `(\w+)`", text_of(ROOT / "docs/gallery.md"))) == set(
+        vz.plots.__all__
     )
+
+
+def test_every_citation_is_in_the_bibliography():
+    entries = text_of(ROOT / "docs/bibliography.md").splitlines()
+    for page in PAGES:
+        cited = re.findall(r"([A-Z][\w-]+)(?:'s)?(?: \(|, )((?:19|20)\d\d)[),]", text_of(page))
+        for author, year in cited:
+            assert any(author in x and f"({year})" in x for x in entries), (page, author, year)
+
+
+def test_the_citation_file_has_the_version():
+    assert f"\nversion: {vz.__version__}\n" in text_of(ROOT / "CITATION.cff")
+
+
+@pytest.mark.parametrize("path", THESES, ids=lambda path: path.stem)
+def test_the_kept_page_of_a_thesis_is_a_full_run_with_the_current_verdicts(path):
+    page = text_of(ROOT / f"docs/theses/{path.stem}.html")
+    assert verdicts(re.search("<h1>(.*), reproduced", page)[1]) in page
+    assert "REDUCED RUN" not in page
+    assert all(f"Table {x}<" in page for x in pd.read_csv(path, dtype=str)["table"])
 
 
 @pytest.mark.slow
@@ -48,9 +103,7 @@ def test_notebooks_run(path):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    "path", sorted(ROOT.glob("examples/printed/*.csv")), ids=lambda path: path.stem
-)
+@pytest.mark.parametrize("path", THESES, ids=lambda path: path.stem)
 def test_each_thesis_gives_all_its_tables_without_outside_data(path, tmp_path, monkeypatch):
     monkeypatch.delenv("VOLZOO_DATA", raising=False)
     command = [sys.executable, "-m", f"examples.{path.stem}", "--quick", "--output", tmp_path]

@@ -15,3 +15,7 @@ def logged(log, number, fatal, seed):
     if starts < fatal:
         os.kill(os.getpid(), signal.SIGKILL)
     return xr.DataTree(xr.Dataset({"seed": seed}))
+
+
+def working_folder(seed):
+    return xr.DataTree(xr.Dataset(attrs={"folder": str(Path.cwd())}))

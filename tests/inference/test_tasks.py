@@ -111,3 +111,11 @@ def test_a_study_finds_the_error_of_a_normal_mean():
     np.testing.assert_allclose(study.estimates.loc[100, "sd"], 0.2, rtol=1e-4)
     assert (abs(table["bias"]) < 3.5 * table["bias_se"]).all()
     assert (table["coverage"] > 0.85).all()
+
+
+def test_workers_follow_a_change_of_folder(tmp_path, monkeypatch):
+    for folder in (tmp_path / "first", tmp_path / "second"):
+        folder.mkdir()
+        monkeypatch.chdir(folder)
+        outcomes = run_tasks({0: Task(working_folder, ())}, **QUIET)
+        assert outcomes.results[0].attrs["folder"] == str(folder)

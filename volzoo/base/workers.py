@@ -10,6 +10,7 @@ from collections.abc import Iterable
 from concurrent.futures import Future
 from contextlib import suppress
 from multiprocessing.context import SpawnContext, SpawnProcess
+from pathlib import Path
 from types import ModuleType
 from typing import Any
 
@@ -52,9 +53,17 @@ class FreshProcesses(SpawnContext):
     Process = _FreshProcess
 
 
+def _settle(parent: int, folder: Path) -> None:
+    os.chdir(folder)
+    end_with(parent)
+
+
 def local_pool() -> Any:
-    # Its workers outlive a run, and so does what they have compiled.
-    pool = loky.get_reusable_executor(timeout=300, initializer=end_with, initargs=(os.getpid(),))
+    # Its workers outlive a run, and so does what they have compiled. A change of folder replaces
+    # them, since the old one may be gone, and a task may read a file by a relative path.
+    pool = loky.get_reusable_executor(
+        timeout=300, initializer=_settle, initargs=(os.getpid(), Path.cwd())
+    )
     _pools.add(pool)
     return pool
 
