@@ -34,6 +34,7 @@ plugins:
             docstring_section_style: list
             docstring_options: {warnings: false}
             filters: ["!^_"]
+            force_inspection: true
             separate_signature: true
             show_bases: false
             show_root_full_path: false

@@ -52,6 +52,11 @@ def growing_samples(design: str, sizes: tuple[int, ...], seed: int) -> pd.DataFr
     return pd.concat(tables)
 
 
+def repeated(run: Run, sizes: tuple[int, ...], count: int) -> pd.DataFrame:
+    cases = [(design, sizes) for design in DESIGNS]
+    return pd.concat(run.replicate(growing_samples, {x: x for x in cases}, count).values())
+
+
 def at_sizes(table: pd.DataFrame, *sizes: int) -> pd.DataFrame:
     return table[table.index.str.endswith(tuple(f"= {size}" for size in sizes))]
 
@@ -71,8 +76,8 @@ def against_size(
 
 def convergence(run: Run) -> Tables:
     sizes = tuple(range(500, 20_001, run.size(100, 6500)))
-    results = run.replicate(growing_samples, [(design, sizes) for design in DESIGNS], 1)
-    table = means(pd.concat(results))
+    results = repeated(run, sizes, 1)
+    table = means(results)
     yield "convergence", at_sizes(table, sizes[-1])[["estimate", "error", "se"]]
 
     def draw(ax: Axes, own: pd.DataFrame, truth: float, colour: str, name: str) -> None:
@@ -89,10 +94,8 @@ def convergence(run: Run) -> Tables:
 
 def coverage(run: Run) -> Tables:
     sizes = tuple(range(500, 10_001, run.size(100, 9500)))
-    results = run.replicate(
-        growing_samples, [(design, sizes) for design in DESIGNS], run.size(100, 3)
-    )
-    table = means(pd.concat(results))
+    results = repeated(run, sizes, run.size(100, 3))
+    table = means(results)
     yield "coverage", at_sizes(table, 500, 2000, 10_000)[["full inverse", "diagonal"]]
 
     def draw(ax: Axes, own: pd.DataFrame, truth: float, colour: str, name: str) -> None:
@@ -103,7 +106,7 @@ def coverage(run: Run) -> Tables:
 
     caption = "Figures 2.5, 2.6, 2.15 and 2.16, with EGARCH too. The coverage of 95% intervals."
     against_size(run, "coverage", caption, table, draw)
-    lengths = 2 * Z * pd.concat(results)[["se"]].groupby(level=0, sort=False).median()
+    lengths = 2 * Z * results[["se"]].groupby(level=0, sort=False).median()
 
     def draw_lengths(ax: Axes, own: pd.DataFrame, truth: float, colour: str, name: str) -> None:
         ax.plot(sizes, own["se"], colour, linewidth=1, label=name)

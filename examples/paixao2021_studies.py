@@ -122,12 +122,13 @@ def study(
     """Return, by case, the estimators' means with their errors, and the exact posterior's."""
     cases = [(dist, steps) for dist in DISTS for steps in sizes]
     batch, batches = run.size((BATCH, series // BATCH), (1, 2))
-    exact = run.replicate(posterior_means, [(*x, batch) for x in cases], batches, each=batch)
-    errors = run.replicate(
-        sampler_errors, [(*x, run.size(1000, 200)) for x in cases], run.size(10, 1)
+    exact = run.replicate(
+        posterior_means, {k: (*x, batch) for k, x in enumerate(cases)}, batches, batch
     )
+    draws, count = run.size((1000, 10), (200, 1))
+    errors = run.replicate(sampler_errors, {k: (*x, draws) for k, x in enumerate(cases)}, count)
     results = {}
-    for case, many, few in zip(cases, exact, errors, strict=True):
+    for case, many, few in zip(cases, exact.values(), errors.values(), strict=True):
         table = means(few)
         posterior = means(many).assign(mcse=many["mean"].groupby(level=0).sem()).loc[table.index]
         table.iloc[:, ::2] += posterior[["mean"]].to_numpy()
@@ -184,7 +185,7 @@ def two_runs(y: pd.DataFrame, draws: int, seed: int) -> pd.DataFrame:
 
 def real_spread(run: Run, y: pd.DataFrame) -> pd.DataFrame:
     """Judge the quadratic estimators by repeated runs. Each figure is a median over the parameters."""
-    (stacked,) = run.replicate(two_runs, [(y, run.size(5000, 500))], run.size(6, 1), each=2)
+    stacked = run.replicate(two_runs, {0: (y, run.size(5000, 500))}, run.size(6, 1), each=2)[0]
     runs, rows = stacked.groupby(level=0), {}
     spread = runs.std()
     for name in ("plain", "zoo", "in sample", "other chain"):

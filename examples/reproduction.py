@@ -2,7 +2,7 @@
 
 import argparse
 import os
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -94,13 +94,13 @@ class Run:
     def replicate(
         self,
         function: Callable[..., pd.DataFrame],
-        cases: Sequence[tuple[Any, ...]],
+        cases: Mapping[Any, tuple[Any, ...]],
         count: int,
         each: int = 1,
-    ) -> list[pd.DataFrame]:
+    ) -> dict[Any, pd.DataFrame]:
         """Stack, for each case, the tables of `count` calls of ``function(*case, seed)``.
 
-        One call makes `each` replicates.
+        One call makes `each` replicates. A case's key determines its seeds.
         """
         count = -(-self.replicates // each) if self.replicates else count
         study = function.__name__.replace("_", " ")
@@ -108,15 +108,15 @@ class Run:
         tasks = {
             (k, i): Task(_as_tree, (function, *case))
             for i in range(count)
-            for k, case in enumerate(cases)
+            for k, case in cases.items()
         }
         outcomes = run_tasks(tasks, **self._spread)
-        tables: list[list[pd.DataFrame]] = [[] for _ in cases]
+        tables: dict[Any, list[pd.DataFrame]] = {k: [] for k in cases}
         for (k, _), tree in outcomes.results.items():
             tables[k].append(tree.dataset["value"].to_pandas())
         for cause in outcomes.failures.values():
             self.note(f"A replicate of {study} failed, and is left out. {cause}")
-        return [pd.concat(parts) for parts in tables]
+        return {k: pd.concat(parts) for k, parts in tables.items()}
 
     @contextmanager
     def figure(

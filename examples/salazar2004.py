@@ -135,6 +135,10 @@ def likeliest(
     return given
 
 
+def log_variance(fit: Any) -> Any:
+    return fit.posterior["log_variance"].mean(["chain", "draw"])
+
+
 def log_variance_panels(name: str, y: Any, log_variance: Any) -> dict[str, Any]:
     squares = np.log(y.where(y != 0) ** 2)
     return {
@@ -208,6 +212,8 @@ def volatility(run: Run) -> Tables:
         "4.3": vz.datasets.sp500("2006", prices=True) if us is None else us,
     }
     data = {k: vz.log_returns(run.size(x, x[-500:]), percent=False) for k, x in closes.items()}
+    # A zero return is a holiday, which a low regime of the variance would fit in place of the market.
+    data = {k: y[y != 0] for k, y in data.items()}
     plain = run.fit({k: vz.sv(y, mean="zero") for k, y in data.items()}, PILOT)
     priors = {
         k: thesis.nearly_objective_priors(vz.states(x).values.ravel()) for k, x in plain.items()
@@ -216,14 +222,13 @@ def volatility(run: Run) -> Tables:
     fits = run.fit({"4.1": thesis.sv_lstar(simulated["y"], SV_LSTAR)} | models, NUTS)
     yield "4.1", estimates(fits["4.1"])
     yield from ((k, beside_priors(run, k, fits[k].posterior, priors[k])) for k in data)
-    heights = {
-        k: {
-            "the printed means": vz.loglik(thesis.sv_lstar(y), printed_values(run, k)).sum().item(),
-            "our posterior, by leave-one-out": -vz.criteria(fits[k])["looic"] / 2,
-            "linear SV, at its maximum": vz.fit_ml(vz.sv(y, mean="zero"), starts=1).loglik,
-        }
-        for k, y in data.items()
-    }
+    heights = {}
+    for table, y in data.items():
+        rivals = {"the printed means": (thesis.sv_lstar(y), printed_values(run, table))}
+        for dist in ("normal", "t"):
+            linear = vz.sv(y, mean="zero", dist=dist)
+            rivals[f"linear SV, {dist} errors"] = linear, vz.fit_ml(linear, starts=1).params
+        heights[table] = {name: vz.loglik(*x).sum().item() for name, x in rivals.items()}
     yield "likelihoods", pd.DataFrame(heights)
     fitted = {table: vz.states(fit).squeeze() for table, fit in fits.items()}
     both = {"log variance": {"true": simulated["log_variance"], "fitted": fitted["4.1"]}}
@@ -277,15 +282,26 @@ def americas(run: Run) -> Tables:
     else:
         y = vz.log_returns(closes[:"2001-02-14"], gaps="common")
     y = run.size(y, y[-300:]).pipe(lambda x: (x - x.mean()) / x.std())
-    plain = run.fit({"linear": vz.factor_sv(y, 2, mean="zero")}, PILOT)["linear"]
-    priors = thesis.nearly_objective_priors(vz.states(plain).values)
+    # The posterior has two modes. Short chains of the linear model find the higher one.
+    linear = vz.factor_sv(y, 2, mean="zero")
+    pilots = run.fit({f"chain {i + 1}": linear for i in range(run.size(8, 2))}, PILOT)
+    noises = {k: x.posterior["noise_variance"][0].to_pandas() for k, x in pilots.items()}
+    modes = pd.DataFrame({k: x.mean() for k, x in noises.items()}).T.add_prefix("noise of ")
+    modes["eaic"] = [
+        vz.criteria(x.isel(draw=slice(None, None, 6)))["eaic"] for x in pilots.values()
+    ]
+    yield "modes", modes
+    best = modes["eaic"].idxmin()
+    centre, reach = noises[best].mean().to_numpy(), 6 * noises[best].std().to_numpy()
+    priors = thesis.nearly_objective_priors(log_variance(pilots[best]).values)
+    priors["noise_variance"] = pm.Uniform.dist(np.maximum(centre - reach, 0), centre + reach)
     fit = run.fit({"6.1": thesis.fsv_lstar(y, priors)}, NUTS)["6.1"]
     for table, factor in (("6.1", 1), ("6.2", 2)):
         yield table, beside_priors(run, table, fit.posterior, priors, factor=factor)
     yield "6.3", estimates(fit).filter(regex="loadings|noise", axis=0)
     figures.paths(run, "americas", "Figure 6.1. The standardised returns.", dict(y.items()))
     panels: dict[str, Any] = {}
-    scores, states = vz.factor_scores(fit), vz.states(fit)
+    scores, states = vz.factor_scores(fit), log_variance(fit)
     for i in range(2):
         panels |= log_variance_panels(f"factor {i + 1}", scores[:, i], states[:, i])
     figures.paths(run, "fsv-factors", "Figures 6.2 and 6.3. The factors.", panels, 2)
@@ -303,6 +319,6 @@ if __name__ == "__main__":
             "3.4 forecast": production,
             "4.1 4.2 4.3 likelihoods": volatility,
             "5.1 5.2 5.3": static_factors,
-            "6.1 6.2 6.3": americas,
+            "modes 6.1 6.2 6.3": americas,
         },
     )

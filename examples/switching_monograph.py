@@ -50,8 +50,7 @@ def errors(source: str, seed: int) -> pd.DataFrame:
 
 def simulations(run: Run) -> Tables:
     sources = "garch", "switching"
-    stacks = run.replicate(errors, [(source,) for source in sources], run.size(50, 3))
-    results = dict(zip(sources, stacks, strict=True))
+    results = run.replicate(errors, {source: (source,) for source in sources}, run.size(50, 3))
     for section, stacked in enumerate(results.values(), 1):
         yield f"5.{section}.1", means(stacked)
         yield f"5.{section}.2", stacked.groupby(level=0, sort=False).std()

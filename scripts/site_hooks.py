@@ -26,14 +26,17 @@ _MATHEMATICS = re.compile(
 )
 
 
-def _entries(module_name: str, names: Any) -> str:
+def _entries(module_name: str, names: Any, shown: set[str]) -> str:
+    """Return a directive for each function and class, or a link if it has been `shown`."""
     module, entries = importlib.import_module(module_name), []
     for name in sorted(names, key=str.lower):
         if callable(thing := getattr(module, name)) and hasattr(thing, "__qualname__"):
             home = inspect.getmodule(inspect.unwrap(thing))
+            path = f"{home.__name__ if home and hasattr(home, name) else module_name}.{name}"
             entries.append(
-                f"::: {home.__name__ if home and hasattr(home, name) else module_name}.{name}\n"
+                f"## {name}\n\nSee [`{name}`][{path}].\n" if path in shown else f"::: {path}\n"
             )
+            shown.add(path)
     return "\n".join(entries)
 
 
@@ -42,14 +45,15 @@ def _reference() -> dict[str, str]:
     from volzoo.core.registry import ENTRIES
 
     factories = {name for name, entry in ENTRIES.items() if entry.summary}
+    shown: set[str] = set()
     pages = {
-        "factories": "# Factories\n\n" + _entries("volzoo", factories),
+        "factories": "# Factories\n\n" + _entries("volzoo", factories, shown),
         "functions": "# Functions and results\n\n"
-        + _entries("volzoo", set(volzoo.__all__) - factories),
+        + _entries("volzoo", set(volzoo.__all__) - factories, shown),
     }
     for name in MODULES:
         module = importlib.import_module(f"volzoo.{name}")
-        entries = _entries(module.__name__, module.__all__)
+        entries = _entries(module.__name__, module.__all__, shown)
         pages[name] = f"# volzoo.{name}\n\n{module.__doc__}\n\n{entries}"
     return {f"api/{name}.md": text for name, text in pages.items()}
 
@@ -92,6 +96,7 @@ def on_page_content(content: str, **_: Any) -> str:
     def drawn(found: re.Match[str]) -> str:
         display = "block" if found[1] == "div" else "inline"
         mathml = latex2mathml.converter.convert(html.unescape(found[2]), display=display)
+        mathml = mathml.replace("<mi>log</mi>", '<mo lspace="0.17em" rspace="0.17em">log</mo>')
         return f'<{found[1]} class="arithmatex">{mathml}</{found[1]}>'
 
     return _MATHEMATICS.sub(drawn, content)

@@ -10,7 +10,7 @@ import pytest
 import xarray as xr
 
 import volzoo as vz
-from tests.workers import logged
+from tests.workers import logged, working_folder
 from volzoo.inference.tasks import Task, run_tasks
 
 ROOT, QUIET = Path(__file__).parents[2], {"progressbar": False, "random_seed": 1}

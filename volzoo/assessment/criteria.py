@@ -34,7 +34,7 @@ def _criteria(fit: ZooFit | ModelFit, prefix: str = "") -> tuple[pd.Series, Poin
     if not np.isfinite(flat).all():
         raise InputError(
             "Some draws have no finite likelihood: the posterior is degenerate, as when many returns "
-            "are exactly zero. Heed the fit's warnings."
+            "are exactly zero. See the warnings that the fit gave."
         )
     mean_deviance = -2 * flat.sum(axis=1).mean()
     if not deviance_at_mean <= mean_deviance + error:

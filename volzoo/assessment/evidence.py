@@ -144,7 +144,8 @@ def _of_a_model(draws: xr.Dataset, model: pm.Model, rng: np.random.Generator) ->
     if model.potentials:
         warn(
             f"The marginal likelihood takes the Potential {listed([x.name for x in model.potentials])} "
-            "as a log-likelihood with all its constants. One that cuts the prior is not made up for.",
+            "as a log-likelihood with all its constants. If it cuts the prior instead, "
+            "the result is too low by the log of the share that is kept.",
             DataWarning,
         )
     points = posterior.points_of(posterior.draws_in(draws))

@@ -61,6 +61,7 @@ def warn_if_edited(family: Family) -> None:
     if not _is_current(family):
         warn(
             f"{listed(foreign_classes(family))} builds other equations now than when this result was "
-            "fitted, so the draws may not belong to it. Unless only PyTensor has changed, fit again.",
+            "fitted, so the draws may not belong to it. "
+            "Fit again, unless the only change is a new version of PyTensor.",
             DataWarning,
         )

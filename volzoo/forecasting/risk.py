@@ -141,7 +141,7 @@ def value_at_risk(
 
     At horizon 1 it solves the predictive mixture's distribution function. For later horizons, each
     of the forecast's starts is continued up to 64 times, and the last step is integrated exactly.
-    Under a copula or a skewed multivariate law, the first horizon is simulated too.
+    Under a copula or a skewed multivariate distribution, the first horizon is simulated too.
     A forecast whose `y` has been changed, or cut to some draws, has only its own paths to go by.
 
     Parameters

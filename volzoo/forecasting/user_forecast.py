@@ -77,7 +77,8 @@ class _Ahead:
         self._inputs = [function_of(x, series.draws, series.observed) for x in inputs]
         if any(x[0].ndim == path.ndim for x, path in zip(inputs, self.latents, strict=True)):
             raise InputError(
-                "A latent path cannot be forecast if its own mu varies in time. Add that outside."
+                "A latent path cannot be forecast if its own mu varies in time. "
+                "Add the varying part to the path afterwards."
             )
         self._data = self._longer_data(used, future)
         self._function: Any = None

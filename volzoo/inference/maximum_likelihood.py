@@ -70,7 +70,7 @@ def _estimate(
         message = f"Maximum likelihood did not converge: wherever a search ended, {flaw}."
     elif not converged:
         message = (
-            f"Maximum likelihood did not converge: after {best.iterations} iterations the top is "
+            f"Maximum likelihood did not converge: after {best.iterations} iterations the maximum is "
             f"still about {np.sqrt(best.remaining):.2g} standard errors away. Try more starts, "
             "another method or a smaller model."
         )
@@ -103,7 +103,7 @@ def fit_ml(
     not converge gives a `ConvergenceWarning`, and ``converged=False``. An order or a delay
     that the model would sample is chosen by BIC, and stands in `params` as a coordinate.
 
-    Searches also start from the fits of the smaller models that this one contains. A top at which
+    Searches also start from the fits of the smaller models that this one contains. A maximum at which
     the model has collapsed onto repeated values, or at which EGARCH's filter is not invertible, is
     passed over with a warning.
 

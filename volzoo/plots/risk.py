@@ -33,7 +33,9 @@ def _history(ax: Axes, paths: xr.Dataset, what: str, history: Any, asset: Any) -
     table = as_table("history", history, allow_missing=True)
     past = table[{str(x): x for x in table}.get(str(asset), table.columns[0])]
     if table.shape[1] > 1 and str(past.name) != str(asset):
-        raise InputError(f"history has several columns, and none is {asset!r}. Give that asset's.")
+        raise InputError(
+            f"history has several columns, and none is {asset!r}. Give only that asset's past returns."
+        )
     past = past.fillna(0).cumsum() - past.sum() if what == "cumulative" else past
     time = pd.Index(np.arange(1 - len(past), 1)).append(paths.indexes["horizon"])
     if "date" in paths.coords:

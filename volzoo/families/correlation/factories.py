@@ -70,7 +70,7 @@ def spherical_form(dist: Any, assets: int) -> Any:
     if (spherical := SPHERICAL.get(law.base if skewed else law)) is None:
         raise InputError(
             f"dist {dist!r} has no multivariate form. Choose from 'normal', 't', 'ged', 'skew_normal', "
-            "'skew_t' and 'skew_ged', or give each asset this law by margins=."
+            "'skew_t' and 'skew_ged', or give each asset this distribution by margins=."
         )
     return SkewedVector(assets, spherical(assets)) if skewed else spherical(assets)
 

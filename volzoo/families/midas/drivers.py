@@ -41,7 +41,7 @@ def _periods(argument: str, index: pd.Index) -> pd.PeriodIndex:
 
 def _by_period(argument: str, values: pd.Series) -> pd.Series:
     if len(values) < 3:
-        raise InputError(f"{argument} has only {len(values)} values. Give more.")
+        raise InputError(f"{argument} has only {len(values)} values. Give a longer series.")
     periods = _periods(argument, values.index)
     steps, daily = np.diff(periods.asi8), periods.freqstr in ("D", "B")
     if daily and (values.diff() == 0).mean() > 0.5:

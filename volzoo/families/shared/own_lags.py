@@ -32,7 +32,7 @@ def with_lags(
     padding = presample if isinstance(y, Unobserved) else 0
     if whole.sizes["time"] + padding <= presample:
         raise InputError(
-            f"y is too short: its first {presample} values only serve as lags. Give more."
+            f"y is too short: its first {presample} values only serve as lags. Give more data."
         )
     data = whole.isel(time=slice(presample - padding, None))
     for name in lagged if presample else ():
