@@ -105,6 +105,7 @@ CASES: dict[str, tuple[Callable[..., pm.Model], tuple[int, ...]]] = {
     "ms_garch": (partial(vz.ms_garch, initial_variance=1.0), ()),
     "sw_garch": (partial(vz.sw_garch, initial_variance=1.0), ()),
     "state_space": (partial(vz.state_space, initial_state=([0.0], [[1.0]])), ()),
+    "vector_state_space": (partial(vz.vector_state_space, initial_state=([0, 0], np.eye(2))), (2,)),
     "dcc": (partial(vz.dcc, dist="t", initial_variance=1.0), (2,)),
     "dcc, skew t": (partial(vz.dcc, variance="garch", dist="skew_t", initial_variance=1.0), (2,)),
     "dcc, copula and gaps, independence": (

@@ -25,6 +25,11 @@ def drifting_regression(y: Any, exog: Any, disturbances: str = "switching") -> p
     return vz.state_space(y, exog, volatility=disturbances)
 
 
+def common_shocks(y: Any) -> pm.Model:
+    """Equations (4.1.1) to (4.1.7) with a level for each series. Λ and λ are the two `loadings`."""
+    return vz.vector_state_space(y, "arch")
+
+
 def _two_regimes(name: str) -> tuple[Any, Any]:
     """Add a chain to the model at hand. Return its transition matrix and stationary distribution."""
     transition = pm.Dirichlet(name, np.array([[5.0, 1.0], [1.0, 5.0]]))  # (4.3.8)
@@ -153,4 +158,48 @@ def drifting_regression_scan(y: Any, exog: Any, disturbances: str = "switching")
     with pm.Model() as model:
         add_filter = {"switching": _kim_filter, "arch": _arch_filter}[disturbances]
         add_filter(y, np.c_[np.ones(len(y)), x], mean, covariance)
+    return model
+
+
+def common_shocks_scan(y: Any) -> pm.Model:
+    """`common_shocks`, written out. As in section 4.2, the two shocks are appended to the state."""
+    y = np.asarray(y, dtype=float)
+    n, scale = y.shape[1], y.std(axis=0)
+    levels = np.r_[np.ones(n), 0, 0]
+
+    def step(y: Any, beta: Any, p: Any, squares: Any, *parameters: Any) -> Any:
+        design, selection, r, q, base, alpha = parameters
+        h = (1 - alpha) * base + alpha * squares  # (4.2.1) and (4.2.2)
+        beta = levels * beta  # (4.2.3)
+        p = (
+            np.outer(levels, levels) * p + selection * pt.concatenate([q, h]) @ selection.T
+        )  # (4.2.4)
+        mean, f = design @ beta, design @ p @ design.T + r * np.eye(n)  # (4.2.6)
+        gain = pt.linalg.solve(f, design @ p, assume_a="pos").T
+        beta, p = beta + gain @ (y - mean), p - gain @ design @ p  # (4.2.7) and (4.2.8)
+        squares = beta[n:] ** 2 + pt.diagonal(p)[n:]  # (4.2.9) and (4.2.10)
+        return beta, p, squares, mean, f
+
+    def shock(prefix: str) -> list[Any]:
+        free = pm.Normal(f"free_{prefix}loadings", 0, scale[1:] / scale[0])
+        return [
+            pm.Deterministic(f"{prefix}loadings", pt.concatenate([np.ones(1), free])[:, None]),
+            pm.HalfNormal(f"{prefix}sigma", scale) ** 2,
+            pm.HalfNormal(f"{prefix}common_sigma", scale[0]) ** 2,
+            pm.Uniform(f"{prefix}alpha"),
+        ]
+
+    with pm.Model() as model:
+        loadings, (r, q), bases, alphas = zip(shock(""), shock("state_"), strict=True)
+        design = pt.concatenate([np.eye(n), loadings[0], np.zeros((n, 1))], axis=1)  # (4.1.1)
+        selection = pt.as_tensor(np.eye(n + 2))[:n, -1:].set(loadings[1])  # (4.1.2)
+        vague = np.diag(np.r_[100 * (y**2).mean(axis=0), 0, 0])
+        *_, mean, f = pytensor.scan(
+            step,
+            sequences=[pt.as_tensor(y)],
+            outputs_info=[pt.zeros(n + 2), pt.as_tensor(vague), pt.stack(bases), None, None],
+            non_sequences=[design, selection, r, q, pt.stack(bases), pt.stack(alphas)],
+            return_updates=False,
+        )
+        pm.MvNormal("y", mean, cov=f, observed=y)  # (4.2.11)
     return model

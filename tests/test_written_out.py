@@ -49,6 +49,7 @@ FILTERED = {
     "factor": pair(salazar2004, "factor", FIVE, 2),
     "hamilton": pair(switching_monograph, "markov_switching", Y),
     "kim": pair(switching_monograph, "drifting_regression", Y, PANEL[:, 2], "switching"),
+    "common shocks": pair(switching_monograph, "common_shocks", PANEL[:, 1:]),
     "arch disturbances": pair(switching_monograph, "drifting_regression", Y, PANEL[:, 1:], "arch"),
 }
 
