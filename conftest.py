@@ -1,6 +1,7 @@
 """Fixtures for the tests and for the examples in docstrings."""
 
 import os
+from collections import Counter
 from pathlib import Path
 
 import matplotlib
@@ -13,6 +14,18 @@ from matplotlib import pyplot
 import volzoo as vz
 
 matplotlib.use("agg")
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    seen = Counter()
+    for item in items:
+        if (quick := item.get_closest_marker("quick_cases")) and not item.get_closest_marker(
+            "slow"
+        ):
+            seen[item.function] += 1
+            if seen[item.function] > quick.args[0]:
+                item.add_marker(pytest.mark.slow)
 
 
 @pytest.fixture(scope="session")

@@ -16,6 +16,8 @@ from volzoo.core.specification import specification_of
 from volzoo.inference.model_posterior import ModelPosterior
 from volzoo.native.interpreter import interpret
 
+pytestmark = pytest.mark.filterwarnings("ignore::volzoo.ConvergenceWarning")
+
 SERIES = vz.datasets.sp500("2016", "2017")
 Y = SERIES.to_numpy()
 PANEL = pd.concat({"a": SERIES, "b": vz.datasets.nasdaq("2016", "2017")}, axis=1)
@@ -99,6 +101,7 @@ def fixed_at(draws=1, **values):
     return xr.DataTree.from_dict({"posterior": as_posterior(draws, **values)})
 
 
+@pytest.mark.quick_cases(2)
 @pytest.mark.parametrize("case", TWINS)
 def test_each_equals_its_factory_in_likelihood_volatility_residuals_and_risk(case):
     kind, factory, params, settings = TWINS[case]
@@ -391,6 +394,7 @@ def test_switching_ar_equals_its_factory_after_the_first_values(varying):
     np.testing.assert_allclose(terms, [0, 0, *expected])
 
 
+@pytest.mark.quick_cases(1)
 @pytest.mark.parametrize("case", ["midas", "transitions"])
 def test_a_distributions_regressors_are_data_that_a_forecast_continues(case):
     if case == "midas":

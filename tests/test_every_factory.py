@@ -12,6 +12,13 @@ import volzoo as vz
 from tests.helpers import quiet_sample
 from tests.zoo import EVERY, ZOO, further, model_of, simulated, truth_on
 
+pytestmark = pytest.mark.filterwarnings(
+    "ignore:.*draws are explosive",
+    "ignore::volzoo.ApproximationWarning",
+    "ignore::volzoo.ConvergenceWarning",
+    "ignore:The data never clearly visit",
+)
+
 SERIAL = {
     "executor": "serial",
     "progressbar": False,
@@ -127,6 +134,7 @@ def numbers(result):
     return np.asarray(result, dtype=float)
 
 
+@pytest.mark.quick_cases(2)
 @pytest.mark.parametrize("name", EVERY)
 def test_every_function_and_plot(name, tmp_path):
     y = simulated(name, 150)

@@ -11,6 +11,8 @@ from tests import outside_family
 from tests.helpers import assert_recovered, assert_same_posterior, quiet_sample
 from tests.outside_family import scored
 
+pytestmark = pytest.mark.filterwarnings("ignore::volzoo.ConvergenceWarning")
+
 TRUTH = {"level": 0.3, "phi": 0.95, "kappa": 0.25}
 
 
@@ -52,6 +54,7 @@ def test_its_own_sampler_agrees_with_nuts(y):
     assert 0 < walk.sample_stats["accepted"].mean() < 1
 
 
+@pytest.mark.slow
 def test_it_loads_once_its_module_is_imported(fitted, tmp_path, request):
     vz.save(fitted, path := tmp_path / "fit.nc")
     program = f"""

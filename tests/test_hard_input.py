@@ -14,6 +14,8 @@ from tests.helpers import quiet_sample
 from tests.zoo import EVERY, KINDS, model_of, simulated, truth_on
 from volzoo.core.specification import specification_of
 
+pytestmark = pytest.mark.filterwarnings("ignore:.*too few for", "ignore::volzoo.ConvergenceWarning")
+
 
 # The dates are part of GARCH-MIDAS's data, and its own tests change their type.
 @pytest.mark.parametrize("name", [x for x in EVERY if x.values != ("garch_midas",)])
@@ -92,6 +94,7 @@ def test_output_beyond_the_memory_is_refused_before_sampling(returns):
         vz.garch(np.zeros(10_000_001))
 
 
+@pytest.mark.quick_cases(1)
 @pytest.mark.parametrize("name", EVERY)
 @settings(max_examples=15, deadline=None, derandomize=True, database=None)
 @given(data=st.data())

@@ -28,6 +28,7 @@ def test_a_family_has_at_most_a_dozen_members():
     assert inspect.isabstract(vz.extending.Family)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "family", [pytest.param(x, marks=[] if x == "garch" else pytest.mark.slow) for x in FAMILIES]
 )

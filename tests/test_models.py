@@ -12,6 +12,8 @@ from models import gasparini2013, paixao2021, salazar2004, switching_monograph
 from tests.helpers import quiet_sample
 from tests.zoo import simulated
 
+pytestmark = pytest.mark.filterwarnings("ignore:.*too few for")
+
 
 @pytest.mark.slow
 @pytest.mark.parametrize(

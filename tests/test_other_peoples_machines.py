@@ -36,6 +36,7 @@ def test_all_that_is_imported_is_declared():
     assert {owners[name][0].lower().replace("_", "-") for name in outside} <= declared
 
 
+@pytest.mark.slow
 def test_output_in_cp1252(tmp_path):
     prices = vz.datasets.sp500("2016", "2017", prices=True).rename("日経").to_frame()
     prices.assign(Δ=prices["日経"].values[::-1]).to_csv(tmp_path / "prices.csv")
@@ -59,6 +60,7 @@ def test_output_in_cp1252(tmp_path):
     assert "\\u65e5\\u7d4c" in printed.stdout
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="uses /proc, which nobody can write to")
 def test_a_read_only_home_and_package():
     printed = in_a_new_process(

@@ -79,6 +79,7 @@ def at_random_points(model, count=3):
         )
 
 
+@pytest.mark.quick_cases(5)
 @pytest.mark.parametrize("case", FILTERED)
 def test_the_likelihood_is_the_factorys_and_all_of_it_compiles(case):
     written_out, factory, arguments = FILTERED[case]

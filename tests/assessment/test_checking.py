@@ -69,6 +69,7 @@ def gjr_loglik(y, omega, gamma, deleted=None):
     return total
 
 
+@pytest.mark.slow
 def test_influence_equals_refits_without_each_observation():
     y = vz.simulate(vz.gjr_garch, PARAMS, 60, random_seed=1)["y"].values
     y[20] = -3.0
@@ -89,7 +90,7 @@ def test_influence_equals_refits_without_each_observation():
 
     whole = log_posterior(None)
     exact = [(np.exp(whole) * (whole - log_posterior(t))).sum() for t in range(60)]
-    assert ours.argmax() == np.argmax(exact) == 20
+    assert ours.values.argmax() == np.argmax(exact) == 20
     np.testing.assert_allclose(ours, exact, rtol=0.06)
 
 

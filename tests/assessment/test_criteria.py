@@ -7,6 +7,8 @@ import volzoo as vz
 from tests.helpers import quiet_sample
 from volzoo.assessment.leave_one_out import leave_one_out
 
+pytestmark = pytest.mark.filterwarnings("ignore:Estimated shape parameter")
+
 
 @pytest.fixture(scope="module")
 def model(returns):

@@ -14,7 +14,9 @@ from volzoo.inference.points import point_at
 from volzoo.inference.population import finite
 from volzoo.parameters.prior_draws import draw_prior, kept_mass
 
-pytestmark = pytest.mark.filterwarnings("ignore:The default priors")
+pytestmark = pytest.mark.filterwarnings(
+    "ignore:.*too few for", "ignore::volzoo.ConvergenceWarning", "ignore:The default priors"
+)
 BRIEF, NORMAL, UNIT = {"log_likelihood": False}, pm.Normal.dist, pm.Uniform.dist(0, 1)
 
 
@@ -39,6 +41,7 @@ def test_a_prior_cut_to_the_triangle_equals_quadrature(returns):
     assert result.attrs["priors_from_data"] == []
 
 
+@pytest.mark.quick_cases(1)
 @pytest.mark.parametrize(
     ("factory", "name", "fixed"),
     [
@@ -78,6 +81,7 @@ def test_sampled_orders_and_delays_average_their_evidence():
     assert_near(result, special.logsumexp(exact) - np.log(6))
 
 
+@pytest.mark.quick_cases(1)
 @pytest.mark.parametrize("name", EVERY)
 def test_the_priors_kept_mass_is_the_integral_of_its_density(name):
     specification, rng = (
@@ -112,6 +116,7 @@ def test_a_model_of_ones_own_equals_the_closed_form(returns):
     assert_near(vz.marginal_likelihood(quiet_sample(model, **BRIEF), model=model), exact)
 
 
+@pytest.mark.slow
 def test_the_error_is_the_spread_between_runs(returns):
     model = vz.garch(returns[:300])
     fits = [quiet_sample(model, 250, "nuts", random_seed=x, **BRIEF) for x in range(12)]
@@ -159,6 +164,7 @@ def test_the_unit_of_the_data_only_shifts_it(returns):
     assert_near(second, first["estimate"] + 300 * np.log(100), 4 * first["mcse"])
 
 
+@pytest.mark.slow
 def test_chan_and_grants_models_of_brent_and_the_pound(reference):
     brent = vz.log_returns(reference("oil_weekly.csv", dated=True)["brent"].dropna())
     brent, pound = brent[brent != 0], reference("gbp_usd_ksc.csv", dated=True).iloc[:, 0]

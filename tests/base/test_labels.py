@@ -18,12 +18,16 @@ from tests.helpers import INTERPRETER, at
 from tests.zoo import GARCH, ZOO, model_of
 from volzoo.core.registry import ENTRIES
 
+pytestmark = pytest.mark.filterwarnings(
+    "ignore::volzoo.ConvergenceWarning", "ignore:The design matrix is rank-deficient"
+)
+
 RNG, ASSETS = np.random.default_rng(0), ["oil", "gold", "bonds"]
 DAYS = pd.bdate_range("2020-01-01", periods=130, name="date")
 WHOLE = pd.DataFrame(RNG.normal(size=(130, 3)) * [3, 1, 0.5], DAYS, ASSETS)
 PANEL, Y = WHOLE[:120], WHOLE["gold"][:120]
 X = pd.DataFrame(RNG.random((130, 2)), DAYS, ["a", "b"])
-WEEKLY = X[DAYS.dayofweek == 4]
+WEEKLY = X[DAYS.day_of_week == 4]
 WEIGHTS = pd.Series([0.2, 0.5, 0.3], ASSETS)
 CORRELATION = pd.DataFrame([[1, 0.5, 0.1], [0.5, 1, -0.3], [0.1, -0.3, 1]], ASSETS, ASSETS)
 MARGINS = {

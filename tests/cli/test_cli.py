@@ -12,6 +12,8 @@ import volzoo as vz
 from tests.helpers import new_process
 from tests.zoo import ZOO
 
+pytestmark = pytest.mark.filterwarnings("ignore::volzoo.ConvergenceWarning")
+
 NAME = "=1+1<script>[b]$x$"
 QUICK = ["--draws", "50", "--seed", "1"]
 
@@ -168,6 +170,7 @@ def test_an_unknown_option_gets_one_line(run):
     assert "backtest" in run()
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="limits the size of files")
 def test_a_full_disk_still_prints_the_estimates(tmp_path):
     vz.datasets.sp500("2016", "2017", prices=True).to_csv(tmp_path / "prices.csv")

@@ -68,6 +68,7 @@ def test_risk_takes_a_file_to_a_page_that_starts_with_the_answer(run, tmp_path):
     assert places == sorted(places)
 
 
+@pytest.mark.slow
 def test_weights_are_matched_by_name_in_every_command(run, panel, tmp_path):
     panel.to_csv(tmp_path / "r.csv")
     vz.save(fit := vz.fit_ml(vz.ccc(panel)), tmp_path / "a.nc")

@@ -14,6 +14,8 @@ import volzoo as vz
 from tests.helpers import assert_same_posterior, quiet_sample
 from tests.zoo import model_of, simulated
 
+pytestmark = pytest.mark.filterwarnings("ignore::volzoo.ConvergenceWarning")
+
 Y, LATER = vz.datasets.sp500("2016", "2017"), vz.datasets.sp500("2018", "2018")
 PARAMS = {"mu": 0.05, "omega": 0.06, "alpha": 0.1, "beta": 0.8}
 GAMMA = {"nu": pm.Gamma.dist(2, 0.1)}

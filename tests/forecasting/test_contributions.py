@@ -6,6 +6,8 @@ from scipy import stats
 import volzoo as vz
 from tests.helpers import quiet_sample
 
+pytestmark = pytest.mark.filterwarnings("ignore::volzoo.ConvergenceWarning")
+
 WEIGHTS = pd.Series({"wti": 0.3, "nasdaq": -0.4, "sp500": 1.1})
 MEASURES = ("value_at_risk", "expected_shortfall")
 

@@ -78,6 +78,7 @@ def test_egarch_has_nelsons_two_step_variance(returns):
     assert "infinite" in heavy["expected_variance"].attrs["note"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("build", "params"),
     [
@@ -103,6 +104,7 @@ def test_simulated_variances_agree_with_analytic_ones(returns, build, params):
     ).all()
 
 
+@pytest.mark.quick_cases(2)
 @pytest.mark.parametrize("name", EVERY)
 def test_paths_follow_the_mixture_and_new_data_continue_the_filter(name):
     y = simulated(name, 260)

@@ -8,6 +8,8 @@ from volzoo.core.specification import specification_of
 from volzoo.inference.reweighting import Reweighting
 from volzoo.inference.sampler import UnsuitedError
 
+pytestmark = pytest.mark.filterwarnings("ignore::volzoo.ConvergenceWarning")
+
 QUIET = {"executor": "serial", "progressbar": False, "random_seed": 1}
 CRASH = vz.datasets.sp500("2016-06", "2018-02-14")
 

@@ -24,6 +24,7 @@ def test_one_step_risk_has_the_closed_form(returns, nu):
     assert vz.expected_shortfall(paths).item() == pytest.approx(scale * shortfall - 0.1, rel=1e-5)
 
 
+@pytest.mark.slow
 def test_cumulative_risk_grows_as_the_root_of_time(returns):
     paths = vz.forecast(at(vz.garch(returns), FLAT, 100_000), 9, random_seed=1)
     z = stats.norm.ppf(0.95)

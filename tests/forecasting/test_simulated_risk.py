@@ -26,6 +26,7 @@ def test_the_default_error_is_below_one_percent(idata):
     assert 0 < risk["mcse"][-1] < 0.01 * risk[-1]
 
 
+@pytest.mark.quick_cases(2)
 @pytest.mark.parametrize("cumulative", [True, False])
 @pytest.mark.parametrize("measure", [vz.value_at_risk, vz.expected_shortfall])
 def test_the_reported_error_is_the_spread_over_seeds(idata, measure, cumulative):
@@ -61,6 +62,7 @@ def test_more_paths_lower_the_error(idata):
     assert errors[0] / errors[1] == pytest.approx(4, rel=0.25)
 
 
+@pytest.mark.quick_cases(1)
 @pytest.mark.parametrize("name", EVERY)
 def test_the_integrated_last_step_agrees_with_plain_paths(name):
     y = simulated(name, 100)

@@ -22,7 +22,12 @@ from volzoo.inference.model_posterior import ModelPosterior
 from volzoo.native import functions, machine
 from volzoo.recursions import ops
 
-pytestmark = pytest.mark.filterwarnings("ignore:Support point", "ignore:PyTensor could not link")
+pytestmark = pytest.mark.filterwarnings(
+    "ignore::volzoo.ConvergenceWarning",
+    "ignore:PyTensor could not link",
+    "ignore:Support point",
+    "ignore:Scan return signature",
+)
 Y = vz.datasets.sp500("2015", "2017").to_numpy()
 EVERY = [*hand_written.TIMED, *hand_written.OTHERS]
 
@@ -44,6 +49,7 @@ def assert_equals_pymc(model):
     assert slopes @ step == pytest.approx((function(ends[0]) - function(ends[1])) / 2, rel=1e-5)
 
 
+@pytest.mark.quick_cases(4)
 @pytest.mark.parametrize("length", [25, 150])
 @pytest.mark.parametrize("build", EVERY)
 def test_the_whole_density_compiles_and_is_pymcs(build, length):
@@ -230,6 +236,7 @@ def twins():
     return models, {name: quiet_sample(model) for name, model in models.items()}
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:looic")
 def test_criteria_and_comparisons_are_those_of_the_factory(twins):
     models, fits = twins

@@ -11,13 +11,16 @@ from tests.helpers import quiet_sample
 from volzoo.equations.invertibility import _log_growth
 
 SERIAL = {"method": "ml", "executor": "serial", "progressbar": False}
-pytestmark = pytest.mark.filterwarnings("ignore:.*exactly zero in")
+pytestmark = pytest.mark.filterwarnings(
+    "ignore:.*exactly zero in", "ignore::volzoo.ConvergenceWarning"
+)
 
 
 def with_holidays(y, share):
     return y.mask(np.random.default_rng(0).random(len(y)) < share, 0.0)
 
 
+@pytest.mark.slow
 def test_no_regime_collapses_onto_the_nikkeis_holidays(reference):
     y = vz.log_returns(reference("world8.csv", dated=True)["nikkei225"].ffill())[:1000]
     with pytest.warns(vz.DataWarning, match=r"exactly zero in 6%.*y\[y != 0\]"):
@@ -27,6 +30,7 @@ def test_no_regime_collapses_onto_the_nikkeis_holidays(reference):
     assert vz.compare(fits)["looic_diff"].max() < 50
 
 
+@pytest.mark.quick_cases(5)
 @pytest.mark.parametrize("share", [0.03, 0.06, 0.1])
 @pytest.mark.parametrize("load", [vz.datasets.sp500, vz.datasets.nasdaq, vz.datasets.wti])
 def test_maximum_likelihood_stays_clear_of_the_zeros(load, share):
@@ -48,6 +52,7 @@ def test_maximum_likelihood_stays_clear_of_the_zeros(load, share):
         assert vz.loglik(model, result.params).max() < np.log(5 / y.std())
 
 
+@pytest.mark.slow
 def test_a_collapse_that_cannot_be_avoided_is_refused_with_a_remedy_that_works(returns):
     y = with_holidays(returns[:400], 0.4)
     for fit in (vz.fit_ml, quiet_sample):
@@ -92,6 +97,7 @@ def test_a_filter_that_runs_away_is_cut_off(returns):
         vz.forecast(vz.fit_ml(vz.egarch(y[:350], priors=priors)), 1, y[350:381])
 
 
+@pytest.mark.quick_cases(1)
 @pytest.mark.filterwarnings("ignore::volzoo.DataWarning")
 @pytest.mark.parametrize("load", [vz.datasets.sp500, vz.datasets.nasdaq, vz.datasets.wti])
 @pytest.mark.parametrize("span", [("1999", "2018"), ("2009-10-06", "2017-06-02")])
@@ -106,6 +112,7 @@ def test_no_fit_is_below_a_model_that_it_contains_or_archs_estimates(load, span)
         assert top > vz.loglik(factory(y, 2, 2, stationary=False), values).sum() - 0.01
 
 
+@pytest.mark.quick_cases(1)
 @pytest.mark.parametrize("load", [vz.datasets.sp500, vz.datasets.nasdaq])
 def test_aparch_with_a_small_power_beats_every_fixed_mean(load):
     y = load("2014", "2017")

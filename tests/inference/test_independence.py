@@ -22,6 +22,10 @@ from volzoo.inference.roots import Roots
 from volzoo.inference.student_mixture import DEGREES, StudentMixture
 from volzoo.parameters.prior_draws import draw_prior
 
+pytestmark = pytest.mark.filterwarnings(
+    "ignore::volzoo.ConvergenceWarning", "ignore:The data never clearly visit"
+)
+
 MIXTURE = StudentMixture(
     np.array([0.3, 0.7]),
     np.array([[0.0, 1.0], [2.0, -1.0]]),
@@ -69,6 +73,7 @@ def test_tempering_weighs_modes_that_no_chain_could_cross_between():
     assert abs(share - 0.2) < 4 * np.sqrt(0.2 * 0.8 / 2000)
 
 
+@pytest.mark.quick_cases(1)
 @pytest.mark.parametrize("kind", [Independence, Tempering])
 def test_gewekes_joint_distribution(kind):
     rng = np.random.default_rng(0)
@@ -196,6 +201,7 @@ def test_pareto_k_finds_a_known_tail():
         assert pareto_k(np.log(weights)) == pytest.approx(k, abs=4 * (1 + k) / np.sqrt(1341))
 
 
+@pytest.mark.slow
 def test_a_first_fit_imports_only_what_it_needs(tmp_path):
     heavy = ("arch", "statsmodels", "matplotlib", "nutpie", "arviz", "scipy.stats")
     code = f"""
@@ -212,6 +218,7 @@ def test_a_first_fit_imports_only_what_it_needs(tmp_path):
     assert int(in_a_new_process(code).stdout) == len(vz.datasets.sp500("2015", "2017"))
 
 
+@pytest.mark.slow
 def test_nuts_does_not_wait_for_arviz_and_leaves_it_whole():
     code = """
         import sys

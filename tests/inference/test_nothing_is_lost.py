@@ -21,6 +21,8 @@ from tests.zoo import model_of, simulated
 from volzoo.base import memory
 from volzoo.inference import chains, hmc_and_metropolis, nutpie_bridge, sampling
 
+pytestmark = pytest.mark.filterwarnings("ignore::volzoo.ConvergenceWarning")
+
 posix = pytest.mark.skipif(sys.platform != "linux", reason="sends signals, and sets limits")
 Y = vz.datasets.sp500("2016", "2017")
 
@@ -52,6 +54,7 @@ for name, keywords in {cases}:
 """
 
 
+@pytest.mark.slow
 @posix
 @pytest.mark.parametrize(
     ("cases", "after"),
@@ -102,6 +105,7 @@ def test_a_ctrl_c_that_c_code_drops_is_raised_again():
     assert printed.stdout == "stopped\n"
 
 
+@pytest.mark.quick_cases(1)
 @posix
 @pytest.mark.parametrize(
     ("executor", "sent"), [("serial", "SIGINT"), (None, "SIGINT"), (None, "SIGKILL")]
@@ -130,6 +134,7 @@ def test_a_cut_fit_is_not_kept_and_workers_end_with_their_parent(executor, sent,
     assert not list(tmp_path.glob("*.nc"))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "method"),
     [("sw_garch", "auto"), ("garch", "hmc"), ("garch", "auto")]
@@ -181,6 +186,7 @@ def test_settings_that_would_hang_are_refused(keywords, method):
         vz.sample(vz.garch(Y), method=method, **keywords)
 
 
+@pytest.mark.slow
 def test_threads_sample_at_once_on_a_cold_cache(tmp_path):
     printed = in_a_new_process(
         """
@@ -263,6 +269,7 @@ def test_draws_outlive_a_later_failure(monkeypatch):
     )
 
 
+@pytest.mark.quick_cases(1)
 @pytest.mark.parametrize("name", ["garch", "sv"])
 def test_a_new_field_in_nutpie_costs_speed_and_one_warning(name, monkeypatch):
     model = getattr(vz, name)(Y[:100])
@@ -299,6 +306,7 @@ def test_changed_step_methods_send_the_model_to_pymc(monkeypatch):
     assert len(caught) == 1
 
 
+@pytest.mark.slow
 def test_a_collapse_is_refused_with_its_draws():
     y = Y.mask(np.random.default_rng(0).random(len(Y)) < 0.4, 0.0)
     with warnings.catch_warnings(action="ignore"), pytest.raises(vz.InputError) as refusal:

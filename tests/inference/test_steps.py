@@ -14,6 +14,7 @@ def model(returns):
     return vz.garch(returns[:500])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("keywords", "accept"),
     [

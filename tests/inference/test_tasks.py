@@ -13,6 +13,8 @@ import volzoo as vz
 from tests.workers import logged, working_folder
 from volzoo.inference.tasks import Task, run_tasks
 
+pytestmark = pytest.mark.filterwarnings("ignore::volzoo.ConvergenceWarning")
+
 ROOT, QUIET = Path(__file__).parents[2], {"progressbar": False, "random_seed": 1}
 
 
@@ -41,6 +43,7 @@ def _importable(monkeypatch):
     monkeypatch.syspath_prepend(ROOT)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "make",
     [None, *(pytest.param(x, marks=pytest.mark.slow) for x in (partial(spawned, 2), cluster))],

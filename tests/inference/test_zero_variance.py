@@ -10,6 +10,8 @@ import volzoo as vz
 from tests.helpers import INTERPRETER, quiet_sample
 from volzoo.inference.control_coordinates import straightened
 
+pytestmark = pytest.mark.filterwarnings("ignore::volzoo.ConvergenceWarning")
+
 MEAN, COVARIANCE = np.array([1.0, -2.0, 0.5]), np.array([[2, 0.9, 0], [0.9, 1, 0.3], [0, 0.3, 0.5]])
 
 

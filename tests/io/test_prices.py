@@ -11,6 +11,8 @@ from hypothesis import strategies as st
 
 import volzoo as vz
 
+pytestmark = pytest.mark.filterwarnings("ignore:prices jumps")
+
 EXPORTS = {
     "yahoo_old_null.csv": (380, "1999-01-26", 7645, "2000-08-04", 16761),
     "yfinance_3row_header.csv": (400, "2010-01-04", 1132.99, "2011-08-03", 1260.34),

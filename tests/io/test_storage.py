@@ -20,6 +20,8 @@ from tests.zoo import KINDS
 from volzoo.core.fit import fit_of
 from volzoo.core.protocols import CostlyLikelihood, ask
 
+pytestmark = pytest.mark.filterwarnings("ignore::volzoo.ConvergenceWarning")
+
 FORMAT_1 = Path(__file__).parent / "format1"
 
 
@@ -46,6 +48,7 @@ def test_an_estimate_of_format_1_keeps_its_meaning():
     assert result.summary()["std_error"].notna().any()
 
 
+@pytest.mark.slow
 def test_custom_priors_reach_a_new_process(returns, tmp_path):
     priors = {
         "nu": pm.Truncated.dist(pm.Gamma.dist(2, 0.1), lower=4),

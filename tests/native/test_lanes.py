@@ -12,6 +12,8 @@ from volzoo.native.lanes import Lanes
 from volzoo.native.vector_math import VECTOR
 from volzoo.recursions import recur
 
+pytestmark = pytest.mark.filterwarnings("ignore:.*too few for")
+
 QUICK = ["garch", "egarch", "ms_garch", "lstar"]
 FILTERED = [x for x in ZOO if x not in ("sv_lstar", "factor_sv")]
 

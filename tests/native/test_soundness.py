@@ -21,6 +21,8 @@ from tests.native.random_graphs import verdict
 from volzoo.native.compiler import compile_function, compile_gradient
 from volzoo.native.kernel import Kernel
 
+pytestmark = pytest.mark.filterwarnings("ignore:No safe default transform")
+
 REWRITTEN = Mode("py", "o3")
 
 

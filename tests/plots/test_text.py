@@ -66,6 +66,7 @@ def collisions(figure):
     return cut + [(a, b) for (a, x), (b, y) in combinations(boxes, 2) if x.overlaps(y)]
 
 
+@pytest.mark.quick_cases(7)
 @pytest.mark.parametrize("name", vz.plots.__all__)
 def test_no_text_overlaps_or_leaves_the_figure(name):
     ax = np.ravel(PLOTS[name](getattr(vz.plots, name)))[0]

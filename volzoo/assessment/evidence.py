@@ -208,7 +208,9 @@ def marginal_likelihood(
 
     Examples
     --------
-    >>> vz.marginal_likelihood(idata).index.tolist()
+    >>> priors = {"omega": pm.HalfNormal.dist(0.5)}
+    >>> fit = vz.sample(vz.garch(returns, mean="zero", priors=priors), random_seed=1, progressbar=False)
+    >>> vz.marginal_likelihood(fit).index.tolist()
     ['estimate', 'mcse']
     """
     result = _estimate(idata, model, np.random.default_rng(random_seed))

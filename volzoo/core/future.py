@@ -43,7 +43,7 @@ def _is_open(time: pd.Index, index: pd.Index) -> np.ndarray:
         return flags
     span, step = (ours[-1] - ours[0]).days, np.median(_steps(ours))
     if step <= 7 and span >= 7 * _CYCLES:
-        flags &= theirs.dayofweek.isin(ours.dayofweek)
+        flags &= theirs.day_of_week.isin(ours.day_of_week)
     if step < 0.9 and span >= _CYCLES and len(set(ours.time)) * _CYCLES <= len(ours):
         flags &= pd.Index(theirs.time).isin(ours.time)
     return flags

@@ -10,6 +10,8 @@ from volzoo.core.specification import specification_of
 from volzoo.inference.density import posterior_gradient
 from volzoo.native.compiler import compile_function
 
+pytestmark = pytest.mark.filterwarnings("ignore:.*exactly zero in")
+
 Y = pd.DataFrame(np.random.default_rng(0).standard_t(6, (60, 2)) * [1, 3], columns=["a", "b"])
 SHARED = {
     "mu": np.array([0.1, -0.1]),

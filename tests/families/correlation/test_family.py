@@ -100,6 +100,7 @@ def test_likelihood_and_paths_equal_a_plain_loop(factory, name, keywords, params
     )
 
 
+@pytest.mark.quick_cases(2)
 @each
 def test_compiled_form_equals_scan(factory, name, keywords, params):
     assert_compiled_equals_scan(lambda: factory(Y[:25], name, **keywords, mean="zero"))
@@ -183,6 +184,7 @@ def test_paixaos_three_asset_design_is_recovered(dist):
     assert_recovered(result, truth, reach=np.inf, weak=["beta", "dcc_beta"])
 
 
+@pytest.mark.slow
 def test_every_verb_works(panel):
     dynamic, constant = (
         quiet_sample(factory(panel, dist="t"), 500) for factory in (vz.dcc, vz.ccc)

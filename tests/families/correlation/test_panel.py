@@ -57,6 +57,7 @@ def reference(y, params, keywords):
     )
 
 
+@pytest.mark.quick_cases(2)
 @pytest.mark.filterwarnings("ignore::volzoo.ApproximationWarning")
 @pytest.mark.parametrize("name", CASES)
 def test_likelihood_paths_and_gradient_equal_a_plain_loop(name):
@@ -117,6 +118,7 @@ def test_tails_equal_scipys(name, nus):
             np.testing.assert_allclose(found[2], found[0], atol=1e-8)
 
 
+@pytest.mark.quick_cases(2)
 @pytest.mark.filterwarnings("ignore::volzoo.ApproximationWarning")
 @pytest.mark.parametrize("name", ["twelve", "wide, gaps", "copula, gaps", "skew t", "two lags"])
 def test_simulation_and_filter_agree(name):

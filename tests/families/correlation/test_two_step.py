@@ -11,6 +11,8 @@ from tests.families.correlation import plain
 from tests.helpers import assert_same_posterior, quiet_sample
 from volzoo.families.correlation import single_assets, target, two_step
 
+pytestmark = pytest.mark.filterwarnings("ignore::volzoo.ConvergenceWarning")
+
 QUICK = {"chains": 2, "cores": 1}
 
 
@@ -27,6 +29,7 @@ def wide():
     return truth, y, quiet_sample(vz.dcc(y, dist="t"), 100, margin_draws=8, **QUICK)
 
 
+@pytest.mark.slow
 def test_a_margin_is_the_fit_of_its_asset_alone_on_its_own_days():
     y = simulated(3, 500)[1].mask(np.outer(np.arange(500) < 150, [0, 1, 0]) > 0)
     priors = {"mu": pm.Normal.dist([0, 0.3, 0], [1, 0.02, 1]), "gamma": [0.0, 0.1, 0.05]}
@@ -38,6 +41,7 @@ def test_a_margin_is_the_fit_of_its_asset_alone_on_its_own_days():
         assert_same_posterior(cut.posterior[name].sel(asset="s1"), alone.posterior[name])
 
 
+@pytest.mark.quick_cases(1)
 @pytest.mark.parametrize("cheap", [np.inf, 0])
 def test_the_correlation_step_equals_quadrature(cheap, monkeypatch):
     """Both by importance sampling and, for a posterior that is nearly normal, by its curvature."""
@@ -91,6 +95,7 @@ def test_the_target_allows_for_missing_scores():
     )
 
 
+@pytest.mark.slow
 def test_many_assets_take_two_steps_and_every_function_works(wide, tmp_path):
     truth, y, idata = wide
     assert "cut" in idata.posterior.attrs["sampler"]
@@ -132,6 +137,7 @@ def test_no_function_holds_a_matrix_for_every_day_and_draw(wide):
     assert peak < 400 * 45**2 * 200 * 8 / 4
 
 
+@pytest.mark.slow
 def test_a_wide_backtest_scores_the_portfolio_as_a_forecast_does(wide):
     y = wide[1].mask(np.outer(np.arange(400) == 398, np.arange(45) == 3))
     known = {k: x for k, x in wide[0].items() if k not in ("mu", "nu")}

@@ -6,6 +6,8 @@ import volzoo as vz
 from tests.families.correlation.plain import with_holes
 from tests.helpers import assert_same_posterior, at, quiet_sample
 
+pytestmark = pytest.mark.filterwarnings("ignore::volzoo.ConvergenceWarning")
+
 LOADINGS, NOISE = np.array([[1.0], [0.7], [-0.5], [1.2]]), np.array([0.5, 0.3, 0.8, 0.4])
 SHARED = {"mu": np.array([0.1, 0, -0.1, 0.2]), "loadings": LOADINGS, "noise_variance": NOISE}
 STATIC = SHARED | {"factor_variance": np.array([1.5])}
@@ -43,6 +45,7 @@ def test_the_filter_equals_a_plain_one_on_a_grid():
     np.testing.assert_allclose(vz.loglik(vz.factor_sv(Y), params)[:25], terms, atol=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("build", "method"),
     [

@@ -52,11 +52,13 @@ def test_likelihood_equals_a_plain_loop(name, keywords, params):
     np.testing.assert_allclose(vz.loglik(getattr(vz, name)(Y, **keywords), params), expected, 1e-8)
 
 
+@pytest.mark.quick_cases(5)
 @each
 def test_compiled_form_equals_scan(name, keywords, params):
     assert_compiled_equals_scan(lambda: getattr(vz, name)(Y, **keywords))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", [5, 9, 11])
 def test_pymc_sees_the_same_density(case):
     name, keywords, _ = CASES[case]

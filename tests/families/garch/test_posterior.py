@@ -68,6 +68,7 @@ def test_posteriordb_reference_posterior(reference):
         assert_same_posterior(posterior[ours], draws[theirs].to_numpy().reshape(10, -1))
 
 
+@pytest.mark.quick_cases(2)
 @pytest.mark.parametrize(
     ("name", "omega_in_percent"),
     [
@@ -87,6 +88,7 @@ def test_decimals_percent_and_basis_points_give_one_posterior(returns, name, ome
             assert_same_posterior(converted[0][parameter], other[parameter])
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("error::pymc.exceptions.ImplicitFreezeWarning")
 def test_plain_pymc_gives_the_same_posterior_and_predicts(returns, idata):
     model = vz.gjr_garch(returns, dist="t")

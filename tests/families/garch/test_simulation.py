@@ -17,6 +17,7 @@ def implied(model, params):
     return {name: x.item() for name, x in vz.properties(tree, model=model).items()}
 
 
+@pytest.mark.quick_cases(10)
 @each
 def test_simulated_series_follow_their_equation(name, keywords, params):
     keywords = keywords | {"initial_variance": 1.5}
@@ -81,6 +82,7 @@ def test_higher_order_gjr_moments_equal_a_long_simulation(returns):
     assert_mean(y**4, result["kurtosis"] * result["unconditional_variance"] ** 2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "extra", "level"),
     [

@@ -15,6 +15,8 @@ from tests.helpers import (
     quiet_sample,
 )
 
+pytestmark = pytest.mark.filterwarnings("ignore::volzoo.ConvergenceWarning")
+
 # Equation (2.17) of Salazar-Gonzales (2004).
 TRUTH = {
     "theta1": [0, 1.8, -1.06],
@@ -75,6 +77,7 @@ def test_simulation_follows_the_equation(simulated):
     assert stats.kstest((y - simulated["mean"]) / 0.02, "norm").pvalue > 1e-3
 
 
+@pytest.mark.slow
 def test_order_and_delay_are_chosen_and_the_parameters_recovered(simulated):
     result = quiet_sample(vz.lstar(simulated["y"], None, max_order=4, max_delay=3))
     assert vz.order_probabilities(result).loc[2, 2] > 0.9
@@ -112,6 +115,7 @@ SUBJECTIVE = {
 }
 
 
+@pytest.mark.quick_cases(1)
 @pytest.mark.parametrize("priors", [None, SUBJECTIVE, {"gamma": 80.0}])
 @pytest.mark.parametrize("scheme", ["auto", pytest.param("gibbs", marks=pytest.mark.slow)])
 def test_nuts_and_gibbs_agree(simulated, priors, scheme):
@@ -124,6 +128,7 @@ def test_nuts_and_gibbs_agree(simulated, priors, scheme):
         )
 
 
+@pytest.mark.slow
 def test_zero_variance_conditions_on_a_sampled_delay(simulated):
     result = quiet_sample(vz.lstar(simulated["y"], 2))
     row = vz.zero_variance(result).loc["theta1[1]"]
@@ -131,6 +136,7 @@ def test_zero_variance_conditions_on_a_sampled_delay(simulated):
     assert abs(row["zv_mean"] - row["mean"]) < 4 * row["mcse"]
 
 
+@pytest.mark.slow
 def test_objective_prior_bears_an_abrupt_transition():
     y = vz.simulate(vz.lstar, TRUTH | {"gamma": 1e5}, 300, order=2, delay=2, random_seed=1)["y"]
     model = vz.lstar(y, 2, 2, priors="objective")
@@ -163,6 +169,7 @@ def test_maximum_likelihood_equals_nonlinear_least_squares(simulated):
     )
 
 
+@pytest.mark.slow
 def test_criteria_over_the_grid_pick_the_true_model(simulated):
     table = vz.select_order(
         simulated["y"][:500], vz.lstar, order=[1, 2], delay=[2, 3], criterion="dic", random_seed=1

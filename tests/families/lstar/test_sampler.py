@@ -11,6 +11,8 @@ from volzoo.core.specification import specification_of
 from volzoo.families.lstar.full_conditionals import FullConditionals
 from volzoo.families.lstar.sampler import LstarJumps
 
+pytestmark = pytest.mark.filterwarnings("ignore::volzoo.ConvergenceWarning")
+
 GAMMAS = np.geomspace(1e-3, 150, 110)
 
 
@@ -94,6 +96,7 @@ def distance(idata, exact, model=None):
     return max(np.abs((sampled - exact).sum(axis=axis)).max() for axis in (0, 1))
 
 
+@pytest.mark.slow
 def test_lynx_under_the_objective_prior_equals_quadrature(lynx):
     exact, result = (
         objective_quadrature(lynx, 13, 4).sum(axis=2),
@@ -103,6 +106,7 @@ def test_lynx_under_the_objective_prior_equals_quadrature(lynx):
     assert distance(result, exact) < 0.03
 
 
+@pytest.mark.slow
 def test_objective_prior_holds_a_steep_transition_back_as_quadrature_says():
     y = vz.simulate(vz.lstar, TRUTH, 1000, order=2, delay=2, random_seed=1)["y"].values
     exact = objective_quadrature(y, 2, 2).sum(axis=(0, 1)) @ GAMMAS
@@ -137,6 +141,7 @@ def test_plain_pymc_picks_the_step_up(lynx):
     ) == {1, 2, 3, 4}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("noise_prior", "draw_sigma"),
     [

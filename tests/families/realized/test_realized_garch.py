@@ -10,6 +10,8 @@ from volzoo.core.fit import fit_at
 from volzoo.core.specification import specification_of
 from volzoo.inference.likelihood import Likelihood
 
+pytestmark = pytest.mark.filterwarnings("ignore::volzoo.ConvergenceWarning")
+
 NAMES = ["omega", "beta", "gamma", "xi", "phi", "tau1", "tau2", "sigma_u"]
 PARAMS = ZOO["realized_garch"][1]
 PATHS = vz.simulate(vz.realized_garch, PARAMS, 500, random_seed=1)

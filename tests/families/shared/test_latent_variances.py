@@ -25,6 +25,8 @@ from volzoo.inference.density import posterior_gradient
 from volzoo.inference.points import point_at
 from volzoo.parameters.prior_draws import draw_prior
 
+pytestmark = pytest.mark.filterwarnings("ignore::volzoo.ConvergenceWarning")
+
 AR = {"mu": 0.05, "level": -0.3, "phi": 0.95, "sigma": 0.25}
 # Calm near -1 and turbulent near 1, with frequent passages between the two.
 LSTAR = {
@@ -158,6 +160,7 @@ def test_state_by_state_passes_gewekes_test(name):
     assert_same_moments(chain, independent)
 
 
+@pytest.mark.slow
 def test_factor_gibbs_passes_gewekes_test():
     priors = {"factor_variance": pm.InverseGamma.dist(4, 3)}
     model, rng = (

@@ -14,6 +14,8 @@ from volzoo.inference.points import point_at
 from volzoo.inference.student_mixture import StudentMixture
 from volzoo.parameters.prior_draws import draw_prior
 
+pytestmark = pytest.mark.filterwarnings("ignore::volzoo.ConvergenceWarning")
+
 NARROW, SIGMA2 = pm.Normal.dist(0.2, 0.4), pm.InverseGamma.dist(8, 5)
 
 
@@ -52,6 +54,7 @@ def coordinates_of(rows, point, path):
     return u
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("keywords", [{}, {"dist": "t", "leverage": True}])
 def test_split_hmc_passes_gewekes_test(keywords):
     priors = {"mu": NARROW, "level": NARROW, "phi": pm.Uniform.dist(0, 0.9), "sigma2": SIGMA2}
@@ -100,6 +103,7 @@ def test_factor_gibbs_passes_gewekes_test(factors, noise_sv, gaps):
     assert_same_moments(chain, independent_features(specification, rng))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "build",
     [

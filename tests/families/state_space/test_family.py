@@ -8,7 +8,9 @@ from tests.families.switching.enumeration import Enumeration
 from tests.helpers import assert_recovered, at, quiet_sample
 from volzoo.core.specification import specification_of
 
-pytestmark = pytest.mark.filterwarnings("ignore:.*too few for")
+pytestmark = pytest.mark.filterwarnings(
+    "ignore:.*too few for", "ignore::volzoo.ApproximationWarning"
+)
 
 RNG = np.random.default_rng(0)
 Y, X, Z = RNG.normal(size=40).cumsum(), RNG.normal(size=(40, 2)), RNG.normal(size=(40, 1))

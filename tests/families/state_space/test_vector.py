@@ -11,7 +11,9 @@ import volzoo as vz
 from tests.helpers import assert_compiled_equals_scan, assert_recovered, at, quiet_sample
 from tests.zoo import ZOO, simulated
 
-pytestmark = pytest.mark.filterwarnings("ignore:.*too few for")
+pytestmark = pytest.mark.filterwarnings(
+    "ignore:.*too few for", "ignore::volzoo.ApproximationWarning"
+)
 
 RNG = np.random.default_rng(0)
 Y, H, Z = RNG.normal(size=(40, 3)).cumsum(0), RNG.normal(size=(40, 3, 2)), RNG.normal(size=(40, 1))

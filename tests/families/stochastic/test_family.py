@@ -96,6 +96,7 @@ def test_grid_follows_a_crash_and_a_nearly_integrated_variance(returns):
         mass = mass @ moves
 
 
+@pytest.mark.slow
 def test_maximum_likelihood_is_close_to_exact_and_says_that_it_is_not(returns):
     model = vz.sv(returns)
     with pytest.warns(vz.ApproximationWarning):

@@ -9,6 +9,8 @@ from scipy import stats
 import volzoo as vz
 from tests.helpers import assert_compiled_equals_scan, at
 
+pytestmark = pytest.mark.filterwarnings("ignore:.*too few for")
+
 RNG = np.random.default_rng(0)
 Y = vz.datasets.sp500("2017-06", "2018").reset_index(drop=True)[-160:].reset_index(drop=True)
 X, Z = (pd.DataFrame(RNG.normal(size=(len(Y), 2)), columns=["a", "b"]) for _ in range(2))

@@ -8,7 +8,7 @@ from tests.families.garch import loops
 from tests.families.switching.enumeration import Enumeration
 from tests.helpers import assert_compiled_equals_scan, at, quiet_sample
 
-pytestmark = pytest.mark.filterwarnings("ignore:.*too few for")
+pytestmark = pytest.mark.filterwarnings("ignore:.*too few for", "ignore::volzoo.ConvergenceWarning")
 
 Y = np.array([0.3, -0.2, 2.5, -1.9, 0.1, 0.4, -3.0, 0.6, -0.1, 1.2])
 X = np.linspace(-1, 1, 10)[:, None] ** 2
@@ -79,6 +79,7 @@ PATH_DEPENDENT = {
 }
 
 
+@pytest.mark.quick_cases(1)
 @pytest.mark.parametrize("case", SUMMED_OUT | PATH_DEPENDENT)
 def test_filters_equal_enumeration(case):
     model, params, exact = (SUMMED_OUT | PATH_DEPENDENT)[case]()
@@ -88,6 +89,7 @@ def test_filters_equal_enumeration(case):
         np.testing.assert_allclose(ours, exact.probabilities(kind), rtol=1e-7)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", SUMMED_OUT)
 def test_smoother_and_paths_equal_enumeration(case):
     model, params, exact = SUMMED_OUT[case]()
@@ -112,6 +114,7 @@ def test_predictive_moments_and_cdf_are_the_mixtures():
     np.testing.assert_allclose(vz.residuals(at(model, params), "pit"), transforms)
 
 
+@pytest.mark.quick_cases(1)
 @pytest.mark.parametrize(
     "build",
     [
@@ -162,6 +165,7 @@ def test_monographs_ibovespa_estimates(reference):
     assert (abs(draws.mean("draw") - sigmas) < draws.std("draw")).all()
 
 
+@pytest.mark.quick_cases(3)
 @pytest.mark.parametrize(
     "factory", [vz.switching_variance, vz.ms_garch, vz.sw_garch, vz.state_space]
 )

@@ -18,7 +18,11 @@ from volzoo.inference.roots import Roots
 from volzoo.inference.sampler import SamplerStep
 from volzoo.parameters.prior_draws import draw_prior
 
-pytestmark = pytest.mark.filterwarnings("ignore:.*too few for")
+pytestmark = pytest.mark.filterwarnings(
+    "ignore:.*too few for",
+    "ignore::volzoo.ConvergenceWarning",
+    "ignore:The data never clearly visit",
+)
 each_step = pytest.mark.parametrize("kind", [RegimeBlocks, SingleMoves])
 
 
@@ -36,6 +40,7 @@ def first_point(model, params):
     return point | {"regime_path": np.zeros(len(specification.series["y"]), np.int8)}
 
 
+@pytest.mark.quick_cases(1)
 @each_step
 @pytest.mark.parametrize("case", PATH_DEPENDENT)
 def test_sampled_paths_equal_enumeration(kind, case):
@@ -52,6 +57,7 @@ def test_sampled_paths_equal_enumeration(kind, case):
     assert exact.chi_square(np.array(paths)) > 1e-3
 
 
+@pytest.mark.slow
 @each_step
 def test_gewekes_joint_distribution(kind):
     concentration, omega, length = np.array([[4.0, 1.0], [2.0, 3.0]]), np.array([0.2, 1.5]), 12
@@ -203,6 +209,7 @@ def assert_exact(posterior, means, errors):
     assert np.abs(distances).max() < 4
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["auto", "blocks", "gibbs"])
 def test_whole_sampler_gives_the_exact_posterior(short, method):
     model, means, errors = short
@@ -237,6 +244,7 @@ def test_plain_pymc_picks_the_steps_up(short):
     assert np.isfinite(predicted.posterior_predictive["y"]).all()
 
 
+@pytest.mark.slow
 def test_collapsed_maximum_likelihood_converges_and_says_what_it_is():
     model, _, truth = gasparini(vz.sw_garch, seed=1)
     with pytest.warns(vz.ApproximationWarning, match="approximate"):

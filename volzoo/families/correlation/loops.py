@@ -99,15 +99,16 @@ def retreat(
         for i in range(len(u)):
             moves[i] = a * moves[i] + (g * falls[i] if u[i] < 0 else 0.0)
         if precision is not None:
-            along_spread = np.zeros_like(spread)
+            along_spread = np.zeros(spread.shape)
             for p, i in enumerate(absent):
                 for r in range(p + 1):
                     slope = later[i * (i + 1) // 2 + absent[r]]
                     along_spread[p, r] = (a + g / 2) * slope
                     along_weights[1] += slope * spread[p, r]
                     along_weights[3] += slope * spread[p, r] / 2
-            pulls = spread @ moves[absent] if len(absent) else moves[:0]
-            along_block = spread @ along_spread @ spread if len(absent) else spread
+            block = np.ascontiguousarray(spread)
+            pulls = block @ moves[absent] if len(absent) else moves[:0]
+            along_block = block @ along_spread @ block if len(absent) else block
             for p, i in enumerate(absent):
                 for j in range(len(u)):
                     along_precision[i, j] -= pulls[p] * u[j]

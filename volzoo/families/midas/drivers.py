@@ -34,8 +34,8 @@ def _periods(argument: str, index: pd.Index) -> pd.PeriodIndex:
     frequency = next((x for most, x in _PERIODS.items() if gap <= most), "Y")
     if frequency == "W":
         # Holidays move labels, which are then late at the start of a week, or early at its end.
-        day = np.bincount(dates.dayofweek).argmax()
-        frequency = f"W-{_WEEKDAYS[day - 1 if day in (0, 6) else dates.dayofweek.max()]}"
+        day = np.bincount(dates.day_of_week).argmax()
+        frequency = f"W-{_WEEKDAYS[day - 1 if day in (0, 6) else dates.day_of_week.max()]}"
     return dates.to_period(frequency)
 
 
