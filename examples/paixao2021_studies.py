@@ -63,8 +63,8 @@ def simulated_model(dist: str, steps: int | None, rng: np.random.Generator) -> A
         y = vz.simulate(vz.gjr_garch, univariate_truth(dist), steps, dist=dist, random_seed=rng)
         return thesis.gjr_garch(y["y"], dist, variance=1000)
     truth = DCC | {"normal": {}, "t": {"nu": 6.0}, "ged": {"nu": 1.0}}[dist]
-    y = vz.simulate(vz.dcc, truth, 1500, dist=dist, random_seed=rng)["y"]
-    return thesis.dcc_gjr_garch(y, dist, initial_variance=1.0)
+    y = vz.simulate(vz.dcc, truth, 1500, dist=dist, random_seed=rng)
+    return thesis.dcc_gjr_garch(y["y"], dist, initial_variance=1.0)
 
 
 def quick_draws(model: Any, steps: int | None, effort: int, rng: Any) -> pd.DataFrame:

@@ -68,13 +68,12 @@ def beside_priors(
     prior["threshold"] = prior["threshold"].reshape(40_000, -1)[:, labels.get("factor", 1) - 1]
     caption = f"Priors and posteriors of the transition in Table {table}."
     with run.figure(f"priors-{table}", caption, 1, 2) as axes:
-        for ax, name, scale in zip(axes, prior, (np.log10, np.asarray), strict=True):
+        for ax, name in zip(axes, prior, strict=True):
             both = {"prior": prior[name], "posterior": own[name].values.ravel()}
-            bins = np.linspace(
-                *np.quantile(scale(np.concatenate([*both.values()])), [1e-3, 0.999]), 40
-            )
+            shown = {k: np.log10(x) if name == "gamma" else x for k, x in both.items()}
+            low, high = np.quantile(np.concatenate([*shown.values()]), [0.001, 0.999])
             for label, x in both.items():
-                ax.hist(scale(x), bins, density=True, alpha=0.5, label=label)
+                ax.hist(shown[label], 40, (low, high), density=True, alpha=0.5, label=label)
                 for share in (5, 50, 95):
                     summary.loc[name, f"{label} {share}%"] = np.percentile(x, share)
             ax.set(xlabel="log₁₀ γ" if name == "gamma" else "threshold c", ylabel="density")
@@ -224,7 +223,9 @@ def volatility(run: Run) -> Tables:
     yield from ((k, beside_priors(run, k, fits[k].posterior, priors[k])) for k in data)
     heights = {}
     for table, y in data.items():
-        rivals = {"the printed means": (thesis.sv_lstar(y), printed_values(run, table))}
+        rivals: dict[str, Any] = {
+            "the printed means": (thesis.sv_lstar(y), printed_values(run, table))
+        }
         for dist in ("normal", "t"):
             linear = vz.sv(y, mean="zero", dist=dist)
             rivals[f"linear SV, {dist} errors"] = linear, vz.fit_ml(linear, starts=1).params
