@@ -187,7 +187,7 @@ def real_spread(run: Run, y: pd.DataFrame) -> pd.DataFrame:
     """Judge the quadratic estimators by repeated runs. Each figure is a median over the parameters."""
     stacked = run.replicate(two_runs, {0: (y, run.size(5000, 500))}, run.size(6, 1), each=2)[0]
     runs, rows = stacked.groupby(level=0), {}
-    spread = runs.std()
+    spread, limit = runs.std(), stats.t.ppf(0.995, runs.size().iloc[0] - 1)
     for name in ("plain", "zoo", "in sample", "other chain"):
         gains = spread["plain"] / spread[name]
         # Slopes from another chain add no bias, so that estimator is the yardstick.
@@ -199,6 +199,6 @@ def real_spread(run: Run, y: pd.DataFrame) -> pd.DataFrame:
             "least": gains.min(),
             "reported gain": (runs["plain se"].mean() / runs[f"{name} se"].mean()).median(),
             "spread / reported": (spread[name] / runs[f"{name} se"].mean()).median(),
-            "biased at 1%": (z.abs() > stats.t.ppf(0.995, runs.size().iloc[0] - 1)).sum(),
+            "biased at 1%": (z.abs() > limit)[z.notna()].sum(min_count=1),
         }
     return pd.DataFrame(rows).T

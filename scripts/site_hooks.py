@@ -12,6 +12,8 @@ import latex2mathml.converter
 from mkdocs.structure.files import File, Files
 from nbconvert import MarkdownExporter
 
+from volzoo.core.registry import ENTRIES
+
 ROOT = Path(__file__).resolve().parent.parent
 # The files outside docs/ that the site shows, with their places in it.
 PLACES = {
@@ -41,15 +43,12 @@ def _entries(module_name: str, names: Any, shown: set[str]) -> str:
 
 
 def _reference() -> dict[str, str]:
-    import volzoo
-    from volzoo.core.registry import ENTRIES
-
+    names = set(importlib.import_module("volzoo").__all__)
     factories = {name for name, entry in ENTRIES.items() if entry.summary}
     shown: set[str] = set()
     pages = {
         "factories": "# Factories\n\n" + _entries("volzoo", factories, shown),
-        "functions": "# Functions and results\n\n"
-        + _entries("volzoo", set(volzoo.__all__) - factories, shown),
+        "functions": "# Functions and results\n\n" + _entries("volzoo", names - factories, shown),
     }
     for name in MODULES:
         module = importlib.import_module(f"volzoo.{name}")

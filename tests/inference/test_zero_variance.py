@@ -143,7 +143,10 @@ def test_unbiased_with_honest_errors_over_thirty_runs(returns, series):
         bias = (means.mean(axis=0) - long["mean"]) / np.hypot(stats.sem(means), long["mcse"])
         spread = means.std(axis=0, ddof=1) / np.sqrt((errors**2).mean(axis=0))
         ratios = np.quantile([table["variance_ratio"].median() for table in tables], [0, 0.5, 1])
-        print(order, bias.round(1).tolist(), spread.round(2), ratios.round())
+        real = np.var([table["mean"] for table in tables], axis=0) / means.var(axis=0)
+        typical = means.std(axis=0, ddof=1) / np.median(errors, axis=0)
+        print(order, bias.round(1).tolist(), spread.round(2), typical.round(2), ratios.round())
+        print("real variance ratio", np.median(real).round())
         assert (np.abs(bias) < 4).all()
         # The central 99.9% of a standard deviation estimated from 30 normal values.
         low, high = np.sqrt(stats.chi2.ppf([0.0005, 0.9995], 29) / 29)
