@@ -276,6 +276,7 @@ def regression():
     return model, quiet_sample(model), x, y
 
 
+@pytest.mark.slow
 def test_a_regression_with_garch_errors_is_recovered_and_forecast(regression):
     model, idata, x, y = regression
     assert_near(idata, {"slope": 0.7, "omega": 0.1, "alpha": 0.15, "beta": 0.75}, 0.07)
@@ -394,7 +395,7 @@ def test_switching_ar_equals_its_factory_after_the_first_values(varying):
     np.testing.assert_allclose(terms, [0, 0, *expected])
 
 
-@pytest.mark.quick_cases(1)
+@pytest.mark.slow
 @pytest.mark.parametrize("case", ["midas", "transitions"])
 def test_a_distributions_regressors_are_data_that_a_forecast_continues(case):
     if case == "midas":

@@ -58,6 +58,7 @@ def test_a_model_keeps_its_form_whatever_is_selected_later(name, built_on_scan, 
     assert forms == [built_on_scan] * 2
 
 
+@pytest.mark.quick_cases(2)
 @pytest.mark.parametrize(
     ("name", "warns"),
     [("sv", False), ("gjr_garch", False), ("state_space", True), ("sw_garch", True)],

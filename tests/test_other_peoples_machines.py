@@ -87,6 +87,7 @@ def test_a_read_only_home_and_package():
     assert printed.stdout.split()[-1] == "20"
 
 
+@pytest.mark.quick_cases(2)
 @pytest.mark.parametrize(
     "build",
     [

@@ -107,6 +107,7 @@ def test_switching_models_have_the_factorys_joint_density(equation):
         np.testing.assert_allclose([terms["y"].sum(), terms["markov_chain"]], expected, rtol=1e-9)
 
 
+@pytest.mark.quick_cases(1)
 @pytest.mark.parametrize("delay", [1, 2])
 @pytest.mark.parametrize("name", ["sv_lstar", "fsv_lstar"])
 def test_latent_models_have_the_factorys_joint_density(name, delay):

@@ -13,6 +13,7 @@ from volzoo.core.specification import specification_of
 PARAMS = {"mu": 0.0, "omega": 0.1, "alpha": 0.05, "gamma": 0.3, "beta": 0.7}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("dist", "printed"), [("normal", 0.7719), ("t", 0.0833), ("ged", 0.1517)])
 def test_evalues_are_near_paixaos(returns, dist, printed):
     fitted = quiet_sample(vz.gjr_garch(returns, dist=dist), log_likelihood=False)

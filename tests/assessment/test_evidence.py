@@ -60,6 +60,7 @@ def test_latent_states_are_integrated_out(returns, factory, name, fixed):
     assert_near(result, special.logsumexp(exact) - np.log(80))
 
 
+@pytest.mark.slow
 def test_sampled_orders_and_delays_average_their_evidence():
     y = np.log10(vz.datasets.lynx())
     priors = {
@@ -81,7 +82,7 @@ def test_sampled_orders_and_delays_average_their_evidence():
     assert_near(result, special.logsumexp(exact) - np.log(6))
 
 
-@pytest.mark.quick_cases(1)
+@pytest.mark.slow
 @pytest.mark.parametrize("name", EVERY)
 def test_the_priors_kept_mass_is_the_integral_of_its_density(name):
     specification, rng = (

@@ -142,6 +142,7 @@ def test_a_model_prints_its_priors_and_links_only_what_is_tied():
     )
 
 
+@pytest.mark.quick_cases(2)
 @pytest.mark.parametrize(
     "name", ["gjr_garch", "switching_variance", "sv", "dcc", "lstar", "factor"]
 )

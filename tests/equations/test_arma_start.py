@@ -7,6 +7,7 @@ from tests.helpers import assert_compiled_equals_scan, quiet_sample
 from volzoo.core.fit import fit_of
 
 
+@pytest.mark.quick_cases(2)
 @pytest.mark.parametrize(
     ("ar", "ma"),
     [

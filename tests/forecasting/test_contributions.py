@@ -39,6 +39,7 @@ def test_contributions_are_weights_times_derivatives_and_sum_to_the_total(paths,
     assert (found[f"{name}_mcse"][1:] > 0).all()
 
 
+@pytest.mark.slow
 def test_simulated_contributions_meet_the_normal_formula_within_their_errors(panel):
     fit = vz.fit_ml(vz.factor(panel, mean="zero"))
     paths, sigma = vz.forecast(fit, 4, random_seed=1), vz.covariances(fit)[0].to_pandas()

@@ -28,6 +28,7 @@ def test_carried_draws_follow_a_crash_to_the_posterior_of_a_new_fit():
     assert distance(fit.draws) < 4 < distance(old)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("window", "step"), [(None, 1), (300, 3)])
 def test_a_carried_backtest_equals_full_refits(window, step):
     model, plan = vz.gjr_garch(CRASH), {"window": window, "refit_every": step, **QUIET}

@@ -53,6 +53,7 @@ def test_pooled_forecasts_mix_their_distributions(returns):
         )
 
 
+@pytest.mark.quick_cases(2)
 @pytest.mark.parametrize("name", EVERY)
 def test_value_at_risk_covers_simulated_data(name):
     y = simulated(name, 6100)

@@ -26,7 +26,7 @@ def test_the_default_error_is_below_one_percent(idata):
     assert 0 < risk["mcse"][-1] < 0.01 * risk[-1]
 
 
-@pytest.mark.quick_cases(2)
+@pytest.mark.slow
 @pytest.mark.parametrize("cumulative", [True, False])
 @pytest.mark.parametrize("measure", [vz.value_at_risk, vz.expected_shortfall])
 def test_the_reported_error_is_the_spread_over_seeds(idata, measure, cumulative):

@@ -24,7 +24,6 @@ from volzoo.recursions import ops
 
 pytestmark = pytest.mark.filterwarnings(
     "ignore::volzoo.ConvergenceWarning",
-    "ignore:PyTensor could not link",
     "ignore:Support point",
     "ignore:Scan return signature",
 )
@@ -155,6 +154,7 @@ def assert_exact(idata, y=WALK, link=lambda x: x):
     assert abs(row["mean"] - np.average(grid, weights=np.exp(logs - logs.max()))) < 4 * row["mcse"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["auto", "hmc", "metropolis"])
 def test_every_method_gives_the_exact_posterior_with_all_its_groups(method, monkeypatch):
     monkeypatch.setattr(pm, "sample", lambda *_, **__: pytest.fail("PyMC sampled"))

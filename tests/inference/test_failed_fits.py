@@ -112,7 +112,7 @@ def test_no_fit_is_below_a_model_that_it_contains_or_archs_estimates(load, span)
         assert top > vz.loglik(factory(y, 2, 2, stationary=False), values).sum() - 0.01
 
 
-@pytest.mark.quick_cases(1)
+@pytest.mark.slow
 @pytest.mark.parametrize("load", [vz.datasets.sp500, vz.datasets.nasdaq])
 def test_aparch_with_a_small_power_beats_every_fixed_mean(load):
     y = load("2014", "2017")

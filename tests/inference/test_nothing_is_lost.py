@@ -105,7 +105,7 @@ def test_a_ctrl_c_that_c_code_drops_is_raised_again():
     assert printed.stdout == "stopped\n"
 
 
-@pytest.mark.quick_cases(1)
+@pytest.mark.slow
 @posix
 @pytest.mark.parametrize(
     ("executor", "sent"), [("serial", "SIGINT"), (None, "SIGINT"), (None, "SIGKILL")]

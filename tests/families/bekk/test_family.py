@@ -154,6 +154,7 @@ def test_the_truth_is_recovered():
     assert_recovered(result, SHARED | FULL)
 
 
+@pytest.mark.quick_cases(1)
 @pytest.mark.parametrize("assets", [2, 4])
 def test_the_edge_of_the_region_is_where_the_persistence_is_one(assets):
     """Also for a G whose largest eigenvalues are complex, and for matrices too large to unroll."""

@@ -77,6 +77,7 @@ def test_likelihood_paths_and_gradient_equal_a_plain_loop(name):
         assert gradient @ step == pytest.approx(change, rel=1e-5, abs=1e-10)
 
 
+@pytest.mark.quick_cases(1)
 @pytest.mark.parametrize("name", ["twelve", "copula, gaps", "two lags"])
 def test_pymc_sees_the_same_likelihood(name):
     y, model, params, keywords = case(name)

@@ -41,7 +41,7 @@ def test_a_margin_is_the_fit_of_its_asset_alone_on_its_own_days():
         assert_same_posterior(cut.posterior[name].sel(asset="s1"), alone.posterior[name])
 
 
-@pytest.mark.quick_cases(1)
+@pytest.mark.slow
 @pytest.mark.parametrize("cheap", [np.inf, 0])
 def test_the_correlation_step_equals_quadrature(cheap, monkeypatch):
     """Both by importance sampling and, for a posterior that is nearly normal, by its curvature."""
@@ -153,6 +153,7 @@ def test_a_wide_backtest_scores_the_portfolio_as_a_forecast_does(wide):
     np.testing.assert_allclose(found["log_score"][0], np.add(terms[-3:], [0, np.nan, 0]), rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_a_folder_resumes_and_repeats_nothing(tmp_path, monkeypatch):
     model = vz.dcc(simulated(3, 300)[1], dist="t", margins="t", var=1)
     settings = {"method": "two_step", "margin_draws": 2, "folder": tmp_path, "random_seed": None}

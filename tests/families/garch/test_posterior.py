@@ -50,6 +50,7 @@ def test_paixaos_posterior_means(returns, dist):
     assert max(distances.values()) < 0.3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dist", CRITERIA)
 def test_paixaos_criteria(returns, dist):
     model = vz.gjr_garch(returns, dist=dist, priors={"alpha": 0.0}, initial_variance=1.0)
@@ -68,7 +69,7 @@ def test_posteriordb_reference_posterior(reference):
         assert_same_posterior(posterior[ours], draws[theirs].to_numpy().reshape(10, -1))
 
 
-@pytest.mark.quick_cases(2)
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "omega_in_percent"),
     [

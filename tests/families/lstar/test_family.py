@@ -115,7 +115,7 @@ SUBJECTIVE = {
 }
 
 
-@pytest.mark.quick_cases(1)
+@pytest.mark.slow
 @pytest.mark.parametrize("priors", [None, SUBJECTIVE, {"gamma": 80.0}])
 @pytest.mark.parametrize("scheme", ["auto", pytest.param("gibbs", marks=pytest.mark.slow)])
 def test_nuts_and_gibbs_agree(simulated, priors, scheme):

@@ -52,6 +52,7 @@ MODELS = {
 }
 
 
+@pytest.mark.quick_cases(2)
 @pytest.mark.parametrize("name", MODELS)
 def test_guided_density_is_the_posterior_with_its_jacobian(name):
     specification, rng = specification_of(MODELS[name]()), np.random.default_rng(0)

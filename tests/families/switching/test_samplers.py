@@ -40,7 +40,7 @@ def first_point(model, params):
     return point | {"regime_path": np.zeros(len(specification.series["y"]), np.int8)}
 
 
-@pytest.mark.quick_cases(1)
+@pytest.mark.slow
 @each_step
 @pytest.mark.parametrize("case", PATH_DEPENDENT)
 def test_sampled_paths_equal_enumeration(kind, case):
@@ -107,6 +107,7 @@ def test_gewekes_joint_distribution(kind):
     assert (np.abs(np.mean(chained, axis=0) - direct.mean(axis=0)) < 4 * errors).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", PATH_DEPENDENT)
 def test_merging_is_unbiased_however_coarse_and_its_weighted_paths_are_exact(case):
     model, params, exact = PATH_DEPENDENT[case]()
