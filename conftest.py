@@ -1,5 +1,6 @@
 """Fixtures for the tests and for the examples in docstrings."""
 
+import gc
 import os
 from collections import Counter
 from pathlib import Path
@@ -26,6 +27,11 @@ def pytest_collection_modifyitems(items):
             seen[item.function] += 1
             if seen[item.function] > quick.args[0]:
                 item.add_marker(pytest.mark.slow)
+
+
+def pytest_sessionfinish():
+    # Collecting so many graphs takes seconds, after which xdist would interrupt its worker.
+    gc.freeze()
 
 
 @pytest.fixture(scope="session")
