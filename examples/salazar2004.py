@@ -289,7 +289,7 @@ def americas(run: Run) -> Tables:
     noises = {k: x.posterior["noise_variance"][0].to_pandas() for k, x in pilots.items()}
     modes = pd.DataFrame({k: x.mean() for k, x in noises.items()}).T.add_prefix("noise of ")
     modes["eaic"] = [
-        vz.criteria(x.isel(draw=slice(None, None, 6)))["eaic"] for x in pilots.values()
+        vz.criteria(x.isel(draw=slice(None, None, run.size(6, 2))))["eaic"] for x in pilots.values()
     ]
     yield "modes", modes
     best = modes["eaic"].idxmin()
