@@ -100,3 +100,10 @@ def test_the_regime_plot_shows_the_returns():
     (twin,) = [x for x in ax.figure.axes if x is not ax]
     assert twin.get_ylabel() == "return of sp500, %"
     assert twin.dataLim.intervaly == pytest.approx([Y.min(), Y.max()])
+
+
+def test_a_legend_of_capitals_stays_inside_the_figure():
+    rates = vz.datasets.euro_rates("2010", "2010")[["AUD", "NZD", "CAD", "MXN"]]
+    ax = vz.plots.correlations(vz.fit_ml(vz.factor(rates)))
+    ax.figure.draw_without_rendering()
+    assert ax.get_legend().get_window_extent().x1 <= ax.figure.bbox.x1

@@ -98,18 +98,19 @@ def legend(ax: Axes, *others: Axes) -> Axes:
     handles, names = zip(*pairs, strict=True)
     drop = (_LEGEND_DROP * rcParams["font.size"] + rcParams["xtick.major.size"]) / 72
     below = transforms.ScaledTranslation(0, -drop, ax.figure.dpi_scale_trans)
-    ax.legend(
-        handles,
-        names,
-        frameon=False,
-        ncols=max(
-            int(_LETTERS_AN_INCH * ax.figure.bbox.width / ax.figure.dpi)
-            // (5 + max(map(len, names))),
-            1,
-        ),
-        loc="upper left",
-        bbox_to_anchor=(0, 0),
-        bbox_transform=ax.transAxes + below,
-        borderaxespad=0,
-    )
+    letters = int(_LETTERS_AN_INCH * ax.figure.bbox.width / ax.figure.dpi)
+    # Capitals are wider than that estimate allows, so the legend is measured too.
+    for columns in range(max(letters // (5 + max(map(len, names))), 1), 0, -1):
+        drawn = ax.legend(
+            handles,
+            names,
+            frameon=False,
+            ncols=columns,
+            loc="upper left",
+            bbox_to_anchor=(0, 0),
+            bbox_transform=ax.transAxes + below,
+            borderaxespad=0,
+        )
+        if drawn.get_window_extent().width <= 0.9 * ax.figure.bbox.width:
+            break
     return ax
