@@ -100,10 +100,13 @@ class MixtureFamily(
             "variance": variance,
         }
 
+    def component_log_densities(self, values: Tensors, prediction: Tensors, y: Any) -> Any:
+        z = (y - prediction["location"]) / prediction["scale"]
+        return self.innovations.log_density(z, values) - pt.log(prediction["scale"])
+
     def heights(self, values: Tensors, prediction: Tensors, y: Any) -> tuple[Any, Any]:
         """Return each component's density over the largest, and the largest's logarithm."""
-        z = (y - prediction["location"]) / prediction["scale"]
-        logs = self.innovations.log_density(z, values) - pt.log(prediction["scale"])
+        logs = self.component_log_densities(values, prediction, y)
         largest = disconnected_grad(logs.max())
         return pt.exp(logs - largest) + TINY, largest
 

@@ -246,10 +246,9 @@ def state_space(
     check_choice("volatility", volatility, _VOLATILITIES)
     data = univariate(y, returns=False, allow_missing=True)
     data = _with_design(data, exog, design, flag("intercept", intercept))
-    data = _with_fixed(data, fixed_exog, intercept=intercept and design is None)
-    system, data = _system(
-        data, evolution, drift, selection, initial_state, bool(intercept) and design is None
-    )
+    has_level = bool(intercept) and design is None
+    data = _with_fixed(data, fixed_exog, intercept=has_level)
+    system, data = _system(data, evolution, drift, selection, initial_state, has_level)
     family = StateSpace(system=system, **_form(data, volatility, regimes, priors))
     return build_mixture(family, data, y)
 

@@ -8,12 +8,10 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 import xarray as xr
-from pytensor.gradient import disconnected_grad
 
 from volzoo.core.family import Arrays, Predictive
 from volzoo.core.future import Future
 from volzoo.core.protocols import Layout, SeveralAssets
-from volzoo.families.shared.regime_mixture import TINY
 from volzoo.families.state_space.family import StateSpace
 from volzoo.families.state_space.system import VAGUE, outer, times
 from volzoo.parameters import Known, Parameter, between
@@ -186,12 +184,10 @@ class VectorStateSpace(StateSpace, SeveralAssets):
             "predicted": weight.sum(axis=0),
         }
 
-    def heights(self, values: Tensors, prediction: Tensors, y: Any) -> tuple[Any, Any]:
+    def component_log_densities(self, values: Tensors, prediction: Tensors, y: Any) -> Any:
         z = _whitened(prediction["factor"], y - prediction["location"])
         scales = (prediction["factor"] * np.eye(self.assets)).sum(axis=-1)
-        logs = (self.innovations.log_density(z, values) - pt.log(scales)).sum(axis=-1)
-        largest = disconnected_grad(logs.max())
-        return pt.exp(logs - largest) + TINY, largest
+        return (self.innovations.log_density(z, values) - pt.log(scales)).sum(axis=-1)
 
     def _expected_squares(
         self, values: Tensors, state: Tensors, factor: Any, z: Any, row: Tensors
