@@ -8,7 +8,7 @@ from tests.helpers import finite_differences
 from volzoo.base.components import from_json
 from volzoo.core.specification import specification_of
 from volzoo.native.compiler import compile_function
-from volzoo.parameters import Prior
+from volzoo.parameters import Interval, Parameter, ParameterSpace, Prior, between
 from volzoo.parameters.prior_draws import draw_prior
 
 CASES = {
@@ -116,3 +116,20 @@ def test_a_prior_that_cannot_be_written_down_still_works(returns):
     mixture = pm.Mixture.dist([0.5, 0.5], [pm.Normal.dist(3, 0.001), pm.Normal.dist(3, 0.002)])
     model = vz.garch(returns[:50], priors={"mu": mixture})
     assert pm.draw(model["mu"], mode="FAST_COMPILE", random_seed=1) == pytest.approx(3, abs=0.01)
+
+
+@pytest.mark.parametrize("order", [slice(None), slice(None, None, -1)], ids=["own", "other's"])
+def test_a_bound_by_another_asset_is_kept_in_the_prior(order):
+    pair, uniform = {"asset": 2}, pm.Uniform.dist(0, 1)
+    below = Interval(lambda known: (0.0, known["upper"][order]))
+    declared = [
+        Parameter("upper", between(0.0, 1.0), uniform, start=0.5, dims=pair),
+        Parameter("lower", below, uniform, start=0.5, dims=pair),
+    ]
+    space, rng = ParameterSpace(declared, (), {}), np.random.default_rng(1)
+    draws = [draw_prior(space, {}, rng) for _ in range(300)]
+    upper, lower = (np.array([x[name] for x in draws]) for name in ("upper", "lower"))
+    assert (lower < upper[:, order]).all()
+    # They are the greater and the lesser of two uniform variables.
+    assert stats.kstest(upper.ravel(), stats.beta(2, 1).cdf).pvalue > 0.001
+    assert stats.kstest(lower.ravel(), stats.beta(1, 2).cdf).pvalue > 0.001

@@ -12,7 +12,7 @@ from pytensor.tensor import TensorVariable
 
 from volzoo.equations.base import Dims, VarianceEquation, lag_dims
 from volzoo.parameters import Interval, Known, Parameter
-from volzoo.parameters.declaration import Support
+from volzoo.parameters.declaration import BoundedElements
 from volzoo.parameters.interval import within
 
 BUDGET_STAGE = 2
@@ -47,7 +47,7 @@ def by_lag(x: Any, count: int) -> Any:
 
 
 @dataclass(frozen=True)
-class Budget(Support):
+class Budget(BoundedElements):
     """Each lag lies between its `lowest` value and the most that the earlier lags leave room for."""
 
     lowest: Callable[[Known], Any]
@@ -87,9 +87,6 @@ class Budget(Support):
         x = by_lag(value, self.count)
         lower, upper = self._bounds(x, *self._terms(parameter, known))
         return ((x - lower) / (upper - lower)).reshape(parameter.shape)
-
-    def contains(self, parameter: Parameter, known: Known, value: TensorVariable) -> TensorVariable:
-        return pt.all(self.contains_each(parameter, known, value))
 
     def contains_each(self, parameter: Parameter, known: Known, value: Any) -> TensorVariable:
         x = by_lag(value, self.count)

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from typing import Any, ClassVar
 
 import numpy as np
+import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 
 type Limits = tuple[np.ndarray, np.ndarray]
@@ -87,11 +88,18 @@ class Support(ABC):
     ) -> TensorVariable:
         """Return whether the value is allowed."""
 
-    def contains_each(
+
+class BoundedElements(Support):
+    """A support that can say of each element whether it lies within its bounds."""
+
+    @abstractmethod
+    def contains_each(self, parameter: "Parameter", known: Known, value: Any) -> TensorVariable:
+        """Return, for each element, whether it is allowed."""
+
+    def contains(
         self, parameter: "Parameter", known: Known, value: TensorVariable
-    ) -> TensorVariable | None:
-        """Return that for each element, if each row of the first axis has bounds of its own."""
-        return None
+    ) -> TensorVariable:
+        return pt.all(self.contains_each(parameter, known, value))
 
 
 @dataclass(frozen=True)

@@ -7,8 +7,9 @@ import numpy as np
 import pytensor.tensor as pt
 from pytensor.graph.traversal import explicit_graph_inputs
 
-from volzoo.native.compiler import evaluate
+from volzoo.native.compiler import compile_function, evaluate
 from volzoo.native.machine import compiled_once
+from volzoo.parameters.declaration import BoundedElements
 from volzoo.parameters.space import ParameterSpace
 
 # PyTensor keeps a scale where PyMC's users write a rate.
@@ -33,6 +34,49 @@ def tied_to(space: ParameterSpace) -> dict[str, frozenset[str]]:
     return {
         k: frozenset(group.union(*(statistics[x] for x in group))) for k, group in groups.items()
     }
+
+
+@compiled_once
+def separate_by_asset(space: ParameterSpace) -> dict[str, BoundedElements]:
+    """Return the supports of the parameters that are tied only to others of the same asset."""
+    rowwise = {
+        p.name: p.support
+        for p in space.free
+        if next(iter(p.dims), None) == "asset"
+        and not p.retention
+        and isinstance(p.support, BoundedElements)
+    }
+    rowwise = {k: rowwise[k] for k in _keeping_to_their_asset(space, list(rowwise))}
+    return {
+        k: x for k, x in rowwise.items() if tied_to(space)[k] & space.values.keys() <= set(rowwise)
+    }
+
+
+def _keeping_to_their_asset(space: ParameterSpace, names: list[str]) -> list[str]:
+    """Return those whose bounds, centre and unit stay put when the other assets' parameters move."""
+    if not names:
+        return []
+    statistics = [np.ones(x.type.shape) for x in space.statistics.values()]
+    noise = np.random.default_rng(0).uniform(-0.5, 0.5, (2, space.size))
+    points = space.constrain(space.unconstrain(space.start) + noise)
+    drawn = dict(zip(space.values, space.values_at(points, *statistics), strict=True))
+    # Row 0 is the first point. Row i + 1 is the second, with asset i as it is in the first.
+    assets = np.arange(space.declared[names[0]].shape[0])
+    rows = {k: x[[0, *[1] * len(assets)]] for k, x in drawn.items()}
+    for name in names:
+        rows[name][assets + 1, assets] = drawn[name][0]
+    marks = {
+        p.name: p.support.locate(p, known, space.values[p.name]) + p.centre(known) + p.unit(known)
+        for p, known in space.walk(space.values)
+        if p.name in names
+    }
+    inputs = [*space.values.values(), *space.statistics.values()]
+    found = compile_function(inputs, list(marks.values()))(*rows.values(), *statistics)
+    return [
+        name
+        for name, x in zip(marks, found, strict=True)
+        if np.allclose(x[assets + 1, assets], x[0], rtol=1e-12, atol=1e-12)
+    ]
 
 
 def following_the_data(space: ParameterSpace) -> list[str]:

@@ -8,7 +8,7 @@ import numpy as np
 import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 
-from volzoo.parameters.declaration import Known, Parameter, Support
+from volzoo.parameters.declaration import BoundedElements, Known, Parameter
 
 type Bounds = tuple[Any | None, Any | None]
 
@@ -22,7 +22,7 @@ def _tighter(bound: Any | None, limit: np.ndarray, pick: Callable[..., Any]) -> 
 
 
 @dataclass(frozen=True)
-class Interval(Support):
+class Interval(BoundedElements):
     """Each element lies within ``bounds(known)``, and within its prior's range.
 
     A bound of None is no bound. The bounds themselves belong if `closed`.
@@ -58,9 +58,6 @@ class Interval(Support):
     def locate(self, parameter: Parameter, known: Known, value: TensorVariable) -> TensorVariable:
         origin, slope = self._line(parameter, known)
         return (value - origin) / slope
-
-    def contains(self, parameter: Parameter, known: Known, value: TensorVariable) -> TensorVariable:
-        return pt.all(self.contains_each(parameter, known, value))
 
     def contains_each(self, parameter: Parameter, known: Known, value: Any) -> TensorVariable:
         return within(value, *self._bounds(parameter, known), self.closed)

@@ -7,12 +7,12 @@ import numpy as np
 import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 
-from volzoo.parameters.declaration import Known, Parameter, Support
+from volzoo.parameters.declaration import BoundedElements, Known, Parameter, Support
 from volzoo.parameters.interval import between
 
 
 @dataclass(frozen=True)
-class StablePolynomial(Support):
+class StablePolynomial(BoundedElements):
     """The c of a stable 1 - sign (c₁ L + ... + cₙ Lⁿ), reached through partial autocorrelations.
 
     The map is Durbin and Levinson's recursion; its Jacobian is that of Jones (1987).
@@ -50,9 +50,6 @@ class StablePolynomial(Support):
             coefficients = (coefficients + partial * coefficients[..., ::-1]) / (1 - partial**2)
             partials.append(partial)
         return (pt.concatenate(partials[::-1], axis=-1) + 1) / 2
-
-    def contains(self, parameter: Parameter, known: Known, value: TensorVariable) -> TensorVariable:
-        return pt.all(self.contains_each(parameter, known, value))
 
     def contains_each(self, parameter: Parameter, known: Known, value: Any) -> TensorVariable:
         return pt.abs(2 * self.locate(parameter, known, value) - 1) < 1

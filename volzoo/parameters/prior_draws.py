@@ -17,7 +17,7 @@ from pymc.pytensorf import find_rng_nodes
 from volzoo.base.errors import InputError
 from volzoo.native.compiler import Function, compile_function
 from volzoo.native.machine import compiled_once
-from volzoo.parameters.dependence import tied_to
+from volzoo.parameters.dependence import separate_by_asset, tied_to
 from volzoo.parameters.space import ParameterSpace
 from volzoo.recursions import Tensors
 
@@ -42,19 +42,6 @@ def _propose(space: ParameterSpace, name: str, rng: np.random.Generator) -> np.n
 
 
 @compiled_once
-def _separate_by_asset(space: ParameterSpace) -> frozenset[str]:
-    """Return the parameters that are tied only to others of the same asset."""
-    rowwise = {
-        p.name
-        for p, known in space.walk(space.values)
-        if next(iter(p.dims), None) == "asset"
-        and not p.retention
-        and p.support.contains_each(p, known, space.values[p.name]) is not None
-    }
-    return frozenset(x for x in rowwise if tied_to(space)[x] & space.values.keys() <= rowwise)
-
-
-@compiled_once
 def _screen(space: ParameterSpace, wanted: tuple[str, ...]) -> Function:
     """Map raw draws of the wanted parameters, and values of the rest, to chances and the values.
 
@@ -73,10 +60,10 @@ def _screen(space: ParameterSpace, wanted: tuple[str, ...]) -> Function:
             kept += parameter.retention(known, drawn)
     # A value that is given may have bounds that depend on the wanted ones.
     tied = set().union(*(tied_to(space)[name] for name in wanted))
-    shared, by_asset = pt.exp(kept), list[Any]()
+    shared, by_asset, separate = pt.exp(kept), list[Any](), separate_by_asset(space)
     for p, known in space.walk(values):
-        if p.name in tied & _separate_by_asset(space):
-            flags = pt.as_tensor(p.support.contains_each(p, known, values[p.name]))
+        if p.name in tied & separate.keys():
+            flags = pt.as_tensor(separate[p.name].contains_each(p, known, values[p.name]))
             by_asset.append(flags.all(axis=tuple(range(1, flags.ndim))))
         elif p.name in tied:
             shared *= p.support.contains(p, known, values[p.name])
@@ -151,23 +138,25 @@ def draw_prior(
     wanted = tuple(
         name for name in space.values if name not in known and name in (tied or space.values)
     )
-    drawn: dict[str, np.ndarray] = {}
-    found, separate = set[int](), _separate_by_asset(space)
+    # Part 0 is the shared parameters, and part i + 1 is asset i's.
+    parts: dict[int, dict[str, np.ndarray]] = {}
     for _ in range(_MOST_BATCHES):
         chances, *values = _batch(space, known, wanted, rng)
         certain = np.isin(chances, (0, 1)).all()
         inside = chances >= 1 if certain else rng.random((_BATCH, 1)) < chances
-        drawn = drawn or {
-            name: np.array(x[0]) for name, x in zip(space.values, values, strict=True)
-        }
-        for part in set(np.flatnonzero(inside.any(axis=0)).tolist()) - found:
+        for part in set(np.flatnonzero(inside.any(axis=0)).tolist()) - parts.keys():
             row = inside[:, part].argmax()
-            for name, x in zip(space.values, values, strict=True):
-                if name not in separate and part == 0:
-                    drawn[name] = x[row]
-                elif name in separate and part > 0:
-                    drawn[name][part - 1] = x[row, part - 1]
-            found.add(part)
-        if len(found) == inside.shape[1]:
-            return drawn
+            parts[part] = {name: x[row] for name, x in zip(space.values, values, strict=True)}
+        if len(parts) == inside.shape[1]:
+            return _assembled(space, *(parts[part] for part in sorted(parts)))
     raise _outside(wanted)
+
+
+def _assembled(
+    space: ParameterSpace, shared: dict[str, np.ndarray], *by_asset: dict[str, np.ndarray]
+) -> dict[str, np.ndarray]:
+    """Take each asset's parameters from the draw that was kept for that asset."""
+    return shared | {
+        name: np.stack([draw[name][asset] for asset, draw in enumerate(by_asset)])
+        for name in (separate_by_asset(space) if by_asset else ())
+    }
