@@ -83,17 +83,22 @@ def _offset(factor: np.ndarray, seed: Any) -> np.ndarray:
     return factor @ np.random.default_rng(seed).uniform(-1, 1, len(factor))
 
 
-def _near_the_mode(
-    specification: Specification, mode: np.ndarray, offset: np.ndarray
-) -> np.ndarray:
-    """Halve an offset that leads off a cliff, at whose foot a chain could stay for good."""
-    density = posterior_gradient(specification.family).bind(*specification.inputs)
-    lowest = density(mode)[0] - _DEEPEST_START * len(mode)
-    for _ in range(_HALVINGS):
-        if density(mode + offset)[0] >= lowest:
-            break
-        offset = offset / 2
-    return mode + offset
+def _starts_near(
+    specification: Specification, mode: np.ndarray, factor: np.ndarray
+) -> Callable[[Any], np.ndarray]:
+    """Halve each offset that leads off a cliff, at whose foot a chain could stay for good."""
+    gradient, inputs = posterior_gradient(specification.family), specification.inputs
+    lowest = gradient(mode, *inputs)[0] - _DEEPEST_START * len(mode)
+
+    def start(seed: Any) -> np.ndarray:
+        offset = _offset(factor, seed)
+        for _ in range(_HALVINGS):
+            if gradient(mode + offset, *inputs)[0] >= lowest:
+                break
+            offset = offset / 2
+        return mode + offset
+
+    return start
 
 
 def start_sampler(specification: Specification) -> Callable[[Any], np.ndarray]:
@@ -105,8 +110,7 @@ def start_sampler(specification: Specification) -> Callable[[Any], np.ndarray]:
     if ask(family, Search).starts_at_mode and space.size > _MOST_FOR_A_MODE:
         centre, factor = first_point(specification), factor / 5
     elif ask(family, Search).starts_at_mode and len((modes := sound_modes(specification))[0]):
-        centre, factor = modes[0][0], _OVERDISPERSION * modes[1][0]
-        return lambda seed: _near_the_mode(specification, centre, _offset(factor, seed))
+        return _starts_near(specification, modes[0][0], _OVERDISPERSION * modes[1][0])
     return lambda seed: centre + _offset(factor, seed)
 
 
