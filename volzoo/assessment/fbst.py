@@ -17,6 +17,7 @@ from volzoo.base.errors import InputError, listed
 from volzoo.core.family import Family
 from volzoo.core.fit import fit_of, is_extended, parameter_draws, posterior_of, refuse_a_cut
 from volzoo.core.graphs import symbolic_series
+from volzoo.core.origin import added_variables_error
 from volzoo.core.protocols import warn_if_approximate
 from volzoo.core.specification import Specification, find_specification
 from volzoo.inference.convergence import flattened
@@ -98,10 +99,7 @@ def _zoo_surface(idata: xr.DataTree, model: pm.Model | None) -> _Surface:
     refuse_a_cut(idata, "The e-value")
     fit = fit_of(idata, model)
     if is_extended(idata, model):
-        raise InputError(
-            "The model has variables added after its factory, which evalue would ignore. "
-            "Use the model as its factory made it, and change it through priors=."
-        )
+        raise added_variables_error("evalue")
     warn_if_approximate(fit.family, "density", "evalue")
     space, statistics = fit.family.space, list(fit.specification.statistics.values())
     _refuse_discrete(space.discrete)

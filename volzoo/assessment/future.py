@@ -8,9 +8,10 @@ import pandas as pd
 import pymc as pm
 import xarray as xr
 
-from volzoo.base.errors import InputError, check_choice, whole_number
+from volzoo.base.errors import check_choice, whole_number
 from volzoo.core.data import FEWEST_OBSERVATIONS, check_informative
 from volzoo.core.fit import fit_of, is_extended, posterior_of
+from volzoo.core.origin import added_variables_error
 from volzoo.core.protocols import OwnData, ask
 from volzoo.core.specification import Specification
 from volzoo.inference.sampling import pointwise_log_likelihood, sample
@@ -91,10 +92,7 @@ def lfo_cv(
     """
     posterior, specification = posterior_of(idata), fit_of(idata, model).specification
     if is_extended(idata, model):
-        raise InputError(
-            "The model has variables added after its factory, which refits would ignore. "
-            "Use the model as its factory made it, and change it through priors=."
-        )
+        raise added_variables_error("refits")
     check_choice("exact", exact, (False, True))
     count = specification.observations
     fewest = max(FEWEST_OBSERVATIONS, ask(specification.family, OwnData).fewest_periods())

@@ -106,3 +106,11 @@ def is_as_built(model: pm.Model) -> bool:
         and all(hasattr(x.owner.op, "distribution") for x in model.free_RVs)
         and set(model.named_vars) == {"y", *own, *free, *map(str, original.constant_data)}
     )
+
+
+def added_variables_error(work: str) -> InputError:
+    """Return the refusal of a model that is no longer as built, by `work` that rebuilds it."""
+    return InputError(
+        f"The model has variables added after its factory, which {work} would ignore. "
+        "Use the model as its factory made it, and change it through priors=."
+    )

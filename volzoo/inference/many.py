@@ -13,7 +13,7 @@ from volzoo.base.errors import InputError, check_choice
 from volzoo.base.labels import as_pandas
 from volzoo.core.data import check_informative
 from volzoo.core.family import Family
-from volzoo.core.origin import is_as_built
+from volzoo.core.origin import added_variables_error, is_as_built
 from volzoo.core.specification import Specification, specification_of
 from volzoo.inference.convergence import clear_failure
 from volzoo.inference.estimate import MLResult
@@ -65,10 +65,7 @@ def plain_specification(model: pm.Model) -> Specification:
     """Return the specification from which a worker can build the same model."""
     specification = specification_of(model)
     if not is_as_built(model):
-        raise InputError(
-            "The model has variables added after its factory, which refits would ignore. "
-            "Use the model as its factory made it, and change it through priors=."
-        )
+        raise added_variables_error("refits")
     return specification
 
 
