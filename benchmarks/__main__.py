@@ -3,10 +3,11 @@
 import argparse
 import importlib
 import platform
-import time
 import warnings
 
 from threadpoolctl import threadpool_limits
+
+from benchmarks import measure
 
 BENCHMARKS = (
     "garch",
@@ -38,9 +39,7 @@ def main() -> None:
     warnings.simplefilter("ignore", UserWarning)
     with threadpool_limits(1):
         for name, module in zip(names, modules, strict=True):
-            started = time.perf_counter()
-            module.main()
-            print(f"\n{name} took {(time.perf_counter() - started) / 60:.1f} minutes.", flush=True)
+            print(f"\n{name} took {measure.elapsed(module.main) / 60:.1f} minutes.", flush=True)
 
 
 if __name__ == "__main__":

@@ -12,6 +12,7 @@ import latex2mathml.converter
 from mkdocs.structure.files import File, Files
 from nbconvert import MarkdownExporter
 
+from scripts.record_interface import MODULES
 from volzoo.core.registry import ENTRIES
 
 ROOT = Path(__file__).resolve().parent.parent
@@ -21,7 +22,6 @@ PLACES = {
     ROOT / "CONTRIBUTING.md": "contributing.md",
     ROOT / "models/README.md": "models.md",
 } | {x: f"notebooks/{x.stem}.md" for x in sorted(ROOT.glob("examples/notebooks/*.ipynb"))}
-MODULES = ("datasets", "distributions", "plots", "innovations", "equations", "extending")
 _LINK = re.compile(r"(?<=\]\()[\w./-]+(?=[#)])")
 _MATHEMATICS = re.compile(
     r'<(span|div) class="arithmatex">\s*\\[(\[](.*?)\\[)\]]\s*</\1>', re.DOTALL

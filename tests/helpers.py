@@ -139,3 +139,11 @@ def in_a_new_process(code, **environment):
     stdout, stderr = process.communicate()
     assert process.returncode == 0, stderr
     return subprocess.CompletedProcess([], 0, stdout, stderr)
+
+
+def assert_near(idata, truth, spread):
+    for name, value in truth.items():
+        draws = idata.posterior[name]
+        mean, sd = draws.mean(["chain", "draw"]), draws.std(["chain", "draw"])
+        assert (abs(mean - value) < 3.5 * sd).all(), name
+        assert (sd < spread).all(), name

@@ -1,16 +1,15 @@
 """The families as distributions in a user's own model."""
 
-import arviz as az
 import numpy as np
 import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
 import pytest
 import xarray as xr
-from scipy import special, stats
+from scipy import stats
 
 import volzoo as vz
-from tests.helpers import assert_same_posterior, at, quiet_sample
+from tests.helpers import assert_near, assert_same_posterior, at, quiet_sample
 from tests.zoo import MONTHLY, ZOO
 from volzoo import distributions as vd
 from volzoo.core.specification import specification_of
@@ -246,14 +245,6 @@ def test_stationary_coefficients_are_stationary():
     assert stats.kstest((alpha + gamma / 2 + beta).ravel(), stats.beta(10, 1.5).cdf).pvalue > 1e-3
 
 
-def assert_near(idata, truth, spread):
-    for name, value in truth.items():
-        draws = idata.posterior[name]
-        mean, sd = draws.mean(["chain", "draw"]), draws.std(["chain", "draw"])
-        assert (abs(mean - value) < 3.5 * sd).all(), name
-        assert (sd < spread).all(), name
-
-
 @pytest.fixture(scope="module")
 def regression():
     days = pd.bdate_range("2010-01-01", periods=2005)
@@ -325,62 +316,6 @@ def test_sv_errors_are_forecast_by_continuing_the_path():
     paths, k = vz.forecast(idata, 4, model=model, var_name="y", random_seed=1), np.arange(1, 5)
     expected = np.exp(-1 + 2 * 0.9**k + 0.09 * (1 - 0.81**k) / 0.19 / 2)
     assert (abs(paths["expected_variance"] - expected) < 4 * paths["expected_variance_mcse"]).all()
-
-
-def hierarchy(y):
-    with pm.Model(coords={"time": range(len(y)), "asset": range(y.shape[1])}) as model:
-        centre, spread = pm.Normal("centre", 2, 1), pm.HalfNormal("spread", 1)
-        persistence = pm.Deterministic(
-            "persistence",
-            pt.sigmoid(pm.Normal("logit", centre, spread, dims="asset")),
-            dims="asset",
-        )
-        alpha, beta = vd.stationary_coefficients(persistence=persistence, dims="asset")
-        omega = pm.LogNormal("long_run", 0, 1, dims="asset") * (1 - persistence)
-        vd.GARCH("y", omega=omega, alpha=alpha, beta=beta, observed=y, dims=("time", "asset"))
-    return model
-
-
-def persistence_by_quadrature(y):
-    """Return each asset's posterior mean and sd under `hierarchy`, from a plain loop on a grid."""
-    logits = np.arange(0.5, 6, 0.125)
-    persistence, share, log_level = np.meshgrid(
-        special.expit(logits), np.arange(0.01, 0.36, 0.02), np.arange(-1, 1.5, 0.07), indexing="ij"
-    )
-    omega, alpha = np.exp(log_level) * (1 - persistence), share * persistence
-    beta, likelihoods = persistence - alpha, []
-    for squares in y.T**2:
-        h = omega + persistence * squares.mean()
-        total = stats.beta.logpdf(share, 1, 8) + stats.norm.logpdf(log_level)
-        for square in squares:
-            total -= (np.log(h) + square / h) / 2
-            h = omega + alpha * square + beta * h
-        likelihoods.append(np.exp(total - total.max()).sum(axis=(1, 2)))
-    centre, spread = (
-        x.ravel() for x in np.meshgrid(np.arange(2, 3.7, 0.02), np.arange(0.04, 1.2, 0.02))
-    )
-    prior = special.softmax(-(((logits - centre[:, None]) / spread[:, None]) ** 2) / 2, axis=1)
-    joint = prior[:, None] * np.array(likelihoods)
-    hyperprior = stats.norm.logpdf(centre, 2) + stats.norm.logpdf(spread)
-    weights = special.softmax(hyperprior + np.log(joint.sum(axis=2)).sum(axis=1))
-    chances = np.tensordot(weights, joint / joint.sum(axis=2, keepdims=True), 1)
-    mean, square = (chances @ special.expit(logits) ** k for k in (1, 2))
-    return mean, np.sqrt(square - mean**2)
-
-
-@pytest.mark.slow
-def test_a_hierarchy_of_thirty_assets_is_recovered():
-    persistence = 1 / (1 + np.exp(-np.random.default_rng(0).normal(2.8, 0.5, 30)))
-    truth = {"omega": 1 - persistence, "alpha": 0.12 * persistence, "beta": 0.88 * persistence}
-    y = draw(vd.GARCH.dist(steps=1500, **truth))
-    idata = quiet_sample(model := hierarchy(y), 500, log_likelihood=False)
-    assert_near(idata, {"centre": 2.8, "spread": 0.5}, 0.15)
-    # The assets' errors share that of the spread, so only the exact posterior can judge them.
-    drawn = idata.posterior["persistence"].values.transpose(2, 0, 1)
-    for x, mean, sd in zip(drawn, *persistence_by_quadrature(y), strict=True):
-        assert abs(x.mean() - mean) < 4 * az.mcse(x)
-        assert abs(x.std() - sd) < 4 * az.mcse(x, method="sd")
-    assert vz.value_at_risk(vz.forecast(idata, 2, model=model)).sizes == {"horizon": 2, "asset": 30}
 
 
 @pytest.mark.slow

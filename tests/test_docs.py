@@ -11,6 +11,7 @@ import pytest
 import volzoo as vz
 from examples.page import verdicts
 from scripts.manual_examples import PAGES, ROOT, run_page
+from scripts.record_interface import MODULES
 from tests.zoo import ZOO
 
 THESES = sorted(ROOT.glob("examples/printed/*.csv"))
@@ -81,9 +82,7 @@ def test_every_citation_is_in_the_bibliography():
             assert any(author in x and f"({year})" in x for x in entries), (page, author, year)
 
 
-@pytest.mark.parametrize(
-    "module", ["", "datasets", "equations", "extending", "innovations", "plots"]
-)
+@pytest.mark.parametrize("module", ["", *MODULES])
 def test_every_public_function_documents_its_arguments_and_has_an_example(module):
     holder = getattr(vz, module) if module else vz
     for function in filter(inspect.isfunction, (getattr(holder, x) for x in holder.__all__)):
