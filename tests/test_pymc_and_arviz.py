@@ -15,21 +15,10 @@ from matplotlib import pyplot
 
 import volzoo as vz
 from tests.helpers import quiet_sample
-from tests.zoo import model_of, simulated
+from tests.zoo import KINDS, model_of, simulated
 from volzoo.inference.sampler import SamplerStep
 
 PAGE = Path(__file__).parents[1] / "docs/pymc-and-arviz.md"
-FAMILIES = [
-    "gjr_garch",
-    "switching_variance",
-    "sw_garch",
-    "state_space",
-    "dcc",
-    "lstar",
-    "sv",
-    "factor",
-    "factor_sv",
-]
 PLAIN = {"compile_kwargs": {"mode": "FAST_COMPILE"}}
 
 
@@ -104,7 +93,7 @@ def outcomes(name):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", FAMILIES)
+@pytest.mark.parametrize("name", KINDS)
 def test_the_manuals_table_is_true(name):
     head, _, *rows = [
         line.strip("| ").split(" | ")
@@ -117,8 +106,8 @@ def test_the_manuals_table_is_true(name):
 
 
 if __name__ == "__main__":
-    columns = [outcomes(name) for name in FAMILIES]
-    lines = [["function", *(f"`{name}`" for name in FAMILIES)], ["---"] * (1 + len(FAMILIES))]
+    columns = [outcomes(name) for name in KINDS]
+    lines = [["function", *(f"`{name}`" for name in KINDS)], ["---"] * (1 + len(KINDS))]
     lines += [[f"`{function}`", *(x[function] for x in columns)] for function in columns[0]]
     table = "".join(f"| {' | '.join(line)} |\n" for line in lines)
     PAGE.write_text(re.sub(r"(?m)(^\|.*\n)+", table, PAGE.read_text()))

@@ -7,15 +7,23 @@ import sys
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
+import typer
 
 import volzoo as vz
 from tests.helpers import new_process
 from tests.zoo import ZOO
+from volzoo.cli.main import app
 
 pytestmark = pytest.mark.filterwarnings("ignore::volzoo.ConvergenceWarning")
 
 NAME = "=1+1<script>[b]$x$"
 QUICK = ["--draws", "50", "--seed", "1"]
+
+
+def test_the_help_explains_every_option():
+    group = typer.main.get_command(app)
+    for command in (group, *group.commands.values()):
+        assert [x.name for x in command.params if not x.help] == [], command.name
 
 
 def test_help_loads_no_heavy_library():

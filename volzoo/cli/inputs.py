@@ -26,7 +26,7 @@ Models = Annotated[
 ]
 Dist = Annotated[str | None, Option(help="The innovations, such as normal, t, ged or skew-t.")]
 Draws = Annotated[int, Option(min=1, help="Draws kept from each chain.")]
-Chains = Annotated[int, Option(min=1)]
+Chains = Annotated[int, Option(min=1, help="Independent runs of the sampler.")]
 Seed = Annotated[int | None, Option(min=0, help="Makes the result repeatable.")]
 Levels = Annotated[
     list[float] | None, Option("--level", help="Of the value at risk: 0.99 and 0.95 by default.")

@@ -128,7 +128,9 @@ def _version(asked: bool) -> None:
 
 @app.callback()
 def _start(
-    version: Annotated[bool, Option("--version", callback=_version, is_eager=True)] = False,
+    version: Annotated[
+        bool, Option("--version", callback=_version, is_eager=True, help="Print the version.")
+    ] = False,
 ) -> None:
     """Take the options that come before a command."""
 
@@ -257,7 +259,7 @@ def backtest(
     window: Annotated[
         int | None, Option(min=1, help="Observations in each fit; all by default.")
     ] = None,
-    refit_every: Annotated[int, Option(min=1)] = 50,
+    refit_every: Annotated[int, Option(min=1, help="Periods between two fits.")] = 50,
     ml: Annotated[
         bool, Option("--ml", help="Refit by maximum likelihood instead of sampling.")
     ] = False,
