@@ -10,6 +10,9 @@ from tests.helpers import quiet_sample
 from volzoo.inference.convergence import problems
 from volzoo.native import kernel
 
+# Whether a draw or two diverge differs between processors.
+pytestmark = pytest.mark.filterwarnings("ignore:[1-9] of 4000 draws diverged")
+
 
 def test_a_second_fit_compiles_nothing(idata, monkeypatch):
     def refuse(*arguments, **keywords):
