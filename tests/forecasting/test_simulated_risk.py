@@ -39,6 +39,15 @@ def test_the_reported_error_is_the_spread_over_seeds(idata, measure, cumulative)
     assert low < ratio < high
 
 
+@pytest.mark.parametrize("level", [0.9, 0.99])
+def test_a_constant_variance_leaves_no_error_however_few_the_paths(returns, level):
+    result = at(vz.garch(returns), FLAT)
+    for seed in range(10):
+        risk = vz.value_at_risk(vz.forecast(result, 3, paths=8, random_seed=seed), level)
+        np.testing.assert_allclose(risk, 2 * stats.norm.ppf(level) - 0.1, rtol=1e-8)
+        assert (risk["mcse"] < 1e-8).all()
+
+
 def test_two_days_of_arch_equal_quadrature(returns):
     result = at(vz.arch(returns), {"mu": 0.0, "omega": 0.5, "alpha": 0.6})
     paths = vz.forecast(result, 2, paths=4000, random_seed=1)

@@ -4,10 +4,12 @@ from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
+from scipy import special
 
 # The last step's distribution function replaces its draw where the bound lies within this many
 # standard deviations. Further out it would add little but cost.
 _WITHIN_REACH = 3.5
+_MOST_STEPS, _SLOPE_RANGE, _ROUNDING = 12, 4.0, 1e-12
 
 
 class Stratum(NamedTuple):
@@ -60,6 +62,32 @@ def _quantiles(strata: Sequence[Stratum], probabilities: list[float]) -> np.ndar
     return np.quantile(values, probabilities, weights=weights, method="inverted_cdf")
 
 
+def _chance_and_error(strata: Sequence[Stratum], bound: float) -> tuple[float, float]:
+    chances = [
+        x.chance_below(bound) if x.chance_below else (x.returns <= bound).astype(float)
+        for x in strata
+    ]
+    return _mean_and_error(strata, chances)
+
+
+def _smoothed_quantile(
+    strata: Sequence[Stratum], tail: float, bound: float, chance: float, error: float, slope: float
+) -> float:
+    """Go by the secant method from the paths' own quantile to that of their smoothed chances.
+
+    The first `slope` is rough, so a step leaves a part of itself undone. The last step must therefore
+    be smaller than the error that is reported.
+    """
+    least, most = slope / _SLOPE_RANGE, slope * _SLOPE_RANGE
+    for _ in range(_MOST_STEPS):
+        if abs(chance - tail) <= max(error, _ROUNDING):
+            break
+        step, before = slope * (tail - chance), chance
+        chance, _ = _chance_and_error(strata, bound := bound + step)
+        slope = most if chance == before else np.clip(step / (chance - before), least, most)
+    return bound + slope * (tail - chance)
+
+
 def tail_figure(strata: Sequence[Stratum], tail: float, shortfall: bool) -> tuple[float, float]:
     """Return the quantile at `tail`, or the mean below it, and its standard error."""
     count, room = sum(x.returns.size for x in strata), min(tail, 1 - tail)
@@ -74,13 +102,12 @@ def tail_figure(strata: Sequence[Stratum], tail: float, shortfall: bool) -> tupl
             strata, [np.maximum(quantile - x.returns, 0) for x in strata]
         )
         return quantile - depth / tail, error / tail if known == 1 and depth < np.inf else np.inf
-    chances = [
-        x.chance_below(quantile) if x.chance_below else (x.returns <= quantile).astype(float)
-        for x in strata
-    ]
-    (chance, error), slope = _mean_and_error(strata, chances), (high - low) / (2 * width)
+    # A quantile is far nearer to linear in the log odds than in the probability.
+    log_odds = special.logit(tail + width) - special.logit(tail - width)
+    slope = (high - low) / (log_odds * tail * (1 - tail))
     if known > 1 or not np.isfinite(slope):
         return quantile, np.inf
-    # One step of Newton's method, from the paths' own quantile to that of the smoother estimate.
-    smoothed = any(x.chance_below for x in strata)
-    return quantile - smoothed * slope * (chance - tail), slope * error
+    chance, error = _chance_and_error(strata, quantile)
+    if slope > 0 and any(x.chance_below for x in strata):
+        quantile = _smoothed_quantile(strata, tail, quantile, chance, error, slope)
+    return quantile, slope * error
