@@ -1,8 +1,5 @@
 """DCC-GJR-t beside plain `scan`, beside one series, and at twenty assets."""
 
-import multiprocessing
-import resource
-from concurrent.futures import ProcessPoolExecutor
 from typing import Any
 
 import numpy as np
@@ -66,7 +63,6 @@ def _cost(assets: int) -> dict[str, float]:
             lambda: measure.zoo_fits(model, [1], **params)
         ),
         "µs/gradient": 1e6 * measure.zoo_gradient_seconds(model),
-        "peak MB": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024,
     }
 
 
@@ -83,8 +79,5 @@ def main() -> None:
     measure.report(
         "Eight assets beside one", {"GJR-t gradients": {"per DCC gradient": eight / one}}
     )
-    with ProcessPoolExecutor(
-        1, multiprocessing.get_context("forkserver"), max_tasks_per_child=1
-    ) as pool:
-        rows = {f"{assets} assets": pool.submit(_cost, assets).result() for assets in (8, 20)}
+    rows = {f"{assets} assets": measure.with_peak_memory(_cost, assets) for assets in (8, 20)}
     measure.report("DCC-GJR-t, compilation included", rows)

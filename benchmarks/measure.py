@@ -1,9 +1,16 @@
 """Timing and reporting that every benchmark shares."""
 
+import multiprocessing
+import os
+import resource
+import tempfile
 import time
 import timeit
+import warnings
 from collections.abc import Callable, Mapping, Sequence
+from concurrent.futures import ProcessPoolExecutor
 from typing import Any
+from unittest import mock
 
 import arviz as az
 import numpy as np
@@ -15,6 +22,8 @@ import xarray as xr
 import volzoo as vz
 from volzoo.core.specification import specification_of
 from volzoo.inference.density import posterior_gradient
+
+type Row = dict[str, float]
 
 SP500 = ("2009-10-06", "2017-06-02")
 SEEDS = (1, 2, 3)
@@ -67,9 +76,38 @@ def elapsed(function: Callable[[], Any]) -> float:
     return time.perf_counter() - started
 
 
+def _in_a_new_process[T](start_method: str, function: Callable[..., T], *arguments: Any) -> T:
+    context = multiprocessing.get_context(start_method)
+    with ProcessPoolExecutor(1, context, warnings.simplefilter, ("ignore",)) as pool:
+        return pool.submit(function, *arguments).result()
+
+
+def with_empty_caches[T](function: Callable[..., T], *arguments: Any) -> T:
+    """Call the function in a new process, which has to compile everything."""
+    with tempfile.TemporaryDirectory() as folder:
+        caches = {"VOLZOO_CACHE": folder, "NUMBA_CACHE_DIR": folder}
+        with mock.patch.dict(os.environ, caches, PYTENSOR_FLAGS=f"base_compiledir={folder}"):
+            return _in_a_new_process("spawn", function, *arguments)
+
+
+def with_peak_memory(function: Callable[..., Row], *arguments: Any) -> Row:
+    """Call the function in a new process, and add that process's peak memory to its figures."""
+    # A child's peak counts its parent's, and the fork server is a small parent.
+    return _in_a_new_process("forkserver", _and_the_peak, function, *arguments)
+
+
+def _and_the_peak(function: Callable[..., Row], *arguments: Any) -> Row:
+    row = function(*arguments)
+    return row | {"peak MB": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024}
+
+
+def _figure(x: float) -> str:
+    return f"{x:,.0f}" if abs(x) >= 100 else f"{x:.3g}"
+
+
 def report(title: str, rows: Mapping[str, Mapping[str, float]]) -> None:
     table = pd.DataFrame.from_dict(dict(rows), orient="index")
-    print(f"\n{title}\n{table.to_string(float_format='{:,.1f}'.format, na_rep='')}", flush=True)
+    print(f"\n{title}\n{table.to_string(float_format=_figure, na_rep='')}", flush=True)
 
 
 def report_gradients(title: str, ours: pm.Model, peers: Mapping[str, pm.Model]) -> None:

@@ -3,12 +3,7 @@
 Each runs in a new process with empty caches, so that its first call pays for all compilation.
 """
 
-import multiprocessing
-import os
-import tempfile
 import time
-import warnings
-from concurrent.futures import ProcessPoolExecutor
 from typing import Any
 
 import numpy as np
@@ -18,7 +13,6 @@ from benchmarks import hand_written, measure
 
 
 def _run(name: str, ours: bool) -> dict[str, Any]:
-    warnings.simplefilter("ignore")
     y = vz.datasets.sp500(*measure.SP500).to_numpy()
     model = vz.gjr_garch(y, dist="t") if name == "factory" else getattr(hand_written, name)(y)
     started = time.perf_counter()
@@ -36,23 +30,10 @@ def _run(name: str, ours: bool) -> dict[str, Any]:
     }
 
 
-def _in_a_new_process(name: str, ours: bool) -> dict[str, Any]:
-    before = dict(os.environ)
-    with tempfile.TemporaryDirectory() as folder:
-        os.environ.update(VOLZOO_CACHE=folder, PYTENSOR_FLAGS=f"base_compiledir={folder}")
-        os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1")
-        try:
-            with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-                return pool.submit(_run, name, ours).result()
-        finally:
-            os.environ.clear()
-            os.environ.update(before)
-
-
 def main() -> None:
     y, rows = vz.datasets.sp500(*measure.SP500).to_numpy(), {}
     for build in hand_written.TIMED:
-        ours, theirs = (_in_a_new_process(build.__name__, x) for x in (True, False))
+        ours, theirs = (measure.with_empty_caches(_run, build.__name__, x) for x in (True, False))
         mine, pymcs = ours["summary"], theirs["summary"].loc[ours["summary"].index]
         errors = np.hypot(mine["mcse"], pymcs["mcse"])
         rows[build.__name__] = {
@@ -63,7 +44,9 @@ def main() -> None:
             "first call ratio": theirs["first call"] / ours["first call"],
             "largest gap, in errors": (abs(mine["mean"] - pymcs["mean"]) / errors).max(),
         }
-    rows["gjr_garch, the factory"] = {"ESS/s": _in_a_new_process("factory", True)["ESS/s"]}
+    rows["gjr_garch, the factory"] = {
+        "ESS/s": measure.with_empty_caches(_run, "factory", True)["ESS/s"]
+    }
     measure.report("Hand-written scan, against pymc.sample", rows)
     compiled = {x.__name__: {"compiled": vz.explain(x(y)).compiled} for x in hand_written.OTHERS}
     measure.report("Ten more", compiled)

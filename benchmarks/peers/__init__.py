@@ -16,13 +16,12 @@ import volzoo as vz
 from benchmarks import measure
 
 HERE = Path(__file__).parent
-ONE_THREAD = {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
 
 
 def process(command: list[Any], **environment: str) -> dict[str, float]:
     done = subprocess.run(
         [sys.executable, HERE / "cost.py", *command],
-        env=os.environ | ONE_THREAD | environment,
+        env=os.environ | environment,
         capture_output=True,
         text=True,
     )

@@ -1,0 +1,98 @@
+"""How well two-step DCC estimates and predicts. Nothing here is timed, so it uses every core."""
+
+import multiprocessing
+import warnings
+from concurrent.futures import ProcessPoolExecutor
+from functools import partial
+from itertools import chain
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+import volzoo as vz
+from benchmarks.many_assets import QUIET, SHARED, simulated, stock_returns
+from volzoo.core.fit import fit_of
+
+HELD_OUT, REPLICATES = 250, {8: 60, 50: 15}
+FEW_MARGINS = {"draws": 250, "margin_draws": 10}
+SCORED: dict[str, Any] = {
+    "dcc, t": (partial(vz.dcc, dist="t"), FEW_MARGINS),
+    "ccc, t": (partial(vz.ccc, dist="t"), FEW_MARGINS),
+    "factor_sv": (
+        partial(vz.factor_sv, factors=3, noise_sv=True),
+        {"draws": 100, "chains": 1, "keep_paths": False},
+    ),
+}
+
+
+def _scores(y: pd.DataFrame) -> pd.DataFrame:
+    """Return each model's log score on the last days, which its fit has not seen."""
+    terms = {}
+    for name, (build, options) in SCORED.items():
+        idata = vz.sample(build(y[:-HELD_OUT]), log_likelihood=False, **QUIET | options)
+        fit = fit_of(idata).thinned(20)
+        paths = fit.family.paths(
+            fit.draws, {"y": y.to_numpy()}, ["loglik"], fit.specification.series
+        )
+        terms[name] = special.logsumexp(paths["loglik"][:, -HELD_OUT:], 0, 1 / len(fit))
+    table = pd.DataFrame(terms)
+    behind = table.rsub(table.iloc[:, 0], axis=0)
+    return pd.DataFrame({"score": table.mean(), "behind": behind.mean(), "error": behind.sem()})
+
+
+def _beside_the_joint(y: Any) -> pd.DataFrame:
+    model, rows = vz.dcc(y, dist="t"), {}
+    joint, cut = (
+        vz.summary(vz.sample(model, 500, x, log_likelihood=False, **QUIET))
+        for x in ("nuts", "two_step")
+    )
+    for name, part in joint.groupby(joint.index.str.split("[").str[0], sort=False):
+        theirs = cut.loc[part.index]
+        distances = abs(theirs["mean"] - part["mean"]) / part["sd"]
+        rows[name] = {
+            "joint": part["mean"].mean(),
+            "two steps": theirs["mean"].mean(),
+            "mean distance, in joint sd": distances.mean(),
+            "ratio of sd": (theirs["sd"] / part["sd"]).mean(),
+        }
+    return pd.DataFrame(rows).T
+
+
+def _replicate(assets: int, seed: int) -> list[tuple[str, float, float]]:
+    """Return each parameter's bias and the share of its intervals that cover, in percent."""
+    truth, y = simulated(assets, 1000, seed)
+    quick: dict[str, Any] = QUIET | {
+        "random_seed": seed,
+        "chains": 1,
+        "margin_draws": 10,
+        "log_likelihood": False,
+    }
+    draws, rows = vz.sample(vz.dcc(y, dist="t"), 200, "two_step", **quick).posterior, []
+    for name in (*SHARED, "beta", "correlation"):
+        x, true = draws[name].values[0], truth[name]
+        if name == "correlation":
+            x, true = (v[..., *np.triu_indices(assets, 1)] for v in (x, true))
+        lower, upper = np.quantile(x, [0.05, 0.95], axis=0)
+        inside = np.mean((lower <= true) & (true <= upper))
+        rows.append((name, 100 * np.mean(x.mean(axis=0) - true) / np.mean(true), 100 * inside))
+    return rows
+
+
+def main() -> None:
+    studies = {"Eight simulated assets": partial(_beside_the_joint, simulated(8, 2000)[1])}
+    if (y := stock_returns()) is not None:
+        studies["Eight stocks"] = partial(_beside_the_joint, y.iloc[:, ::13])
+        studies[f"Log score a day, on the last {HELD_OUT} days of 100 stocks"] = partial(_scores, y)
+    context = multiprocessing.get_context("spawn")
+    with ProcessPoolExecutor(None, context, warnings.simplefilter, ("ignore", UserWarning)) as pool:
+        tables = {title: pool.submit(study) for title, study in studies.items()}
+        replicates = {n: pool.map(partial(_replicate, n), range(x)) for n, x in REPLICATES.items()}
+        for title, future in tables.items():
+            print(f"\n{title}\n{future.result().round(3).to_string()}", flush=True)
+        for assets, rows in replicates.items():
+            columns = ["parameter", "bias, %", "90% intervals that cover, %"]
+            table = pd.DataFrame(chain(*rows), columns=columns).groupby("parameter", sort=False)
+            print(f"\n{assets} assets, {REPLICATES[assets]} replicates")
+            print(table.agg(["mean", "sem"]).round(1), flush=True)
