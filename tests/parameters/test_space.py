@@ -1,5 +1,6 @@
 import numpy as np
 import pymc as pm
+import pytensor.tensor as pt
 import pytest
 from scipy import stats
 
@@ -133,3 +134,20 @@ def test_a_bound_by_another_asset_is_kept_in_the_prior(order):
     # They are the greater and the lesser of two uniform variables.
     assert stats.kstest(upper.ravel(), stats.beta(2, 1).cdf).pvalue > 0.001
     assert stats.kstest(lower.ravel(), stats.beta(1, 2).cdf).pvalue > 0.001
+
+
+@pytest.mark.parametrize(
+    "bound",
+    [lambda x: pt.minimum(1.0, 5 * x), lambda x: pt.switch(x < 0.2, 5 * x, 1.0)],
+    ids=["minimum", "switch"],
+)
+def test_a_bound_by_another_asset_is_kept_though_it_is_slack_at_the_start(bound):
+    pair, uniform = {"asset": 2}, pm.Uniform.dist(0, 1)
+    below = Interval(lambda known: (0.0, bound(known["upper"][::-1])))
+    declared = [
+        Parameter("upper", between(0.0, 1.0), uniform, start=0.5, dims=pair),
+        Parameter("lower", below, uniform, start=0.5, dims=pair),
+    ]
+    space, rng = ParameterSpace(declared, (), {}), np.random.default_rng(1)
+    for draw in (draw_prior(space, {}, rng) for _ in range(300)):
+        assert (draw["lower"] < 5 * draw["upper"][::-1]).all()

@@ -14,6 +14,8 @@ from volzoo.parameters.space import ParameterSpace
 
 # PyTensor keeps a scale where PyMC's users write a rate.
 _RATES = {"Gamma": 1, "Exponential": 0}
+# A bound such as a minimum may be slack at ordinary values, but not at all of these.
+_EXTREMES = (-1e6, 1e6, np.nan)
 
 
 def _names_in(graphs: Iterable[Any]) -> list[str]:
@@ -56,27 +58,36 @@ def _keeping_to_their_asset(space: ParameterSpace, names: list[str]) -> list[str
     """Return those whose bounds, centre and unit stay put when the other assets' parameters move."""
     if not names:
         return []
-    statistics = [np.ones(x.type.shape) for x in space.statistics.values()]
+    statistics = {k: np.ones(x.type.shape) for k, x in space.statistics.items()}
     noise = np.random.default_rng(0).uniform(-0.5, 0.5, (2, space.size))
     points = space.constrain(space.unconstrain(space.start) + noise)
-    drawn = dict(zip(space.values, space.values_at(points, *statistics), strict=True))
-    # Row 0 is the first point. Row i + 1 is the second, with asset i as it is in the first.
-    assets = np.arange(space.declared[names[0]].shape[0])
-    rows = {k: x[[0, *[1] * len(assets)]] for k, x in drawn.items()}
-    for name in names:
-        rows[name][assets + 1, assets] = drawn[name][0]
+    drawn = dict(zip(space.values, space.values_at(points, *statistics.values()), strict=True))
     marks = {
         p.name: p.support.locate(p, known, space.values[p.name]) + p.centre(known) + p.unit(known)
         for p, known in space.walk(space.values)
         if p.name in names
     }
-    inputs = [*space.values.values(), *space.statistics.values()]
-    found = compile_function(inputs, list(marks.values()))(*rows.values(), *statistics)
-    return [
-        name
-        for name, x in zip(marks, found, strict=True)
-        if np.allclose(x[assets + 1, assets], x[0], rtol=1e-12, atol=1e-12)
-    ]
+    # A kernel copies each input for each row, so a large matrix that is not used stays out.
+    first = {k: x[0] for k, x in drawn.items()} | statistics
+    used = {*names, *_names_in(marks.values())}
+    first = {k: x for k, x in first.items() if k in used}
+    inputs = space.values | space.statistics
+    function = compile_function([inputs[k] for k in first], list(marks.values()))
+    still = dict(zip(marks, function(*first.values()), strict=True))
+    assets, moved = np.arange(space.declared[names[0]].shape[0]), set[str]()
+    for others in ({k: drawn[k][1] for k in names}, *(dict.fromkeys(names, x) for x in _EXTREMES)):
+        # In row i, asset i alone keeps its values.
+        rows = {k: np.full((len(assets), *first[k].shape), x) for k, x in others.items()}
+        for name, x in rows.items():
+            x[assets, assets] = first[name]
+        with np.errstate(all="ignore"):
+            found = function(*(first | rows).values())
+        moved |= {
+            name
+            for name, x in zip(marks, found, strict=True)
+            if not np.allclose(x[assets, assets], still[name], rtol=1e-12, atol=1e-12)
+        }
+    return [name for name in marks if name not in moved]
 
 
 def following_the_data(space: ParameterSpace) -> list[str]:
