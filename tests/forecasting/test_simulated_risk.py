@@ -8,6 +8,7 @@ from scipy import integrate, optimize, stats
 import volzoo as vz
 from tests.helpers import at
 from tests.zoo import EVERY, simulated, truth_on
+from volzoo.forecasting.tails import Stratum, tail_figure
 
 FLAT = {"mu": 0.1, "omega": 4.0, "alpha": 0.0, "beta": 0.0}
 EXPONENTIAL = {"mu": 0.0, "omega": 0.0, "alpha": 0.15, "gamma": -0.1, "beta": 0.9}
@@ -151,3 +152,12 @@ def test_a_variance_without_a_mean_is_infinite(returns, factory, keywords, param
     if infinite:
         with pytest.warns(vz.DataWarning, match="no finite mean"):
             assert np.isinf(vz.expected_shortfall(paths)["mcse"][1:]).all()
+
+
+def test_a_quantile_that_is_not_reached_has_no_finite_error():
+    # The paths crowd near zero, so their slope is far too small to reach the smoothed quantile.
+    returns = np.linspace(-0.01, 0.01, 400).reshape(20, 20)
+    stratum = Stratum(returns, chance_below=lambda x: np.full((20, 20), stats.norm.cdf(x)))
+    quantile, error = tail_figure([stratum], 0.05, shortfall=False)
+    assert quantile > stats.norm.ppf(0.05) + 0.5
+    assert error == np.inf

@@ -72,20 +72,20 @@ def _chance_and_error(strata: Sequence[Stratum], bound: float) -> tuple[float, f
 
 def _smoothed_quantile(
     strata: Sequence[Stratum], tail: float, bound: float, chance: float, error: float, slope: float
-) -> float:
+) -> tuple[float, bool]:
     """Go by the secant method from the paths' own quantile to that of their smoothed chances.
 
     The first `slope` is rough, so a step leaves a part of itself undone. The last step must therefore
-    be smaller than the error that is reported.
+    be smaller than the error that is reported. The second figure says whether it was.
     """
     least, most = slope / _SLOPE_RANGE, slope * _SLOPE_RANGE
     for _ in range(_MOST_STEPS):
         if abs(chance - tail) <= max(error, _ROUNDING):
-            break
+            return bound + slope * (tail - chance), True
         step, before = slope * (tail - chance), chance
         chance, _ = _chance_and_error(strata, bound := bound + step)
         slope = most if chance == before else np.clip(step / (chance - before), least, most)
-    return bound + slope * (tail - chance)
+    return bound + slope * (tail - chance), False
 
 
 def tail_figure(strata: Sequence[Stratum], tail: float, shortfall: bool) -> tuple[float, float]:
@@ -108,6 +108,7 @@ def tail_figure(strata: Sequence[Stratum], tail: float, shortfall: bool) -> tupl
     if known > 1 or not np.isfinite(slope):
         return quantile, np.inf
     chance, error = _chance_and_error(strata, quantile)
+    reached = True
     if slope > 0 and any(x.chance_below for x in strata):
-        quantile = _smoothed_quantile(strata, tail, quantile, chance, error, slope)
-    return quantile, slope * error
+        quantile, reached = _smoothed_quantile(strata, tail, quantile, chance, error, slope)
+    return quantile, slope * error if reached else np.inf
