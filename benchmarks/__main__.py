@@ -2,7 +2,6 @@
 
 import argparse
 import importlib
-import os
 import platform
 import warnings
 
@@ -39,8 +38,6 @@ def main() -> None:
     modules = [importlib.import_module(f"benchmarks.{name}") for name in names]
     print(f"Python {platform.python_version()} on {platform.machine()}")
     warnings.simplefilter("ignore", UserWarning)
-    # The limit below holds for this process, and the variables for those that it starts.
-    os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1")
     with threadpool_limits(1):
         for name, module in zip(names, modules, strict=True):
             print(f"\n{name} took {measure.elapsed(module.main) / 60:.1f} minutes.", flush=True)

@@ -2,13 +2,13 @@
 
 import multiprocessing
 import os
-import resource
 import tempfile
 import time
 import timeit
 import warnings
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import ProcessPoolExecutor
+from contextlib import contextmanager
 from typing import Any
 from unittest import mock
 
@@ -27,6 +27,7 @@ type Row = dict[str, float]
 
 SP500 = ("2009-10-06", "2017-06-02")
 SEEDS = (1, 2, 3)
+ONE_THREAD = {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
 
 
 def seconds_per_call(function: Callable[[], Any]) -> float:
@@ -76,9 +77,19 @@ def elapsed(function: Callable[[], Any]) -> float:
     return time.perf_counter() - started
 
 
-def _in_a_new_process[T](start_method: str, function: Callable[..., T], *arguments: Any) -> T:
+@contextmanager
+def processes(count: int | None, start_method: str = "spawn") -> Iterator[ProcessPoolExecutor]:
+    """Give a pool of new processes, each with one thread for its linear algebra."""
     context = multiprocessing.get_context(start_method)
-    with ProcessPoolExecutor(1, context, warnings.simplefilter, ("ignore",)) as pool:
+    with (
+        mock.patch.dict(os.environ, ONE_THREAD),
+        ProcessPoolExecutor(count, context, warnings.simplefilter, ("ignore",)) as pool,
+    ):
+        yield pool
+
+
+def _in_a_new_process[T](start_method: str, function: Callable[..., T], *arguments: Any) -> T:
+    with processes(1, start_method) as pool:
         return pool.submit(function, *arguments).result()
 
 
@@ -97,6 +108,8 @@ def with_peak_memory(function: Callable[..., Row], *arguments: Any) -> Row:
 
 
 def _and_the_peak(function: Callable[..., Row], *arguments: Any) -> Row:
+    import resource  # Windows has none, and most benchmarks do without it.
+
     row = function(*arguments)
     return row | {"peak MB": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024}
 

@@ -12,6 +12,7 @@ import pandas as pd
 
 import volzoo as vz
 from benchmarks import measure, peers
+from benchmarks.many_assets import stock_returns
 from volzoo.inference.convergence import listed_draws
 from volzoo.inference.rank_diagnostics import r_hat_and_ess
 
@@ -78,9 +79,8 @@ def _stochastic_volatility(y: pd.Series) -> None:
 
 
 def _factors() -> None:
-    if (prices := peers.reference("us100_prices.csv")) is None:
+    if (whole := stock_returns()) is None:
         return
-    whole = 100 * np.log(prices).diff()[1:].reset_index(drop=True)
     whole -= whole.mean()
     build, tenth = partial(vz.factor_sv, noise_sv=True, mean="zero"), whole.iloc[:, ::10]
     _report(

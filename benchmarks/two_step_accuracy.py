@@ -1,8 +1,5 @@
 """How well two-step DCC estimates and predicts. Nothing here is timed, so it uses every core."""
 
-import multiprocessing
-import warnings
-from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from itertools import chain
 from typing import Any
@@ -12,6 +9,7 @@ import pandas as pd
 from scipy import special
 
 import volzoo as vz
+from benchmarks import measure
 from benchmarks.many_assets import QUIET, SHARED, simulated, stock_returns
 from volzoo.core.fit import fit_of
 
@@ -85,8 +83,7 @@ def main() -> None:
     if (y := stock_returns()) is not None:
         studies["Eight stocks"] = partial(_beside_the_joint, y.iloc[:, ::13])
         studies[f"Log score a day, on the last {HELD_OUT} days of 100 stocks"] = partial(_scores, y)
-    context = multiprocessing.get_context("spawn")
-    with ProcessPoolExecutor(None, context, warnings.simplefilter, ("ignore", UserWarning)) as pool:
+    with measure.processes(None) as pool:
         tables = {title: pool.submit(study) for title, study in studies.items()}
         replicates = {n: pool.map(partial(_replicate, n), range(x)) for n, x in REPLICATES.items()}
         for title, future in tables.items():

@@ -21,7 +21,7 @@ HERE = Path(__file__).parent
 def process(command: list[Any], **environment: str) -> dict[str, float]:
     done = subprocess.run(
         [sys.executable, HERE / "cost.py", *command],
-        env=os.environ | environment,
+        env=os.environ | measure.ONE_THREAD | environment,
         capture_output=True,
         text=True,
     )
