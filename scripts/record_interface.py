@@ -10,10 +10,10 @@ from typing import Any
 import typer
 
 import volzoo as vz
+from scripts import MODULES
 from volzoo.cli.main import app
 
 RELEASES = Path(__file__).parents[1] / "tests" / "released"
-MODULES = ("datasets", "distributions", "equations", "extending", "innovations", "plots")
 
 
 def shown(default: Any) -> str:

@@ -12,7 +12,7 @@ import latex2mathml.converter
 from mkdocs.structure.files import File, Files
 from nbconvert import MarkdownExporter
 
-from scripts.record_interface import MODULES
+from scripts import MODULES
 from volzoo.core.registry import ENTRIES
 
 ROOT = Path(__file__).resolve().parent.parent

@@ -10,8 +10,8 @@ import pytest
 
 import volzoo as vz
 from examples.page import verdicts
+from scripts import MODULES
 from scripts.manual_examples import PAGES, ROOT, run_page
-from scripts.record_interface import MODULES
 from tests.zoo import ZOO
 
 THESES = sorted(ROOT.glob("examples/printed/*.csv"))
