@@ -94,6 +94,18 @@ def _egarch_variance(a: Any, unit: float) -> Any:
     return pt.exp(pt.concatenate([[first], later]))
 
 
+def _invertible_ma(order: int) -> Any:
+    """Add MA coefficients to the model at hand, by Durbin and Levinson's recursion.
+
+    Partial autocorrelations within ±1 give every invertible polynomial, and no other.
+    """
+    partials = pm.TruncatedNormal("ma_partials", 0, 0.5, lower=-1, upper=1, shape=order)
+    ma = partials[:1]
+    for k in range(1, order):
+        ma = pt.concatenate([ma + partials[k] * ma[::-1], partials[k : k + 1]])
+    return pm.Deterministic("ma", ma)
+
+
 @vz.factory
 def simulated_scan(y: Any, equation: str) -> pm.Model:
     """`simulated`, written out with weak priors that keep it stationary."""
@@ -127,7 +139,7 @@ def arma_garch_scan(y: Any, p: int, q: int, equation: str = "garch") -> pm.Model
 
     with pm.Model() as model:
         mu = pm.Normal("mu", y.mean(), y.std())
-        ar, ma = pm.Uniform("ar", -1, 1), pm.Uniform("ma", -0.5, 0.5, shape=size - 1)
+        ar, ma = pm.Uniform("ar", -1, 1), _invertible_ma(size - 1)
         evolution, weights = pt.eye(size, k=1)[0, 0].set(ar), pt.concatenate([[1.0], ma])
 
         # The first covariance sums the effects of all earlier shocks.

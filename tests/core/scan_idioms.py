@@ -81,6 +81,22 @@ def trend_and_break(y, a):
     )
 
 
+def seasons(y, a):
+    month = (np.arange(len(y) - 1) + 4) % 12
+    pm.Normal("y", (a * pt.arange(12))[month] + a * y[:-1], 1, observed=y[1:])
+
+
+def waves_and_curves(y, a):
+    t = 18_000 + np.arange(len(y))
+    angles = 2 * np.pi * np.outer(t, [1, 2]) / 365.25
+    design = np.column_stack([np.sin(angles), np.cos(angles), ((t - t[0]) / 100) ** 2, t % 7 == 2])
+    pm.Normal("y", pt.dot(a * pt.arange(1, 7), design.T), 1, observed=y)
+
+
+def wide_panel(y, a):
+    pm.Normal("y", a * pt.arange(y.shape[1]) / 100 + a * y[:-1], 1, observed=y[1:])
+
+
 def late_break(y, a):
     pm.Normal("y", pt.zeros(len(y))[210:].set(a), 1, observed=y)
 
@@ -171,6 +187,9 @@ CASES = {
     running_sum: RETURNS,
     trend_and_break: RETURNS,
     late_break: RETURNS,
+    seasons: RETURNS,
+    waves_and_curves: RETURNS,
+    wide_panel: np.random.default_rng(0).normal(size=(100, 80)),
     poisson: COUNTS,
     threshold: RETURNS,
     zero_inflated: COUNTS,

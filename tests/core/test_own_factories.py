@@ -11,9 +11,10 @@ import pytensor.tensor as pt
 import pytest
 import xarray as xr
 from scipy import stats
+from statsmodels.tsa.arima.model import ARIMA
 
 import volzoo as vz
-from tests.core.scan_idioms import CASES, RETURNS, model_of, scan
+from tests.core.scan_idioms import CASES, RETURNS, model_of, scan, seasons, waves_and_curves
 from tests.core.test_scan_models import terms_by_pymc
 from tests.test_distributions import fixed_at
 from volzoo.core.specification import Specification
@@ -47,12 +48,15 @@ def test_a_graph_cut_to_a_window_is_the_model_of_that_window_or_refuses(fill, ro
     y = CASES[fill]
     model = model_of(fill, y)
     lags = len(y) - len(terms_by_pymc(model))
-    refused = {"counter", "drawn_in_a_scan", "zero_inflated", "mixture"}
+    refused = {"counter", "drawn_in_a_scan", "zero_inflated", "mixture", "wide_panel"}
     if fill.__name__ in refused or ("break" in fill.__name__ and rows.start):
         with pytest.raises(vz.InputError, match=r"@volzoo\.factory"):
             window_of(model, rows)
         model = vz.factory(lambda y: model_of(fill, y))(y)
     expected = terms_by_pymc(model_of(fill, y[rows.start : rows.stop + lags]))
+    if fill in (seasons, waves_and_curves):
+        # A cut keeps each period's season, which these functions count from their first row.
+        expected = terms_by_pymc(model)[rows]
     np.testing.assert_allclose(terms_by_pymc(window_of(model, rows)), expected, rtol=1e-9)
 
 
@@ -207,3 +211,58 @@ def test_a_function_that_standardises_is_not_scored_in_another_unit():
         vz.backtest(model, 20, **QUIET)
     with pytest.raises(vz.InputError, match="made from its series"):
         vz.forecast(fixed_at(2, a=0.1, b=0.5), 1, [0.3], future={"x": [0, 0]}, model=model)
+
+
+def with_a_first_value(y):
+    y = np.asarray(y)
+    with pm.Model() as model:
+        phi, sigma = pm.Uniform("phi", -1, 1), pm.HalfNormal("sigma")
+        pm.Normal("first", 0, sigma / pt.sqrt(1 - phi**2), observed=y[0])
+        pm.Normal("later", phi * y[:-1], sigma, observed=y[1:])
+    return model
+
+
+def test_a_first_value_that_is_observed_apart_moves_with_the_window():
+    plain = with_a_first_value(Y)
+    risk = vz.value_at_risk(vz.forecast(fixed_at(phi=0.3, sigma=2.0), model=plain))
+    assert risk.item() == pytest.approx(-stats.norm.ppf(0.01, 0.3 * Y.iloc[-1], 2))
+    with pytest.raises(vz.InputError, match=r"first values.*@volzoo\.factory"):
+        vz.backtest(plain, 5)
+    model = vz.factory(with_a_first_value)(Y)
+    result = vz.backtest(model, 5, window=100, method="ml", **QUIET)
+    exact = ARIMA(Y.to_numpy()[-106:-5], order=(1, 0, 0), trend="n").fit()
+    phi, variance = exact.params
+    expected = stats.norm.logpdf(Y[-5:], phi * Y[-6:-1], variance**0.5)
+    np.testing.assert_allclose(result.forecasts["log_score"][0], expected, atol=2e-4)
+
+
+def test_a_short_variable_of_other_data_is_not_taken_for_first_values():
+    @vz.factory
+    def with_later_news(y):
+        with with_a_first_value(y) as model:
+            pm.Normal("news", model["phi"], observed=X.to_numpy()[-3:])
+        return model
+
+    with pytest.raises(vz.InputError, match="also has 'news'"):
+        vz.backtest(with_later_news(Y), 5)
+
+
+def test_a_simulated_one_step_risk_has_its_error_in_a_backtest():
+    def model(observe):
+        with pm.Model() as model:
+            observe(pm.Normal("phi") * Y.to_numpy()[:-1], pm.HalfNormal("sigma"), Y.to_numpy()[1:])
+        return model
+
+    def density(y, mu, sigma):
+        return pm.logp(pm.Normal.dist(mu, sigma), y)
+
+    models = {
+        "exact": model(lambda *x: pm.Normal("y", *x[:2], observed=x[2])),
+        "simulated": model(lambda *x: pm.CustomDist("y", *x[:2], logp=density, observed=x[2])),
+    }
+    forecasts = vz.backtest(models, 100, refit_every=100, method="ml", **QUIET).forecasts
+    for name in ("value_at_risk", "expected_shortfall"):
+        (exact, simulated), (none, errors) = forecasts[name], forecasts[f"{name}_mcse"]
+        assert (none == 0).all()
+        # The sd of 100 standard scores has an error of 0.07.
+        np.testing.assert_allclose(((simulated - exact) / errors).std("time"), 1, atol=0.25)

@@ -290,6 +290,20 @@ def unknown_array(y, a):
     pm.Normal("y", a * np.tanh(y[:-1]), 1, observed=y[1:])
 
 
+def almost_a_season(y, a):
+    weekday = np.delete(np.arange(len(y) + 1) % 5, 200)
+    pm.Normal("y", a * weekday, 1, observed=y)
+
+
+def stacked_series(y, a):
+    table = y.reshape(4, -1)
+    pm.Normal("y", a * pm.Data("lag", table[:, :-1].ravel()), 1, observed=table[:, 1:].ravel())
+
+
+def two_regressors(y, a):
+    pm.Normal("y", a * pm.Data("oil", PAIR[::-1, 1]) + pm.Data("gold", y[::-1]), 1, observed=y)
+
+
 def recursion_in_the_density(y, a):
     def logp(y, a):
         return pm.logp(pm.Normal.dist(0, garch_variance(y[:-1] ** 2, a.sum()) ** 0.5), y)
@@ -321,6 +335,9 @@ def path_by_observed_zeros(y, a):
         (later_value, "looks ahead"),
         (backward, "looks ahead"),
         (unknown_array, "make it a pm.Data"),
+        (almost_a_season, "make it a pm.Data"),
+        (stacked_series, "'lag' holds a lag .* give each a column"),
+        (two_regressors, "2 rows of each of 'oil', 'gold'"),
         (recursion_in_the_density, "recursion outside"),
         (density_without_its_constant, "sums to one"),
         (path_by_a_potential, "changed by 'smooth'"),
@@ -339,6 +356,7 @@ def test_what_cannot_be_known_is_refused(fill, message):
         (garch, "y can be forecast and backtested."),
         (counter, "but not backtested. This model cannot be cut"),
         (unknown_array, "make it a pm.Data"),
+        (two_regressors, "needs the coming rows of 'oil', 'gold'"),
     ],
 )
 def test_explain_says_what_can_be_done(fill, words):

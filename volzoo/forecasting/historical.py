@@ -68,9 +68,9 @@ def _forecasts(
         rows.append(_figures(scenarios, outcome, levels))
     columns = {name: np.array([row[name] for row in rows]).T for name in rows[0]}
     columns["log_score"] = np.full(len(rows), np.nan)
+    exact = np.zeros((len(levels), len(rows)))
+    columns |= dict.fromkeys(("value_at_risk_mcse", "expected_shortfall_mcse"), exact)
     if horizon > 1:
-        exact = np.zeros((len(levels), len(rows)))
-        columns |= dict.fromkeys(("value_at_risk_mcse", "expected_shortfall_mcse"), exact)
         columns["expected_variance_sum"] = columns["variance"]
     forecasts = xr.Dataset({k: (("level", "time")[-x.ndim :], x) for k, x in columns.items()})
     if not is_fixed(holdings):

@@ -1,6 +1,6 @@
 """One-step predictive distributions, as mixtures over draws and latent states."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
@@ -31,8 +31,6 @@ _NORMAL_SCORES = np.linspace(-7.5, 7.5, 151)
 _NORMAL_WEIGHTS = special.softmax(-(_NORMAL_SCORES**2) / 2)
 # An integral whose last node has more than this share of it diverges.
 _NEGLIGIBLE = 1e-6
-# In standard deviations: the step of the difference that gives a density.
-_SLOPE_STEP = 1e-3
 
 
 def _weighted_sum(values: np.ndarray, holdings: np.ndarray) -> np.ndarray:
@@ -51,7 +49,7 @@ class Part:
     components: Predictive
     # A short position in one series turns a skewed distribution round.
     mirrored: bool = False
-    # The components are particles, and leave a Monte Carlo error.
+    # The components are particles or simulated values, and leave a Monte Carlo error.
     simulated: bool = False
 
     def chances(self, x: np.ndarray, periods: Any = slice(None)) -> np.ndarray:
@@ -150,7 +148,9 @@ class Mixture:
             shape = {k: np.broadcast_to(x, size).ravel() for k, x in shape.items()}
             weight, *rest = (x.swapaxes(0, 1).reshape(x.shape[1], -1, *x.shape[3:]) for x in arrays)
             distribution = family.innovations if elliptical else Normal()
-            some = cls((Part(distribution, shape, Predictive(weight / len(fit), *rest)),))
+            components = Predictive(weight / len(fit), *rest)
+            are_points = own is not None and not elliptical
+            some = cls((Part(distribution, shape, components, simulated=are_points),))
             parts += (some if holdings is None or own else some.held(holdings)).parts
         return cls(tuple(parts), elliptical or own is not None)
 
@@ -229,15 +229,16 @@ class Mixture:
         mean, covariance = self.moments()
         return mean[:, 0], np.sqrt(covariance[:, 0, 0])
 
-    def quantile(self, probability: float) -> np.ndarray:
+    def quantile(self, probability: float | np.ndarray) -> np.ndarray:
         centre, sd = self._centre_and_sd()
+        chances = np.broadcast_to(probability, sd.shape)
 
         def excess(z: np.ndarray, periods: np.ndarray) -> np.ndarray:
             periods = periods.astype(int)
-            return self.cdf(centre[periods] + sd[periods] * z, periods) - probability
+            return self.cdf(centre[periods] + sd[periods] * z, periods) - chances[periods]
 
         # Chebyshev's inequality brackets the quantile.
-        reach = 1.01 / np.sqrt(min(probability, 1 - probability))
+        reach = 1.01 / np.sqrt(np.minimum(chances, 1 - chances))
         found = elementwise.find_root(
             excess, (-reach, reach), args=(np.arange(len(sd)),), tolerances={"xatol": 1e-10}
         )
@@ -253,23 +254,23 @@ class Mixture:
         """Return E[Y | Y ≤ q], where q is the quantile at this probability."""
         return quantile - sum(x.sum(axis=1) for x in self.depths(quantile)) / probability
 
-    def error(self, probability: float, quantile: np.ndarray, of_the_tail_mean: bool) -> float:
-        """Return the Monte Carlo error that particles leave in a figure of the first period."""
-        if not any(part.simulated for part in self.parts):
-            return 0.0
-        step = _SLOPE_STEP * self._centre_and_sd()[1]
-        if of_the_tail_mean:
-            shares, slope = list(self.depths(quantile)), probability
-        else:
-            shares = [part.chances(quantile) for part in self.parts]
-            slope = ((self.cdf(quantile + step) - self.cdf(quantile - step)) / (2 * step))[0]
-        own = [
-            (x[0], k.components.weight[0])
-            for x, k in zip(shares, self.parts, strict=True)
-            if k.simulated
-        ]
-        mean = sum(x.sum() for x, _ in own) / sum(weight.sum() for _, weight in own)
-        apart = [x - mean * weight for x, weight in own]
+    def _simulation_error(self, shares: Iterable[np.ndarray]) -> np.ndarray:
+        """Return the standard error of the sum of the components' shares, in each period."""
+        pairs = zip(shares, self.parts, strict=True)
+        own = [(x, part.components.weight) for x, part in pairs if part.simulated]
+        mean = sum(x.sum(axis=1) for x, _ in own) / sum(weight.sum(axis=1) for _, weight in own)
+        apart = [x - np.reshape(mean, (-1, 1)) * weight for x, weight in own]
         # One filter's particles vary together, which only the spread between the parts shows.
-        between = sum(x.sum() ** 2 for x in apart) * len(apart) / max(len(apart) - 1, 1)
-        return float(np.sqrt(max(between, sum(x @ x for x in apart))) / slope)
+        between = sum(x.sum(axis=1) ** 2 for x in apart) * len(apart) / max(len(apart) - 1, 1)
+        return np.sqrt(np.maximum(between, sum((x**2).sum(axis=1) for x in apart)))
+
+    def error(self, probability: float, quantile: np.ndarray, of_the_tail_mean: bool) -> np.ndarray:
+        """Return the Monte Carlo error that simulated components leave in each period's figure."""
+        if not any(part.simulated for part in self.parts):
+            return np.zeros(len(quantile))
+        if of_the_tail_mean:
+            return self._simulation_error(self.depths(quantile)) / probability
+        # Simulated values have no density, so the quantile is found again one error either side.
+        step = self._simulation_error(part.chances(quantile) for part in self.parts)
+        step = np.minimum(step, 0.99 * min(probability, 1 - probability))
+        return (self.quantile(probability + step) - self.quantile(probability - step)) / 2

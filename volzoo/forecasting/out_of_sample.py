@@ -30,12 +30,14 @@ _NUMBERS_PER_BATCH = 10_000_000
 
 
 def _risk_forecasts(mixture: Mixture, levels: list[float]) -> dict[str, Any]:
-    quantiles = {1 - x: mixture.quantile(1 - x) for x in levels}
-    shortfalls = [-mixture.tail_mean(*x) for x in quantiles.items()]
-    return {
-        "value_at_risk": (("level", "time"), [-x for x in quantiles.values()]),
-        "expected_shortfall": (("level", "time"), shortfalls),
+    quantiles = [(1 - x, mixture.quantile(1 - x)) for x in levels]
+    by_level = {
+        "value_at_risk": [-quantile for _, quantile in quantiles],
+        "expected_shortfall": [-mixture.tail_mean(*x) for x in quantiles],
+        "value_at_risk_mcse": [mixture.error(*x, of_the_tail_mean=False) for x in quantiles],
+        "expected_shortfall_mcse": [mixture.error(*x, of_the_tail_mean=True) for x in quantiles],
     }
+    return {name: (("level", "time"), x) for name, x in by_level.items()}
 
 
 def _measure_forecasts(quantity: Quantity, fit: Fit, mixture: Mixture) -> dict[str, Any]:
@@ -62,6 +64,8 @@ def _one_step_forecasts(
     )
     mixture = Mixture.of_fit(fit, series, first, weights).under(residuals)
     mixture = mixture if settings.get("drift", True) else mixture.without_drift()
+    if fit.family.loglik_error(fit.select(np.zeros(2, int)).draws, fitted):
+        mixture = mixture.as_simulated()
     y, (mean, variance) = held(series["y"][first:], weights), mixture.moments()
     variables = {
         "mean": ("time", mean.ravel()),

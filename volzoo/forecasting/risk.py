@@ -110,7 +110,7 @@ def _from_record(
             portfolio = record.mixture.held(holdings[j])
             quantile = portfolio.quantile(tail)
             figures[i, j, :1] = portfolio.tail_mean(tail, quantile) if shortfall else quantile
-            figures[i, j, 1] = portfolio.error(tail, quantile, shortfall)
+            figures[i, j, 1:2] = portfolio.error(tail, quantile, shortfall)
     return figures
 
 

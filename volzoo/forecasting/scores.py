@@ -89,7 +89,8 @@ class Backtest:
     ----------
     forecasts : Dataset
         The outcome `y` by `time`. By `model` too, its predicted `mean` and `variance`, its `pit` and
-        its `log_score`; and by `level` as well, `value_at_risk` and `expected_shortfall`. Where a
+        its `log_score`; and by `level` as well, `value_at_risk` and `expected_shortfall`, each with an
+        `_mcse`, which is the error of any simulation beyond that of the posterior's draws. Where a
         model is of a realized measure, `realized` is that measure and `expected_realized` every
         model's forecast of it. The coordinate `quantity` then says what each one's own y is.
     failures, warnings : Series

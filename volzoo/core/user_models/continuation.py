@@ -15,7 +15,7 @@ from volzoo.core.user_models.latent_paths import PathWithState
 from volzoo.core.user_models.noise import Parts, noise_series, paths_of_y
 from volzoo.core.user_models.resizing import SHAPE_ERRORS, TimeGraph, agree
 from volzoo.core.user_models.rule_limits import RuleLimits
-from volzoo.core.user_models.rules import Rule, rules_for
+from volzoo.core.user_models.rules import Rule, is_mostly_a_lag, rules_for
 from volzoo.core.user_models.steppers import LastPeriods, Stepper, WholeSeries
 from volzoo.native.traced import UnsupportedGraphError
 
@@ -26,7 +26,10 @@ type Given = dict[str, Arrays]
 
 
 class _Feed(NamedTuple):
-    """Where a long array gets its rows: from the series of that `name`, or else by its `rules`."""
+    """Where an array over time gets its coming rows: from the series of that `name`, or by `rules`.
+
+    A `pm.Data` of lags has both. Its rules then fill the rows that the user's `future` leaves NaN.
+    """
 
     name: str | None = None
     rules: list[Rule] | None = None
@@ -41,6 +44,9 @@ class Continuation:
 
     Series go by the names of the fit's data, in which the variable itself is "y", and a latent
     path by its key in the draws. `parts` has those that are drawn period by period.
+
+    A state holds the stepper's own arrays, the number of periods since the fitted ones, and under
+    "history <name>" the last values of each series that a rule reads. Each has a row for each path.
     """
 
     def __init__(self, graph: ObservedGraph) -> None:
@@ -86,7 +92,8 @@ class Continuation:
             constants = {k: x[None] for k, x in parts.parameters.items()}
             tensors |= {(name, k): x for k, x in (parts.over_time() | constants).items()}
         self._keys = list(tensors)
-        self._time = TimeGraph(graph.detached(list(tensors.values())), graph.point, len(graph.y))
+        outputs = graph.detached(list(tensors.values()))
+        self._time = TimeGraph(outputs, graph.point, len(graph.y), graph.y.shape[1:])
         arrays = self._time.arrays_in(self._time.outputs)
         self._feeds = {x: self._feeds.get(x) or self._feed(x) for x in arrays}
         variables = self._observed | {key_of(x): x for x in graph.paths}
@@ -132,6 +139,14 @@ class Continuation:
         if name is not None and x not in data:
             return _Feed(name)
         feed = _Feed(name, rules_for(values, {k: self._data[k] for k in self._observed}))
+        if feed.rules is None and is_mostly_a_lag(values, graph.y):
+            raise self._refusal(
+                f"{repr(data[x]) if x in data else 'one of its arrays'} holds a lag of the "
+                "observations in most rows, but not in all",
+                "If several series are stacked in one column, give each a column of its own, with "
+                "time first, as DataFrame.pivot does. Otherwise compute that array from the "
+                "observations with PyTensor.",
+            )
         if name is not None:
             # Data that the model declares are continued by a rule only if they follow a series.
             return feed if feed.sources else _Feed(name)
@@ -183,12 +198,22 @@ class Continuation:
         feeds = [x for x in self._feeds.values() if x.name == name]
         if name in self.parts:
             return "observed"
-        return None if not feeds else "optionally" if feeds[0].rules else "always"
+        if not feeds:
+            return None
+        return "optionally" if feeds[0].rules else "always"
+
+    @property
+    def needed_futures(self) -> list[str]:
+        """The regressors whose coming rows a forecast must be given."""
+        return [name for name in self.graph.regressors if self.needs(name) == "always"]
 
     # Experiments.
 
     def _trial_rows(self, k: int) -> Arrays:
-        """Return rows of every series that are plausible, and differ from one period to the next."""
+        """Return rows of every series that are plausible, and differ from one period to the next.
+
+        Experiment `k` takes every second fitted row, counting back from the last.
+        """
         rows = {name: np.nan_to_num(x[None, -1 - 2 * k % len(x)]) for name, x in self._data.items()}
         paths = {key_of(x): self._example[key_of(x)] for x in self.graph.paths}
         return rows | {name: x[:, -1 - 2 * k % x.shape[1]] for name, x in paths.items()}
@@ -272,6 +297,7 @@ class Continuation:
                     return quick
             except (*SHAPE_ERRORS, UnsupportedGraphError):
                 pass  # A longer window may do.
+            # Each try compiles a graph, so there are few.
             window *= 3
         return self._slow
 

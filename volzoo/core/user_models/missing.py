@@ -13,12 +13,22 @@ from volzoo.core.pymc_form import shape_now
 from volzoo.native.interpreter import interpret
 
 _SUFFIX = "_observed"
+# Beside a variable with so many times its values, another only holds a few first values.
+_FAR_LONGER = 10
 
 
 def whole_name(model: pm.Model, observed: Variable) -> str:
     """Return the name that the user gave."""
     name = observed.name.removesuffix(_SUFFIX)
     return name if f"{name}_unobserved" in model.named_vars else observed.name
+
+
+def observed_series(model: pm.Model) -> list[str]:
+    """Name the observed variables, except any that are as short as a recursion's first values."""
+    sizes = {
+        whole_name(model, x): np.prod(shape_now(model.rvs_to_values[x])) for x in model.observed_RVs
+    }
+    return [name for name, size in sizes.items() if _FAR_LONGER * size > max(sizes.values())]
 
 
 def whole_variable(model: pm.Model, observed: Variable) -> tuple[Variable, np.ndarray]:

@@ -116,6 +116,7 @@ def _run_on_the_values(name: str, output: Variable, y: Any, evaluate: Evaluate) 
     x, own = drawn[0].default_output(), results[output.index]
     step_of, (steps, values) = plain(x), evaluate([outer[0], y])
     skipped, zero = len(values) - int(steps), np.zeros(values.shape[1:], x.dtype)
+    # A step may only shift and stretch its draw, which `noise.py` checks against PyMC's logp.
     shift, at_one = (graph_replace(own, {x: pt.constant(zero + i)}) for i in (0, 1))
     known = [*op.inner_seqs(inner), *op.inner_mitsot(inner), *op.inner_sitsot(inner)]
 

@@ -11,7 +11,8 @@ import pymc as pm
 import xarray as xr
 from pytensor.tensor import TensorVariable
 
-from volzoo.base.errors import InputError
+from volzoo.base.errors import InputError, listed
+from volzoo.base.messages import in_python
 from volzoo.core.abilities import (
     Deletion,
     OwnShocks,
@@ -22,7 +23,7 @@ from volzoo.core.abilities import (
     require,
 )
 from volzoo.core.family import Family, Predictive, draw_count, fewest_periods
-from volzoo.core.future import Future
+from volzoo.core.future import Future, NoFutureError
 from volzoo.core.hints import Arrays, DataRules, Dims, Layout
 from volzoo.core.one_step import one_step_draws, transforms
 from volzoo.core.series_distribution import SeriesDistribution
@@ -178,6 +179,13 @@ class UserProcess(Family, Regimes, Deletion, OwnShocks, SampledPredictions):
     def future_series(self, data: xr.Dataset, future: Future) -> Arrays:
         later = {name: np.full((future.periods, *row), np.nan) for name, row in self.regressors}
         loop = continuation_of(self.graph) if self.graph.varies_in_time else None
+        needed = [x for x in loop.needed_futures if x not in self.graph.companions] if loop else []
+        if len(missing := [name for name in needed if name not in future]) > 1:
+            raise NoFutureError(
+                f"future needs {future.periods} rows of each of {listed(missing)}, since the model "
+                "takes them as given in each coming period.",
+                in_python(f"Pass them as future={{{missing[0]!r}: rows, {missing[1]!r}: ...}}."),
+            )
         for name, row in self.regressors:
             need = loop and loop.needs(name)
             if name in self.graph.companions:

@@ -17,7 +17,7 @@ from volzoo.core.user_models.draws import Draws, draws_in, draws_near_the_start
 from volzoo.core.user_models.graph import ObservedGraph, key_of
 from volzoo.core.user_models.kept import continuation_of, graph_of
 from volzoo.core.user_models.latent_state.graph import IntegratedGraph, integrated_graph
-from volzoo.core.user_models.missing import whole_name
+from volzoo.core.user_models.missing import observed_series, whole_name
 from volzoo.core.user_models.process import UserProcess
 from volzoo.core.user_models.refits import model_digest, require_refits
 from volzoo.core.user_models.several_series import Correlated, Independent
@@ -25,7 +25,11 @@ from volzoo.core.user_models.several_series import Correlated, Independent
 _NO_OBSERVATIONS = (
     "The model has no observed variable, so nothing says how a period's value is drawn."
 )
-_OBSERVE = "Give the series as observed=. A density of your own can be the logp of a pm.CustomDist."
+_OBSERVE = (
+    "Let any recursion compute each period's parameters from the past, and observe a distribution "
+    "with those. It may be a pm.CustomDist with a logp of your own, or for hidden regimes a "
+    "pm.Mixture whose weights are the predicted probabilities."
+)
 
 
 class Reading(NamedTuple):
@@ -37,12 +41,14 @@ class Reading(NamedTuple):
 
 
 def observed_name(model: pm.Model, var_name: str | None) -> str:
-    """Return the observed variable that is meant: the one named, the only one, or a factory's."""
+    """Return the observed variable that is meant: the one named, the only series, or a factory's."""
     names = [whole_name(model, x) for x in model.observed_RVs]
     if not names:
         raise InputError(_NO_OBSERVATIONS, _OBSERVE)
-    if var_name is None and (len(names) == 1 or observation_in(model, "y") is not None):
-        return names[0] if len(names) == 1 else "y"
+    if var_name is None and len(series := observed_series(model)) == 1:
+        return series[0]
+    if var_name is None and observation_in(model, "y") is not None:
+        return "y"
     if var_name is None or var_name not in names:
         raise InputError(f"var_name must name one of the observed variables, [{listed(names)}].")
     return var_name
@@ -110,7 +116,7 @@ def read_for_likelihood(model: pm.Model, posterior: xr.Dataset) -> Reading | str
     # Most models have nothing that could be a path, and need not be read.
     if not any(3 * size >= 2 * length for size in sizes for length in lengths):
         return None
-    name, draws = whole_name(model, model.observed_RVs[0]), draws_in(model, posterior)
+    name, draws = observed_series(model)[0], draws_in(model, posterior)
     try:
         graph = _graph_at(model, name, draws)
     except InputError as error:
@@ -134,7 +140,7 @@ def specification_for_refits(model: pm.Model, *, on_windows: bool = True) -> Spe
         if not is_as_built(model):
             raise added_variables_error("refits")
         return specification
-    first = whole_name(model, model.observed_RVs[0]) if model.observed_RVs else None
+    first = next(iter(observed_series(model)), None)
     if first is not None and observation_in(model, first) is not None:
         raise added_variables_error("refits")
     graph = graph_before_sampling(model, observed_name(model, first))
@@ -153,16 +159,17 @@ def _what_follows_for(model: pm.Model, name: str) -> str:
         graph = graph_before_sampling(model, name)
         integrated = integrated_graph(graph) if graph.latents else None
         followed = integrated if isinstance(integrated, IntegratedGraph) else graph
-        if followed.varies_in_time:
-            continuation_of(followed)
+        futures = continuation_of(followed).needed_futures if followed.varies_in_time else []
     except InputError as error:
         return str(error)
+    futures = [x for x in futures if x not in graph.companions]
+    needs = f" A forecast needs the coming rows of {listed(futures)} in future=." if futures else ""
     try:
         require_refits(graph)
     except InputError as error:
-        return f"{name} can be forecast, but not backtested. {error}"
+        return f"{name} can be forecast, but not backtested. {error}{needs}"
     state = f" {integrated.method}" if isinstance(integrated, IntegratedGraph) else ""
-    return f"{name} can be forecast and backtested.{state}"
+    return f"{name} can be forecast and backtested.{state}{needs}"
 
 
 def what_follows_the_fit(model: pm.Model) -> str:
@@ -171,4 +178,4 @@ def what_follows_the_fit(model: pm.Model) -> str:
         return f"{_NO_OBSERVATIONS} {_OBSERVE}"
     # These would be about forecasts and backtests that nobody has asked for yet.
     with warnings.catch_warnings(action="ignore", category=DataWarning):
-        return "\n".join(_what_follows_for(model, whole_name(model, x)) for x in model.observed_RVs)
+        return "\n".join(_what_follows_for(model, name) for name in observed_series(model))

@@ -22,6 +22,7 @@ from volzoo.core.user_models.kept import continuation_of
 from volzoo.core.user_models.latent_state.graph import integrated_graph
 from volzoo.core.user_models.later_data import unfiltered_error
 from volzoo.core.user_models.lengths import with_other_periods
+from volzoo.core.user_models.missing import observed_series
 from volzoo.core.user_models.recipes import recipe_of
 from volzoo.core.user_models.resizing import SHAPE_ERRORS, is_about
 from volzoo.native.traced import UnsupportedGraphError
@@ -72,12 +73,24 @@ def _warn_of_whole_sample_numbers(graph: ObservedGraph) -> None:
         )
 
 
+def _holds_first_values(graph: ObservedGraph, name: str) -> bool:
+    """Tell whether a variable observes the rows before y's, which move with a factory's window."""
+    if (recipe := recipe_of(graph.model)) is None or not recipe.ends_with(graph.y):
+        return False
+    return bool(np.isin(graph.observed[name][1], np.asarray(recipe.series)[: -len(graph.y)]).all())
+
+
 def require_refits(graph: ObservedGraph) -> None:
     """Refuse a model whose refits could not predict the periods after them from those before."""
-    if others := [name for name in graph.observed if name != graph.name]:
+    if others := [
+        k for k in graph.observed if k != graph.name and not _holds_first_values(graph, k)
+    ]:
         raise InputError(
             f"Refits take a model of one observed variable, and this also has {listed(others)}.",
-            "Make them one variable, with a column for each.",
+            "Make them one variable, with a column for each."
+            if len(observed_series(graph.model)) > 1
+            else "If those are the series' first values, decorate the function that builds the "
+            "model from the whole series with @volzoo.factory.",
         )
     if np.isnan(graph.y).any():
         raise InputError(
@@ -144,7 +157,7 @@ def _with_fewer_periods(graph: ObservedGraph, rows: np.ndarray) -> pm.Model:
 
 def _with_the_same_data(graph: ObservedGraph, window: pm.Model, rows: np.ndarray) -> pm.Model:
     """Return a window's model, if it has the whole model's values, on which it will be scored."""
-    found = {graph.name: extract_obs_data(window.rvs_to_values[window.observed_RVs[0]])}
+    found = {graph.name: extract_obs_data(window.rvs_to_values[window[graph.name]])}
     found |= {x.name: value_of(x) for x in window.data_vars}
     for key, x in graph.data.items():
         name = graph.name if key == "y" else graph.regressors[str(key)].name

@@ -75,11 +75,19 @@ def picked(table: Any, index: Any, size: int) -> Variable:
 
 
 class TimeGraph:
-    """`outputs` without scans, whose shapes are known from their values at a `point`."""
+    """`outputs` without scans, whose shapes are known from their values at a `point`.
+
+    An axis that has one of y's own `widths` runs over its series, however many those are.
+    """
 
     def __init__(
-        self, outputs: Sequence[Variable], point: Mapping[Variable, np.ndarray], periods: int
+        self,
+        outputs: Sequence[Variable],
+        point: Mapping[Variable, np.ndarray],
+        periods: int,
+        widths: Sequence[int] = (),
     ) -> None:
+        self._widths = [n for n in widths if n != periods]
         self._graph, self.point, self.periods = ScanFreeGraph(outputs, point), point, periods
         self.outputs = self._graph.outputs
 
@@ -87,8 +95,9 @@ class TimeGraph:
         return interpret([x], self._graph.values)[0]
 
     def time_axis(self, x: Variable) -> int | None:
-        shape = self.value(x).shape
-        return next((i for i, n in enumerate(shape) if is_about(n, self.periods)), None)
+        sizes = enumerate(self.value(x).shape)
+        axes = (i for i, n in sizes if is_about(n, self.periods) and n not in self._widths)
+        return next(axes, None)
 
     def is_long(self, x: Variable) -> bool:
         return self.time_axis(x) is not None
@@ -117,7 +126,8 @@ class TimeGraph:
         if value.dtype == object:
             return x
         if value.dtype.kind in "iu" and change:
-            value = with_other_lengths(value, self.periods, change)
+            changed = with_other_lengths(value, self.periods, change)
+            value = np.where(np.isin(value, self._widths), value, changed)
         return pt.constant(value) if isinstance(x, pt.TensorVariable) else ps.constant(value[()])
 
     def _picks_from_a_table(self, node: Apply) -> bool:

@@ -10,6 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from volzoo.core.user_models.deterministic_terms import Curve, Season, deterministic_term
+
 LONGEST_LAG = 70
 TRANSFORMS: dict[str, Callable[[np.ndarray], np.ndarray]] = {
     "itself": lambda y: y,
@@ -38,14 +40,20 @@ class Term(NamedTuple):
 
 @dataclass(frozen=True)
 class Rule:
-    """One column's row k periods after the data is `intercept` + `slope` k + Σ weight × term."""
+    """One column's row k periods after the data is `intercept` + `slope` k + Σ weight × term.
+
+    A column that reads no series may follow a `deterministic` term instead.
+    """
 
     intercept: float = 0.0
     slope: float = 0.0
     terms: tuple[tuple[Term, float], ...] = ()
+    deterministic: Season | Curve | None = None
 
     def row(self, histories: Mapping[str, np.ndarray], elapsed: np.ndarray) -> np.ndarray:
         """`histories` are by path, period and column, and end with the row's own period."""
+        if self.deterministic is not None:
+            return self.deterministic.after(elapsed)
         total = self.intercept + self.slope * elapsed
         for (series, column, lag, transform), weight in self.terms:
             total = total + weight * TRANSFORMS[transform](histories[series][:, -1 - lag, column])
@@ -66,7 +74,7 @@ def _fitted(
     if rows < max(len(terms) + _SPARE_ROWS, len(column) // 3):
         return None
     # A first row is often made up, as by a leading zero or a mean.
-    rows -= rows == len(column)
+    rows = min(rows, len(column) - 1)
     target = column[-rows:]
     design = np.column_stack([np.ones(rows), *(_values(x, series, rows) for x in terms)])
     if len(terms) == 1 and np.array_equal(design[:, 1], target):
@@ -114,13 +122,16 @@ def _column_rule(
     if _is_a_line(column, rounding):
         return Rule(column[-1], (column[-1] - column[0]) / (len(column) - 1))
     found = (_fitted(column, x, series, rounding) for x in _candidates(column, position, series))
-    return next(filter(None, found), None)
+    if (rule := next(filter(None, found), None)) is not None:
+        return rule
+    term = deterministic_term(column, rounding)
+    return None if term is None else Rule(deterministic=term)
 
 
 def rules_for(array: np.ndarray, series: Mapping[str, np.ndarray]) -> list[Rule] | None:
     """Return a rule for each column of an array whose last row is of the last period, or None.
 
-    The arrays have time first. Constants and straight lines have rules too.
+    The arrays have time first. Constants, trends and seasons have rules too.
     """
     rounding = 1e-5 if array.dtype == np.float32 else 1e-9
     tables = {name: y.reshape(len(y), -1) for name, y in series.items()}
@@ -130,6 +141,26 @@ def rules_for(array: np.ndarray, series: Mapping[str, np.ndarray]) -> list[Rule]
             return None
         rules.append(rule)
     return rules
+
+
+def is_mostly_a_lag(array: np.ndarray, y: np.ndarray) -> bool:
+    """Tell whether a column without a rule is still a lag of y in most rows.
+
+    So it is if several series are stacked in one column, or if the lag is clipped.
+    """
+    table = y.reshape(len(y), -1)
+    for position, column in enumerate(array.reshape(len(array), -1).T[:, -len(y) :]):
+        own = table[:, position % table.shape[1]]
+        for lag in range(1, min(LONGEST_LAG, len(column) // 2)):
+            lagged = own[-len(column) : -lag]
+            same = column[lag:] == lagged
+            # Rows that repeat the last one, such as the zeros of rare counts, agree by chance.
+            moves = np.diff(lagged, prepend=np.nan) != 0
+            if same[moves].mean() > 0.5 and len(np.unique(lagged[same])) >= _FEWEST_VALUES:
+                if not same.all():
+                    return True
+                break
+    return False
 
 
 def still_holds(rules: Sequence[Rule], array: np.ndarray, series: Mapping[str, np.ndarray]) -> bool:
@@ -144,7 +175,7 @@ def still_holds(rules: Sequence[Rule], array: np.ndarray, series: Mapping[str, n
         # A square about a mean of zero has no linear term, and one about any other mean has.
         linear = [x._replace(transform="itself") for x in terms if x.transform == "square"]
         if not terms:
-            if not _is_a_line(column, rounding):
+            if not (_is_a_line(column, rounding) or deterministic_term(column, rounding)):
                 return False
         elif not _fitted(column, list(dict.fromkeys(terms + linear)), tables, rounding):
             return False

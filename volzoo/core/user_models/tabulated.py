@@ -19,6 +19,8 @@ NODES = 256
 _U, _STEP = np.linspace(-9, 9, NODES, retstep=True)
 _ROUNDS, _ROWS_PER_BATCH, _MOST_COUNTS = 8, 4000, 64 * NODES
 _LOST_MASS, _LOST_BY_COUNTS = 2e-3, 1e-8
+# PyTensor may fold a logp's constants in single precision, which puts its total off by this much.
+_LOST_BY_ROUNDING = 1e-5
 # By support: the map from the real line, the log of its slope, and its inverse.
 SUPPORTS: dict[str, tuple[Callable[..., Any], ...]] = {
     "real": (lambda x: x, np.zeros_like, lambda y: y),
@@ -55,6 +57,12 @@ def _first_reaching(below: np.ndarray, chances: np.ndarray) -> np.ndarray:
 
 def _at(x: np.ndarray, nodes: np.ndarray) -> np.ndarray:
     return np.take_along_axis(x, nodes, axis=1)
+
+
+def _is_complete(masses: np.ndarray) -> np.ndarray:
+    """Tell for each row of counts whether it holds all the probability."""
+    lost, has_died_out = np.abs(masses.sum(axis=1) - 1), masses[:, -1] < np.finfo(float).eps
+    return ~(lost > np.where(has_died_out, _LOST_BY_ROUNDING, _LOST_BY_COUNTS))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -105,12 +113,13 @@ class Tabulated(Periodwise):
 
     def _of_counts(self, inputs: Arrays, sound: np.ndarray) -> _Table:
         masses = np.empty((len(sound), 0))
-        while (np.abs(masses.sum(axis=1) - 1) > _LOST_BY_COUNTS)[sound].any() or not masses.size:
+        while not (masses.size and _is_complete(masses)[sound].all()):
             if masses.shape[1] >= _MOST_COUNTS or (masses.sum(axis=1) > 1 + _LOST_MASS).any():
                 raise NoTableError
             counts = masses.shape[1] + np.arange(NODES) + np.zeros((len(sound), 1))
             masses = np.hstack([masses, np.exp(self._logp(inputs, counts))])
         masses[~sound] = np.nan
+        masses /= masses.sum(axis=1, keepdims=True)
         return _Table(np.indices(masses.shape)[1] * 1.0, masses, masses.cumsum(axis=1))
 
     def _on_a_grid(self, inputs: Arrays, centre: np.ndarray, spread: np.ndarray) -> Any:
