@@ -28,6 +28,7 @@ BENCHMARKS = (
     "size_and_power",
     "two_step_accuracy",
     "accuracy",
+    "learned_priors",
 )
 
 

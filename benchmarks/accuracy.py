@@ -151,7 +151,7 @@ def scores(name: str, history: str, horizon: int, **running: Any) -> pd.DataFram
     return pd.concat(tables, names=["series"])
 
 
-def _with_its_error(values: pd.Series, horizon: int, digits: int) -> str:
+def with_its_error(values: pd.Series, horizon: int, digits: int) -> str:
     """Markets move together, so days are clustered by date, and overlapping sums by quarter."""
     if (values := values.dropna()).empty:
         return ""
@@ -170,10 +170,10 @@ def table(found: dict[str, pd.DataFrame], horizon: int) -> pd.DataFrame:
         is_other = name != DEFAULT
         rows[name] = {"days": own["breaches, %"].count()}
         for score, digits in (("log score", 4), ("fz0", 3)):
-            rows[name][score] = _with_its_error(gain[score], horizon, digits) * is_other
+            rows[name][score] = with_its_error(gain[score], horizon, digits) * is_other
             ahead = f"{(by_series[score] > 0).sum()} of {by_series[score].count()}"
             rows[name][f"ahead in {score}"] = ahead * bool(rows[name][score])
-        rows[name]["breaches, %"] = _with_its_error(own["breaches, %"], horizon, 2)
+        rows[name]["breaches, %"] = with_its_error(own["breaches, %"], horizon, 2)
     return pd.DataFrame(rows).T
 
 

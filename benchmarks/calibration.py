@@ -27,6 +27,7 @@ from volzoo.core.specification import Specification, specification_of
 from volzoo.inference.diagnostics.convergence import flattened, listed_elements
 from volzoo.inference.diagnostics.rank_diagnostics import r_hat_and_ess
 from volzoo.inference.tasks import Task, run_tasks
+from volzoo.parameters.learned import WIDE
 from volzoo.parameters.prior_draws import draw_prior
 
 PERIODS, DRAWS, THINNING, FARTHEST, MOST_TRIES = 80, 500, 5, 100.0, 1000
@@ -176,7 +177,12 @@ def _quantities(fit: Fit) -> pd.DataFrame:
     }
     draws = fit.specification.label_parameters(own, ("chain", "draw"))
     (labels, table), kept = flattened(draws), listed_elements(draws, fit.specification)
-    return pd.DataFrame(table[0], columns=labels).loc[:, kept]
+    quantities = pd.DataFrame(table[0], columns=labels).loc[:, kept]
+    if fit.family.default_priors != WIDE:
+        # A posterior that stays near a tight prior has uniform ranks under almost any likelihood.
+        # A quantity that reads the data does not (Modrák et al., 2023).
+        quantities["log-likelihood"] = fit.path("loglik").sum(axis=1)
+    return quantities
 
 
 def _replicate(name: str, seed: int) -> xr.DataTree:

@@ -69,6 +69,16 @@ def windows[T: (pd.Series, pd.DataFrame)](returns: T) -> list[T]:
     return [x for x in parts if len(x) >= _SHORTEST]
 
 
+def held_out_panels() -> dict[str, pd.DataFrame]:
+    """Return groups of two to seven of the held-out assets, on the days that they share."""
+    panels = {}
+    for kind in ("indices", "stocks", "currencies"):
+        table = pd.DataFrame(held_out()[kind]).dropna()
+        for first, size in ((0, 2), (2, 3), (0, 7)):
+            panels[f"{size} {kind}"] = table.iloc[:, first : first + size]
+    return panels
+
+
 def held_out() -> ByKind:
     """Return other assets. They are judged on their days after `LAST_DAY_LEARNED` alone."""
     own = {name: getattr(vz.datasets, name)() for name in ("sp500", "nasdaq", "wti")}

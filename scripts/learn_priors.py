@@ -46,6 +46,7 @@ class Source(NamedTuple):
     factory: Callable[..., pm.Model]
     prefixes: tuple[str, ...]
     step: int = 1
+    method: str = "independence"
     several_series: bool = False
 
 
@@ -71,8 +72,9 @@ SOURCES = {
         f"regimes {x}": Source(_with_t(vz.ms_garch, variance=x), (f"regimes.{x}.",), 3)
         for x in ("garch", "gjr")
     },
-    "dcc": Source(_with_t(vz.dcc), ("dcc.alpha", "dcc.gap"), 1, True),
-    "asymmetric dcc": Source(_with_t(vz.dcc, asymmetric=True), ("dcc.gamma",), 2, True),
+    "switching garch": Source(_with_t(vz.sw_garch), ("switching.garch.",), 3, "auto"),
+    "dcc": Source(_with_t(vz.dcc), ("dcc.alpha", "dcc.gap"), 1, "two_step", True),
+    "asymmetric dcc": Source(_with_t(vz.dcc, asymmetric=True), ("dcc.gamma",), 2, "two_step", True),
 }
 
 
@@ -105,8 +107,7 @@ def _standardised(fit: Fit, source: Source) -> xr.Dataset:
 def _draws(name: str, returns: Any, seed: int) -> xr.DataTree:
     source, quiet = SOURCES[name], {"cores": 1, "progressbar": False, "log_likelihood": False}
     model = source.factory(returns, priors="wide")
-    method = "two_step" if source.several_series else "independence"
-    idata = vz.sample(model, _DRAWS, method, random_seed=seed, **quiet)  # type: ignore[arg-type]
+    idata = vz.sample(model, _DRAWS, source.method, random_seed=seed, **quiet)  # type: ignore[arg-type]
     return xr.DataTree(_standardised(fit_of(idata), source))
 
 

@@ -43,9 +43,9 @@ FILTERED = {
         for p, q in ((2, 0), (1, 1), (2, 3))
     },
     "arma egarch": (
-        lambda: ishizawa2008.arma_garch_scan(Y, 1, 1, "egarch"),
-        lambda: vz.egarch(Y, ar=1, ma=7),
-        (),
+        lambda y: ishizawa2008.arma_garch_scan(y, 1, 1, "egarch"),
+        lambda y: vz.egarch(y, ar=1, ma=7),
+        (Y,),
     ),
     "lstar": pair(salazar2004, "lstar", Y, CENTRE),
     "factor": pair(salazar2004, "factor", FIVE, 2),

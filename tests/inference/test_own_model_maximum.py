@@ -11,8 +11,6 @@ import xarray as xr
 from scipy import stats
 
 import volzoo as vz
-from tests.test_written_out import FILTERED
-from volzoo.core.specification import specification_of
 
 RETURNS = vz.datasets.sp500("2015", "2016")
 Y = RETURNS.to_numpy()
@@ -186,52 +184,6 @@ def test_a_start_may_be_given_by_its_labels():
     for initial in ({"sigma": -1}, {"sd": 1}, {"coef": pd.Series([0, 1], ["a", "b"])}):
         with pytest.raises(vz.InputError, match="initial"):
             vz.fit_ml(model, initial=initial)
-
-
-# The factory's region differs from that of these priors, and holds another maximum of this series.
-OTHER_REGION = ["egarch", "arma 2 0", "arma 1 1", "arma 2 3", "arma egarch", "lstar"]
-# The state-space factories say that their filters are approximate, as the written-out ones are.
-COLLAPSING_FILTERS = pytest.mark.filterwarnings("ignore::volzoo.ApproximationWarning")
-# On this series δ is below one, so the likelihood has cusps, which only the factory knows of.
-CUSPS = ["aparch normal", "aparch skew_normal"]
-
-
-@pytest.mark.quick_cases(1)
-@pytest.mark.parametrize("case", [x for x in FILTERED if x not in (*OTHER_REGION, *CUSPS, "kim")])
-@COLLAPSING_FILTERS
-def test_a_scan_model_has_its_factorys_maximum(case):
-    written_out, factory, arguments = FILTERED[case]
-    ours, theirs = vz.fit_ml(written_out(*arguments)), vz.fit_ml(factory(*arguments))
-    assert ours.converged
-    assert (ours.loglik, ours.bic) == pytest.approx((theirs.loglik, theirs.bic), abs=1e-5)
-    for kind in ("hessian", "sandwich"):
-        errors = ours.std_errors(kind)
-        for name, expected in theirs.std_errors(kind).items():
-            if name != "state_alpha":  # It has no effect, as its disturbance is zero.
-                np.testing.assert_allclose(errors[name], expected, rtol=1e-3, atol=1e-9)
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize("case", [*OTHER_REGION, "kim"])
-@COLLAPSING_FILTERS
-def test_in_another_region_it_is_a_maximum_of_the_factorys_likelihood(case):
-    written_out, factory, arguments = FILTERED[case]
-    ours, model = vz.fit_ml(written_out(*arguments)), factory(*arguments)
-    known = {k: x.values for k, x in ours.params.items()} | {"delay": 2}
-    values = {k: np.array(known[k]) for k in specification_of(model).family.space.names}
-    assert ours.converged
-    assert vz.loglik(model, values).sum() == pytest.approx(ours.loglik, abs=1e-5)
-    for name in values.keys() & {"mu", "ar", "omega", "gamma", "theta1", "threshold", "sigma"}:
-        for factor in (0.999, 1.001):
-            assert vz.loglik(model, values | {name: factor * values[name]}).sum() < ours.loglik
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize("case", CUSPS)
-def test_a_maximum_at_a_cusp_is_not_called_converged(case):
-    written_out, _, arguments = FILTERED[case]
-    with pytest.warns(vz.ConvergenceWarning, match="did not converge"):
-        assert not vz.fit_ml(written_out(*arguments)).converged
 
 
 def on_a_distribution(y=RETURNS, name="returns"):

@@ -10,10 +10,11 @@ from volzoo.cli.output import note
 
 _FLAGS: ContextVar[frozenset[str] | None] = ContextVar("flags", default=None)
 # The flags that are not named as their keywords are.
-_FLAG_OF = {"levels": "--level"}
+_FLAG_OF = {"levels": "--level", "drift": "--no-drift"}
 _RENAMED = {
     Setting("dayfirst", True): "--dayfirst",
     Setting("dayfirst", False): "--monthfirst",
+    Setting("drift", False): "--no-drift",
     Setting("weights", -1): "--weights=-1",
 }
 # By action, the flag that does it and the words that ask for that.

@@ -39,6 +39,9 @@ Weights = Annotated[
     Option(help="The portfolio, as A=0.6,B=0.4 or 0.6,0.4. For one series, --weights=-1 is short."),
 ]
 Horizon = Annotated[int, Option(min=1, help="How many periods ahead.")]
+NoDrift = Annotated[
+    bool, Option("--no-drift", help="Take the estimated mean return out of the forecasts.")
+]
 Level = Annotated[
     float, Option(help="The confidence of the value at risk and the expected shortfall.")
 ]

@@ -27,6 +27,7 @@ from volzoo.cli.inputs import (
     Level,
     Levels,
     Models,
+    NoDrift,
     Saved,
     Seed,
     Source,
@@ -230,6 +231,7 @@ def forecast(
     cumulative: Annotated[bool, Option("--cumulative", help="Of the sum of the returns.")] = False,
     weights: Weights = None,
     seed: Seed = None,
+    no_drift: NoDrift = False,
 ) -> dict[str, Any]:
     """Forecast volatility, value at risk (var) and expected shortfall (es). Losses are positive.
 
@@ -246,7 +248,7 @@ def forecast(
     if is_measure and held is not None:
         specification.quantity.require_losses("position for --weights")
     with about(described(specification.family)):
-        paths = vz.forecast(result, horizon, random_seed=seed)
+        paths = vz.forecast(result, horizon, drift=not no_drift, random_seed=seed)
         if is_measure:
             table = tables.measure(paths, levels, cumulative)
         else:
@@ -281,6 +283,7 @@ def backtest(
     folder: Annotated[Path | None, Option(help="Keep finished fits here, to resume from.")] = None,
     seed: Seed = None,
     horizon: Horizon = 1,
+    no_drift: NoDrift = False,
 ) -> dict[str, Any]:
     """Predict the last periods, or their sums over a horizon, and test the predictions."""
     built = _build(source, names, dist, y := source.series())
@@ -293,6 +296,7 @@ def backtest(
         [],
         periods=periods,
         horizon=horizon,
+        drift=not no_drift,
         weights=portfolio(weights, list(y) if y.ndim > 1 else None),
         window=window,
         refit_every=refit_every,
@@ -342,6 +346,7 @@ def report(
     periods: Tested = 250,
     unit: Unit = None,
     seed: Seed = None,
+    no_drift: NoDrift = False,
 ) -> dict[str, Any]:
     """Write a saved fit's risk report: one HTML page, with a backtest of its model."""
     _check_output(out := out or fit.with_suffix(".html"), fit)
@@ -351,7 +356,7 @@ def report(
     from volzoo.risk.study import study_of_a_fit
 
     held = portfolio(weights, _assets(fit_of(result).specification.coords))
-    question = Question(level, horizon, held, value, unit, periods, seed)
+    question = Question(level, horizon, held, value, unit, periods, seed, drift=not no_drift)
     return _write_report(study_of_a_fit(result, question), question, out)
 
 
@@ -382,6 +387,7 @@ def risk(
     tune: Tune = None,
     target_accept: TargetAccept = None,
     seed: Seed = None,
+    no_drift: NoDrift = False,
 ) -> dict[str, Any]:
     """Fit a shortlist of models, compare and backtest them, and write a risk report."""
     _check_output(out := out or Path(f"{Path(source.file).stem}-risk.html"), source.file)
@@ -394,7 +400,7 @@ def risk(
     from volzoo.risk.study import study_of_models
 
     held = portfolio(weights, list(y) if y.ndim > 1 else None)
-    question = Question(level, horizon, held, value, unit, periods, seed)
+    question = Question(level, horizon, held, value, unit, periods, seed, drift=not no_drift)
     factories = _factories(source, names, dist) if names else shortlist(several=y.ndim > 1)
     sampling = {"draws": draws, "chains": chains, "tune": tune, "target_accept": target_accept}
     models = built(factories, y, remarks)

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from volzoo.base.errors import ApproximationWarning, DataWarning, InputError, flag, warn
-from volzoo.base.messages import in_python
+from volzoo.base.messages import Remedy, Setting
 from volzoo.base.quantity import Quantity
 
 # In a calm market the drift of ten days reaches this share too, but is small in itself.
@@ -67,6 +67,6 @@ def warn_of_drift(name: str, losses: np.ndarray, drifts: np.ndarray, horizons: n
             f"{losses[at] + drifts[at]:.3g} without the expected return of {drifts[at]:+.3g}. An "
             "estimated mean is a poor guide so far ahead.",
             DataWarning,
-            in_python("To leave it out, give forecast drift=False."),
+            Remedy("To leave it out, forecast with ", Setting("drift", False), "."),
             "Or fit the model with a zero mean.",
         )

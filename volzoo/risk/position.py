@@ -64,8 +64,10 @@ class Position:
         return self._forecast(self.result, max(len(self.fit), FEWEST_PATHS), self.question.seed)
 
     def _forecast(self, result: Any, paths: int, seed: Any) -> xr.Dataset:
-        horizon = self.question.horizon
-        return vz.forecast(result, horizon, paths=paths, future=self._future, random_seed=seed)
+        horizon, drift = self.question.horizon, self.question.drift
+        return vz.forecast(
+            result, horizon, paths=paths, future=self._future, drift=drift, random_seed=seed
+        )
 
     @cached_property
     def _future(self) -> Mapping[str, Any] | None:

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from volzoo.base.errors import InputError, check_choice, number_between, whole_number
+from volzoo.base.errors import InputError, check_choice, flag, number_between, whole_number
 from volzoo.base.messages import Remedy, Setting
 from volzoo.base.subject import UNITS, Subject
 from volzoo.core.specification import Specification
@@ -27,8 +27,10 @@ class Question:
     periods: int = 250
     seed: Any = None
     future: Mapping[str, Any] | None = None
+    drift: bool = True
 
     def __post_init__(self) -> None:
+        flag("drift", self.drift)
         check_horizon(self.horizon)
         whole_number("periods", self.periods, 0)
         if number_between("level", self.level, 0, 1) < 0.5:

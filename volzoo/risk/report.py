@@ -116,6 +116,7 @@ def risk_report(
     unit: str | None = None,
     periods: int = 250,
     future: Mapping[str, Any] | None = None,
+    drift: bool = True,
     fit_options: Mapping[str, Any] | None = None,
     random_seed: Any = None,
     progressbar: bool = True,
@@ -145,6 +146,8 @@ def risk_report(
         How many of the last periods to backtest; 0 for none.
     future : dict, optional
         The regressors over the horizon, as for `forecast`. A model that has any needs them.
+    drift : bool
+        If false, the estimated mean return is taken out of the figures and of the backtest.
     fit_options : dict, optional
         Keywords for `sample`. By default there are 500 draws in each of four chains.
     random_seed : int or Generator, optional
@@ -165,7 +168,7 @@ def risk_report(
 
     def question_for(specification: Specification) -> Question:
         held = _weights(weights, specification)
-        return Question(level, horizon, held, value, unit, periods, random_seed, future)
+        return Question(level, horizon, held, value, unit, periods, random_seed, future, drift)
 
     if isinstance(data, xr.DataTree | HasFit):
         if models is not None or fit_options is not None:

@@ -110,6 +110,7 @@ def _add_backtest(
         "periods": tested,
         "levels": [question.level, BASEL_LEVEL],
         "weights": question.weights,
+        "drift": question.drift,
         "executor": "serial",
         "random_seed": question.seed,
         "progressbar": False,

@@ -189,6 +189,8 @@ def method(position: Position) -> str:
             "The ranges show how far the figures could move because the parameters are "
             "estimated. They do not allow for the model being wrong."
         )
+    if not position.question.drift:
+        text += " The estimated mean return is left out."
     if position.question.value:
         text += f" Amounts of money are for a position worth {position.question.value:,.0f}"
         text += (

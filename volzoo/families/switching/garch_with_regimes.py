@@ -2,7 +2,7 @@
 
 from abc import abstractmethod
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -17,6 +17,7 @@ from volzoo.families.switching.hamilton import HamiltonFamily
 from volzoo.native.compiler import Function, compile_function
 from volzoo.native.machine import compiled_once
 from volzoo.parameters import Parameter
+from volzoo.parameters.declaration import with_learned
 from volzoo.recursions import Tensors
 
 
@@ -29,6 +30,14 @@ class GarchWithRegimes(HamiltonFamily):
 
     @abstractmethod
     def variance_parameters(self) -> list[Parameter]: ...
+
+    def _with_learned_priors(self, coefficients: Sequence[Parameter], kind: str) -> list[Parameter]:
+        """Regimes explain some of the persistence, so each `kind` has priors of its own."""
+        learned = {
+            name: replace(x, key=f"{kind}.{x.key}")
+            for name, x in self.variance.learned(self.innovations).items()
+        }
+        return with_learned(coefficients, learned)
 
     def inherited(self, values: Tensors, state: Tensors, predicted: Any) -> Tensors:
         """Return the variance equation's state as each regime of this period finds it."""

@@ -9,7 +9,6 @@ import pymc as pm
 from volzoo.families.shared.markov_chain import ascending_start
 from volzoo.families.switching.garch_with_regimes import GarchWithRegimes
 from volzoo.parameters import POSITIVE, Ascending, Known, Parameter
-from volzoo.parameters.declaration import with_learned
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -39,13 +38,5 @@ class ParallelGarch(GarchWithRegimes, stored_as="MarkovSwitchingGarch"):
         # A rare regime may lie far above the data's variance.
         prior = pm.HalfStudentT.dist(3, 1) if positive else omega.prior
         ordered = replace(omega, support=support, prior=prior, start=start, rule=rule)
-        # The regimes' own coefficients spread far more widely than those of one equation.
-        learned = {
-            name: replace(x, key=f"regimes.{x.key}")
-            for name, x in self.variance.learned(self.innovations).items()
-            if name != "omega"
-        }
-        return [
-            ordered,
-            *with_learned(self.variance.coefficients(self.innovations, self.by_regime), learned),
-        ]
+        coefficients = self.variance.coefficients(self.innovations, self.by_regime)
+        return [ordered, *self._with_learned_priors(coefficients, "regimes")]

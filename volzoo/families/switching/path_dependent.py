@@ -70,7 +70,7 @@ class PathDependentGarch(GarchWithRegimes, stored_as="SwitchingGarch"):
             replace(p, start=np.multiply(p.start, 0.8), spread=2.0) if p.name == "beta" else p
             for p in self.variance.coefficients(self.innovations, {})
         ]
-        return [ordered, *coefficients]
+        return [ordered, *self._with_learned_priors(coefficients, "switching")]
 
     def _started(self, state: Tensors, values: Tensors, series: Tensors) -> Tensors:
         # A first variance that is given does not depend on earlier regimes, so nothing is mixed.
