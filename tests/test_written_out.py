@@ -3,6 +3,7 @@
 import numpy as np
 import pymc as pm
 import pytest
+import xarray as xr
 from scipy import stats
 
 import volzoo as vz
@@ -11,6 +12,7 @@ from tests.helpers import at, short_sample
 from tests.test_distributions import fixed_at
 from volzoo.core.fit import fit_of
 from volzoo.core.specification import specification_of
+from volzoo.forecasting.out_of_sample import scored
 from volzoo.inference.model_posterior import ModelPosterior
 from volzoo.native.interpreter import interpret
 from volzoo.recursions.program import Program
@@ -223,3 +225,19 @@ def test_a_latent_model_has_its_factorys_likelihood_and_risk(case):
 def test_a_latent_model_keeps_the_contract(case):
     model, _ = LATENT[case]()
     assert (vz.extending.check(model, calm_values(model))["verdict"] == "passed").sum() >= 6
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("case", LATENT)
+def test_a_latent_model_scores_later_periods_as_its_factory_does(case):
+    """At the same parameters, since the priors differ and these have no maximum likelihood."""
+    ours, theirs = LATENT[case]()
+    values, names = calm_values(ours), specification_of(theirs).family.space.names
+    mine, zoo = fixed_at(8, **values), at(theirs, {k: values[k] for k in names}, 8)
+    y = specification_of(theirs).series["y"]
+    y, weights = np.concatenate([y, np.roll(y, 40, axis=0)[:10]]), np.ones(y[0].size)
+    data = xr.Dataset({"y": (("time", "asset")[: y.ndim], y)}, {"time": range(len(y))})
+    a, b = (scored(fit, data, {}, weights, [0.95]) for fit in (fit_of(mine, ours), fit_of(zoo)))
+    np.testing.assert_allclose(a["log_score"], b["log_score"], atol=0.05)
+    errors = np.hypot(a["value_at_risk_mcse"], b["value_at_risk_mcse"])
+    assert (abs(a["value_at_risk"] - b["value_at_risk"]) < 4 * errors + 1e-7).all()

@@ -81,6 +81,9 @@ def test_among_several_tops_it_is_at_one_of_the_factorys_likelihood(case):
     ours, model = vz.fit_ml(written_out(*arguments)), factory(*arguments)
     known = {k: x.values for k, x in ours.params.items()} | {"delay": 2}
     values = {k: np.array(known[k]) for k in specification_of(model).family.space.names}
+    if "ma" in values:
+        # A top may have a root on the unit circle, which the factory's region leaves out.
+        values["ma"] *= (1 - 1e-10) ** np.arange(1, 8)
     assert ours.converged
     assert vz.loglik(model, values).sum() == pytest.approx(ours.loglik, abs=1e-5)
     for name in values.keys() & {"mu", "ar", "omega", "gamma", "theta1", "threshold", "sigma"}:

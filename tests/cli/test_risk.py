@@ -158,3 +158,17 @@ def test_a_half_life_is_not_given_beyond_the_samples_length(run, returns, tmp_pa
     run("report", "a.nc", "--periods", "0")
     assert "fades in more than 300 days" in run.notes
     assert "do not look like returns" not in run.notes
+
+
+def test_the_drift_is_left_out_on_request_and_the_warning_names_the_flag(run, tmp_path):
+    constant = {"mu": 0.2, "omega": 1.0, "alpha": 0.0, "beta": 0.0}
+    vz.save(vz.fit_ml(vz.garch(vz.datasets.sp500("2017", "2018"), priors=constant)), "fit.nc")
+    asked = ["fit.nc", "--horizon", "25", "--seed", "1", "--json"]
+    run("forecast", *asked, "--cumulative")
+    assert "forecast with --no-drift" in run.notes
+    first = json.loads(run("forecast", *asked, "--no-drift"))["forecast"][0]
+    assert first["var_99"] == pytest.approx(stats.norm.ppf(0.99))
+    day, month = json.loads(run("report", *asked, "--no-drift"))["risk"][:2]
+    assert day["loss"] == pytest.approx(stats.norm.ppf(0.99))
+    assert abs(month["loss"] - 5 * stats.norm.ppf(0.99)) <= 4 * month["mcse"] + 1e-8
+    assert "The estimated mean return is left out." in (tmp_path / "fit.html").read_text("utf-8")

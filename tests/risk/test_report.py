@@ -112,3 +112,11 @@ def test_the_verdict_rests_on_all_levels_and_has_the_light_beside_it(breaches, p
     check = verdicts._backtest(Study("m", backtest=vz.Backtest(forecasts, None, None)), 0.95)
     assert check.passed is passed
     assert re.search(finding, check.finding)
+
+
+def test_a_report_without_the_drift_backtests_without_it():
+    constant = {"mu": 0.2, "omega": 1.0, "alpha": 0.0, "beta": 0.0}
+    fit = vz.fit_ml(vz.garch(vz.datasets.sp500("2017", "2018"), priors=constant))
+    report = vz.risk_report(fit, drift=False, periods=50, random_seed=1)
+    tested = report.backtest.forecasts["value_at_risk"].sel(model=report.model, level=0.99)
+    np.testing.assert_allclose(tested, stats.norm.ppf(0.99))
