@@ -13,7 +13,7 @@ from volzoo.base.errors import InputError, listed, number_between
 from volzoo.base.memory import check_memory
 from volzoo.core.abilities import OwnPredictions, SeveralAssets, has, require
 from volzoo.core.family import warn_if_approximate
-from volzoo.core.fit import Fit, fit_of
+from volzoo.core.fit import Fit, fit_of, warn_of_narrow_intervals
 
 _DIMS = ("time", "asset", "other_asset")
 # Where each draw's matrices take long, the mean too comes from only this many.
@@ -68,6 +68,7 @@ def _matrices(
     name: str, idata: Any, model: pm.Model | None, prob: float, draws: bool, *which: Any
 ) -> xr.DataArray:
     fit = fit_of(idata, model)
+    warn_of_narrow_intervals(idata)
     return fit.renamed(_of_a_fit(name, fit.with_standard_names(), prob, draws, *which))
 
 

@@ -12,7 +12,7 @@ from volzoo.base.errors import InputError, number_between
 from volzoo.core.family import (
     Arrays,
 )
-from volzoo.core.fit import Fit, fit_of
+from volzoo.core.fit import Fit, fit_of, warn_of_narrow_intervals
 from volzoo.inference.diagnostics.convergence import diagnostics, listed_draws
 
 # Bands come from as many evenly spaced draws as this many numbers allow.
@@ -55,6 +55,7 @@ def summary(
         listed_draws(idata, model, given),
         (1 - number_between("prob", prob, 0, 1)) / 2,
     )
+    warn_of_narrow_intervals(idata)
     rows = {}
     for label, values in zip(labels, np.moveaxis(draws, -1, 0), strict=True):
         if (used := values[~np.isnan(values)]).size:

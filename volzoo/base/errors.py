@@ -1,6 +1,7 @@
 """The errors and warnings that volzoo raises, and the checks that most arguments need."""
 
 import contextlib
+import difflib
 import numbers
 import warnings
 from collections.abc import Collection, Iterator, Mapping
@@ -100,9 +101,17 @@ def listed(names: Collection[Any]) -> str:
     return ", ".join(map(repr, names))
 
 
+def likely_match(name: Any, choices: Collection[Any]) -> str:
+    """Return a sentence that names the choice which a misspelt name most resembles, or none."""
+    by_spelling = {str(x).casefold(): x for x in choices}
+    near = difflib.get_close_matches(str(name).casefold(), by_spelling, n=1)
+    return f"Did you mean {by_spelling[near[0]]!r} for {name!r}? " if near else ""
+
+
 def check_choice(argument: str, value: Any, choices: Collection[Any]) -> None:
     if not isinstance(value, str | numbers.Integral) or value not in choices:
-        raise InputError(f"Unknown {argument} {value!r}.", f"Choose from {listed(choices)}.")
+        remedy = f"{likely_match(value, choices)}Choose from {listed(choices)}."
+        raise InputError(f"Unknown {argument} {value!r}.", remedy)
 
 
 def choose[T](argument: str, name: Any, choices: Mapping[str, T]) -> T:

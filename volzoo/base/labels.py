@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from volzoo.base.errors import InputError, listed
+from volzoo.base.errors import InputError, likely_match, listed
 from volzoo.base.messages import in_python
 from volzoo.base.time_labels import (
     comparable,
@@ -89,9 +89,15 @@ def label_order(argument: str, given: pd.Index, wanted: Sequence[Any], noun: str
         return theirs.get_indexer(ours)
     if is_default(given) and len(given) == len(ours):
         return np.arange(len(ours))
+    unknown, absent = theirs.difference(ours, sort=False), ours.difference(theirs, sort=False)
+    # Of many labels only a few are shown, so those at fault go first.
+    at_fault = {*unknown, *absent}
+    shown = [sorted(x, key=lambda k: str(k) not in at_fault)[:12] for x in (given, wanted)]
+    hint = likely_match(unknown[0], absent) if len(unknown) else ""
     raise InputError(
-        f"{argument} names {listed(given[:12])}; the {noun} are {listed(list(wanted)[:12])}.",
-        "Use the same names, each once.",
+        f"{argument} names {listed(shown[0])}; the {noun} are {listed(shown[1])}"
+        f"{f' and {len(ours) - 12} more' * (len(ours) > 12)}.",
+        f"{hint}Use the same names, each once.",
     )
 
 

@@ -11,7 +11,7 @@ import pymc as pm
 import xarray as xr
 
 from volzoo.base.components import from_json
-from volzoo.base.errors import DataWarning, InputError, listed, warn
+from volzoo.base.errors import ApproximationWarning, DataWarning, InputError, listed, warn
 from volzoo.base.labels import label_order
 from volzoo.base.messages import in_python
 from volzoo.base.netcdf import THINNED
@@ -43,6 +43,8 @@ SPECIFICATION_ATTRIBUTE, EXTENDED_ATTRIBUTE = "volzoo_specification", "volzoo_ex
 _LABELS_ATTRIBUTE, _RESCALED_ATTRIBUTE = "volzoo_labels", "volzoo_own_statistics"
 # The posterior's attribute that marks a cut posterior. It lists, in JSON, what its own checks found.
 CUT = "cut_posterior"
+# The attribute in which a cut posterior says why some of its intervals are too narrow, if any are.
+NARROW = "narrow_intervals"
 # Paths are computed for this many numbers at a time, which bounds the memory in use.
 _NUMBERS_PER_BATCH = 2_000_000
 _DRAWS_CHECKED, _FEWEST_STATES = 40, 100
@@ -289,6 +291,14 @@ def require_joint_posterior(idata: Any, subject: str) -> None:
             f"{subject} needs draws of the joint posterior, and these were made in two steps.",
             in_python('Sample at most 40 assets with method="nuts".'),
         )
+
+
+def warn_of_narrow_intervals(result: Any) -> None:
+    """Warn before showing the intervals of a cut posterior that leaves out some uncertainty."""
+    attrs = result["posterior"].attrs if isinstance(result, xr.DataTree) else {}
+    earlier = "These two steps are an earlier release's, whose intervals are too narrow."
+    if CUT in attrs and (cause := attrs.get(NARROW, earlier)):
+        warn(cause, ApproximationWarning, "For intervals, fit the few assets that they concern.")
 
 
 def add_group(idata: xr.DataTree, name: str, group: xr.Dataset) -> None:

@@ -46,7 +46,7 @@ def test_the_correlation_step_equals_quadrature(cheap, monkeypatch):
     monkeypatch.setattr(two_step, "_CHEAP", cheap)
     truth, y = simulated(8, 1000)
     known = {k: x for k, x in truth.items() if not k.startswith("dcc_") and k != "mu"}
-    model = vz.dcc(y, priors=known | {"mu": pm.Normal.dist(truth["mu"], 1e-6)})
+    model = vz.dcc(y, priors=known | {"mu": pm.Normal.dist(truth["mu"], 1e-6), "default": "wide"})
     draws = quiet_sample(
         model, 500, "two_step", margin_draws=5, log_likelihood=False, **QUICK
     ).posterior

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import itertools
-from typing import TYPE_CHECKING, Any
+from abc import ABC, abstractmethod
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pytensor.tensor as pt
@@ -54,13 +55,19 @@ def _functions(family: CorrelationFamily) -> tuple[Function, Function]:
     )
 
 
-class Conditional:
-    """A log density of the unconstrained point. `own` are the margins' parameters, for one draw."""
+class Scored(NamedTuple):
+    """The scores by day and asset, the margins' part of the log density, and Q's target."""
 
-    def __init__(self, family: CorrelationFamily, series: Arrays, own: Arrays) -> None:
-        self.family, self.series, self.own = family, series, own
-        self.space, self.seen = shared_space(family), ~np.isnan(series["y"])
-        self._scored: tuple[Any, ...] = (None,)
+    scores: np.ndarray
+    of_the_margins: float
+    target: np.ndarray
+
+
+class SharedPosterior(ABC):
+    """A log density of the shared parameters' unconstrained point."""
+
+    def __init__(self, family: CorrelationFamily, seen: np.ndarray) -> None:
+        self.family, self.space, self.seen = family, shared_space(family), seen
         self._whitened: dict[Any, Any] = {}
         self._known: dict[bytes, float] = {}
 
@@ -68,18 +75,8 @@ class Conditional:
         found = _functions(self.family)[0](points)[1:] if self.space.size else []
         return dict(zip(self.space.values, found, strict=True))
 
-    def scored(self, point: np.ndarray) -> tuple[Any, ...]:
-        """Return the scores, the margins' part of the density, and Q's target."""
-        family, values = self.family, self.values(point)
-        # Only a copula's scores depend on the shared shape.
-        key = [float(values.get("nu", 0))] if family.copula_margins else []
-        if key != self._scored[0]:
-            draws = {name: x[None] for name, x in (self.own | values).items()}
-            paths = Margins(family).paths(draws, self.series, self.series, ["score", "loglik"])
-            scores, target = paths["score"][0], family.space.fixed.get("correlation")
-            target = shrunk_target(scores, self.seen) if target is None else target
-            self._scored, self._whitened = (key, scores, paths["loglik"].sum(), target), {}
-        return self._scored[1:]
+    @abstractmethod
+    def scored(self, point: np.ndarray) -> Scored: ...
 
     def __call__(self, point: np.ndarray) -> float:
         # The gradient and the curvature take differences over the same points, each of them costly.
@@ -130,6 +127,12 @@ class Conditional:
         covariance = np.linalg.inv(self._curvature(end.point, self._with_gradient(end.point)[1]))
         return self.recentred(end.point, covariance), covariance
 
+    def likelihood_gradient(self, point: np.ndarray) -> np.ndarray:
+        steps, prior = _STEP * np.eye(len(point)), _functions(self.family)[0]
+        priors = [prior(point + sign * steps)[0] for sign in (1, -1)]
+        above, below = self._neighbours(point) - priors
+        return (above - below) / (2 * _STEP)
+
     def recentred(self, centre: np.ndarray, covariance: np.ndarray) -> np.ndarray:
         """Return the mode, from that of a nearby posterior with the same curvature."""
         above, below = self._neighbours(centre)
@@ -150,3 +153,36 @@ class Conditional:
         proposal = stats.multivariate_t(centre, _WIDER**2 * covariance, _DEGREES, seed=rng)
         points = proposal.rvs(count).reshape(count, -1)
         return points, special.softmax([self(x) for x in points] - proposal.logpdf(points))
+
+
+class Conditional(SharedPosterior):
+    """Given `own`, the margins' parameters in one draw."""
+
+    def __init__(self, family: CorrelationFamily, series: Arrays, own: Arrays) -> None:
+        super().__init__(family, ~np.isnan(series["y"]))
+        self.series, self.own = series, own
+        self._by_shape: dict[float, Scored] = {}
+
+    def scored(self, point: np.ndarray) -> Scored:
+        family, values = self.family, self.values(point)
+        # Only a copula's scores depend on the shared shape.
+        shape = float(values.get("nu", 0)) if family.copula_margins else 0.0
+        if shape not in self._by_shape:
+            draws = {name: x[None] for name, x in (self.own | values).items()}
+            paths = Margins(family).paths(draws, self.series, self.series, ["score", "loglik"])
+            scores, target = paths["score"][0], family.space.fixed.get("correlation")
+            target = shrunk_target(scores, self.seen) if target is None else target
+            self._by_shape = {shape: Scored(scores, paths["loglik"].sum(), target)}
+            self._whitened = {}
+        return self._by_shape[shape]
+
+
+class GivenScores(SharedPosterior):
+    """Given simulated scores, of which only those that are `seen` count."""
+
+    def __init__(self, family: CorrelationFamily, scores: np.ndarray, seen: np.ndarray) -> None:
+        super().__init__(family, seen)
+        self._scored = Scored(scores * seen, 0.0, shrunk_target(scores * seen, seen))
+
+    def scored(self, point: np.ndarray) -> Scored:
+        return self._scored

@@ -13,6 +13,7 @@ from volzoo.core.family import fewest_periods
 from volzoo.core.specification import build_model
 from volzoo.equations.base import LONGEST_LAG, VarianceEquation
 from volzoo.equations.registry import variance_equation
+from volzoo.families.correlation.cautions import warn_of_strangers
 from volzoo.families.correlation.family import MOST_JOINTLY, CorrelationFamily
 from volzoo.families.correlation.innovations import SkewedVector
 from volzoo.families.shared.options import (
@@ -144,6 +145,8 @@ def _model(
             f"{listed(data['asset'].values.tolist()[:12])} need {family.space.size} parameters.",
             f"Give at least {fewest} rows, or fewer columns.",
         )
+    if gaps:
+        warn_of_strangers(data["y"].values, data.indexes["asset"])
     return build_model(family, data, y, allow_short=True)
 
 

@@ -1,5 +1,7 @@
 """Simulate the scores that drive Q. They do not depend on the margins."""
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from volzoo.core.family import Arrays
@@ -8,21 +10,29 @@ from volzoo.families.correlation.q_recursion import q_weights
 from volzoo.innovations.spherical import Spherical
 
 
-def with_matrices(
+def period_by_period(
     distribution: Spherical, values: Arrays, q: np.ndarray, periods: int, rng: np.random.Generator
-) -> Arrays:
-    """Return the ``score`` and the ``correlation`` by path and time. `values` are `per_period`."""
+) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """Yield each period's scores and correlation by path. `values` are `per_period`."""
     shocks = distribution.random_vectors(rng, (len(q), periods), values)
     weights = [np.reshape(x, (-1, 1, 1)) for x in q_weights(values)]
     target = values["correlation"][:, 0]
-    scores = np.empty_like(shocks)
-    correlations = np.empty((*shocks.shape, distribution.dimension))
     for t in range(periods):
         scales = q.diagonal(0, 1, 2)[..., None] ** -0.5
-        correlations[:, t] = q * scales * scales.mT
-        u = np.linalg.cholesky(correlations[:, t]) @ shocks[:, t, :, None]
-        scores[:, t] = u[..., 0]
+        correlation = q * scales * scales.mT
+        u = np.linalg.cholesky(correlation) @ shocks[:, t, :, None]
+        yield u[..., 0], correlation
         q = next_q(q, target, u, u.mT, weights)
+
+
+def with_matrices(
+    distribution: Spherical, values: Arrays, q: np.ndarray, periods: int, rng: np.random.Generator
+) -> Arrays:
+    """Return the ``score`` and the ``correlation`` by path and time."""
+    scores = np.empty((len(q), periods, distribution.dimension))
+    correlations = np.empty((*scores.shape, distribution.dimension))
+    for t, period in enumerate(period_by_period(distribution, values, q, periods, rng)):
+        scores[:, t], correlations[:, t] = period
     return {"score": scores, "correlation": correlations}
 
 

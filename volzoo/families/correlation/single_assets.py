@@ -19,8 +19,8 @@ from volzoo.families.correlation.margins import Margin, Margins
 from volzoo.families.correlation.vector_mean import lag_coefficients
 from volzoo.inference.diagnostics.convergence import converged
 from volzoo.inference.many import fit_one, trusted
+from volzoo.inference.points import point_at
 from volzoo.inference.sampling import FEWEST_TO_EXTEND
-from volzoo.inference.tasks import Task
 from volzoo.innovations import GED, Normal, StudentT
 from volzoo.parameters import REAL, Fixed, Parameter
 from volzoo.parameters.prior import Prior, fixed
@@ -28,6 +28,10 @@ from volzoo.recursions import Tensors
 
 if TYPE_CHECKING:
     from volzoo.families.correlation.family import CorrelationFamily
+
+FLAGS = ("diverging", "reached_max_treedepth")
+# The coordinate of a draw that rounding has put on its bound.
+_FAR = 36.0
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -94,7 +98,9 @@ def _require_variance_free_of_shape(margins: Margins) -> None:
         )
 
 
-def _fit(family: Margin, data: xr.Dataset, options: Any, names: Any, kept: int, seed: int) -> Any:
+def sample_margin(family: Margin, data: xr.Dataset, options: Any, seed: int) -> xr.DataTree:
+    """Return one asset's unconstrained draws, with the sampler's flags."""
+
     def sampled(**more: Any) -> xr.DataTree:
         return fit_one(family, data, {"by": "sample", "options": options | more}, seed)
 
@@ -102,20 +108,14 @@ def _fit(family: Margin, data: xr.Dataset, options: Any, names: Any, kept: int, 
     whole = options["chains"] > 1 and options["chains"] * options["draws"] >= FEWEST_TO_EXTEND
     idata = sampled(method="independence", compute_convergence_checks=not whole)
     idata = trusted(sampled() if whole and not converged(idata, family.space.names) else idata)
-    spaced = np.linspace(0, options["draws"] - 1, kept).round().astype(int)
-    positions = (options["draws"] * np.arange(options["chains"])[:, None] + spaced).ravel()
-    found = {names[k]: x for k, x in fit_of(idata).select(positions).draws.items() if k in names}
-    statistics = idata["sample_stats"]
-    for flag in ("diverging", "reached_max_treedepth"):
-        if flag in statistics:
-            found[flag] = np.ravel(statistics[flag])[positions]
-    return xr.DataTree(
-        xr.Dataset({k: (("draw", f"{k} axis")[: x.ndim], x) for k, x in found.items()})
-    )
+    fit, statistics = fit_of(idata), idata["sample_stats"]
+    points = np.nan_to_num(point_at(fit.specification, fit.draws), posinf=_FAR, neginf=-_FAR)
+    flags = {k: ("draw", np.ravel(statistics[k])) for k in FLAGS if k in statistics}
+    return xr.DataTree(xr.Dataset({"point": (("draw", "coordinate"), points), **flags}))
 
 
-def margin_tasks(specification: Specification, options: Any, kept: int) -> dict[Any, Task]:
-    """Return a task for each asset, which gives `kept` draws a chain under the whole model's names."""
+def single_assets(specification: Specification) -> dict[Any, Specification]:
+    """Return each asset's own model, by the asset's label."""
     family = cast("CorrelationFamily", specification.family)
     _require_variance_free_of_shape(margins := Margins(family))
     kinds = (x for x in (Normal, StudentT, GED) if isinstance(family.innovations, x))
@@ -130,9 +130,9 @@ def margin_tasks(specification: Specification, options: Any, kept: int) -> dict[
         lags = np.stack([past[order - 1 - lag :][: len(y)] for lag in range(order)], axis=-1)
         data = data.assign(lags=(("time", "lag"), lags.reshape(len(y), -1)))
         margin = LedMargin(innovations=distribution, lags=lags[0].size, **form)
-    own, whole, tasks = margin.space.declared, family.space.declared, {}
+    own, whole, found = margin.space.declared, family.space.declared, {}
     names = {k: margins.names.get(k, k) for k in own}
-    by_asset, priors = {k: x for k, x in names.items() if whole[x].dims}, dict(family.priors)
+    priors = dict(family.priors)
     for i, asset in enumerate(data.indexes["asset"]):
         chosen = tuple(
             (k, _of_one_asset(x, priors[x], whole[x], own[k], i))
@@ -140,7 +140,5 @@ def margin_tasks(specification: Specification, options: Any, kept: int) -> dict[
             if x in priors
         )
         alone = data.isel(asset=i, drop=True).drop_vars("other_asset")
-        tasks["margin", asset] = Task(
-            _fit, (replace(margin, priors=chosen), alone, options, by_asset, kept)
-        )
-    return tasks
+        found[asset] = Specification(replace(margin, priors=chosen), alone)
+    return found

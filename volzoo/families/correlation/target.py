@@ -1,11 +1,15 @@
 """Estimate the long-run correlation of many assets, shrinking the noise out of its eigenvalues."""
 
 import numpy as np
+from scipy import linalg
 
 from volzoo.families.correlation.q_recursion import QRecursion
 
 _MOST_EM_STEPS, _SETTLED, _LEAST_EIGENVALUE = 12, 1e-3, 0.02
 _EDGE = np.sqrt(5)
+# Limits to the target's error: on the assets' square over the days, and on the variance of the
+# logarithms of the factors by which it multiplies the eigenvalues.
+_MOST_CROWDED, _MOST_NOISE = 4.0, 0.25
 
 
 def _unit_diagonal(matrix: np.ndarray) -> np.ndarray:
@@ -63,3 +67,38 @@ def shrunk_target(scores: np.ndarray, seen: np.ndarray) -> np.ndarray:
     moments = scores.T @ scores / len(scores) if seen.all() else _by_em(scores, seen)
     periods = len(scores) if seen.all() else max(int(seen.sum(axis=0).mean()), len(moments))
     return _unit_diagonal(shrunk(_unit_diagonal(moments), periods))
+
+
+def error_inflation(news: float, persistence: float, days: int) -> float:
+    """Return how much a correlation that wanders widens the standard error of its sample mean.
+
+    The products of the scores are then an ARMA(1, 1), in which `news` is the weight of the last.
+    """
+    decay, lags = persistence - news, np.arange(1, days)
+    first = news * (1 - persistence * decay) / max(1 - 2 * persistence * decay + decay**2, 1e-12)
+    return float(np.sqrt(1 + 2 * first * (1 - lags / days) @ persistence ** (lags - 1)))
+
+
+def largest_inflation(days: int, assets: int) -> float:
+    """Return how many of its plain standard errors the target's draws may carry.
+
+    With more, each is so poor a matrix that the few with which a large model forecasts miss them all.
+    """
+    return 0.0 if assets**2 / days > _MOST_CROWDED else float(np.sqrt(_MOST_NOISE * days / assets))
+
+
+def with_sampling_error(
+    target: np.ndarray, scores: np.ndarray, seen: np.ndarray, weights: np.ndarray
+) -> np.ndarray:
+    """Return the target, as it would move if each day counted for more by its weight.
+
+    The move is made in the matrix's logarithm, so that it stays positive definite.
+    """
+    factor, precision, filled = np.linalg.cholesky(target), np.linalg.inv(target), scores.copy()
+    for day in np.flatnonzero(~seen.all(axis=1)):
+        rows = precision[missing := ~seen[day]]
+        filled[day, missing] = -np.linalg.solve(rows[:, missing], rows @ scores[day])
+    z = linalg.solve_triangular(factor, filled.T, lower=True)
+    values, vectors = np.linalg.eigh(z * (weights - weights.mean()) @ z.T / len(scores))
+    root = factor @ vectors * np.exp(values / 2)
+    return _unit_diagonal(root @ root.T)
