@@ -137,7 +137,7 @@ def test_names_stay_text(run, panel, tmp_path):
     ("arguments", "message"),
     [
         ("fit missing.csv", "No such file or directory: missing.csv"),
-        ("fit sp500 -m garh", "Unknown model 'garh'. Choose from"),
+        ("fit sp500 -m garh", "Unknown model 'garh'. Did you mean 'garch'"),
         ("fit sp500 -m garch:r=1", "'r' does not apply"),
         ("fit sp500 -m garch:y=1", "multiple values"),
         ("fit sp500 -m dcc", "takes 2 to"),

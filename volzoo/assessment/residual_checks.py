@@ -8,6 +8,7 @@ import pymc as pm
 import xarray as xr
 from scipy import stats
 
+from volzoo.assessment.cross_lags import cross_lag_tests
 from volzoo.assessment.series_tests import Results, check_lags, dependence_tests
 from volzoo.base.errors import check_choice
 from volzoo.core.family import (
@@ -121,6 +122,9 @@ def diagnose(
     the standardised residual, e = y - E[y | past] is the raw one, and S is 1 if e < 0. Their
     statistics are the t of each b, and n R². A period that follows a missing one is left out.
 
+    With several assets, `cross_lag` is the F test that the other assets' z of the period before say
+    nothing about this one's. Markets that close at different hours fail it, and need `vma=1`.
+
     Parameters
     ----------
     idata : DataTree or a result of `fit_ml`
@@ -145,15 +149,9 @@ def diagnose(
     raw, z, pit = (_residuals(fit, kind).to_pandas() for kind in ("raw", "standardised", "pit"))
     if z.ndim == 1:
         return _tests(raw.to_numpy(), z.to_numpy(), pit.to_numpy(), lags, model_df)
-    return pd.concat(
-        {
-            name: _tests(
-                raw[name].to_numpy(),
-                z[name].to_numpy(),
-                pit[name].to_numpy(),
-                lags,
-                model_df,
-            )
-            for name in z
-        }
-    )
+    tables = {}
+    for name, cross_lag in zip(z, cross_lag_tests(z.to_numpy()), strict=True):
+        own_raw, own_z, own_pit = (x[name].to_numpy() for x in (raw, z, pit))
+        tables[name] = _tests(own_raw, own_z, own_pit, lags, model_df)
+        tables[name].loc["cross_lag"] = cross_lag
+    return pd.concat(tables)

@@ -396,12 +396,12 @@ def risk(
     with about(Path(source.file).name, remarks := list[Message]()):
         y = source.series()
     from volzoo.risk.question import Question
-    from volzoo.risk.shortlist import built, shortlist
+    from volzoo.risk.shortlist import built, shortlist_for
     from volzoo.risk.study import study_of_models
 
     held = portfolio(weights, list(y) if y.ndim > 1 else None)
     question = Question(level, horizon, held, value, unit, periods, seed, drift=not no_drift)
-    factories = _factories(source, names, dist) if names else shortlist(several=y.ndim > 1)
+    factories = _factories(source, names, dist) if names else shortlist_for(y)
     sampling = {"draws": draws, "chains": chains, "tune": tune, "target_accept": target_accept}
     models = built(factories, y, remarks)
     study = study_of_models(models, question, sampling, remarks, sys.stderr.isatty())

@@ -112,6 +112,11 @@ class OwnPredictions(SeveralAssets, SampledPredictions):
     def wide(self) -> bool:
         """Whether the assets are too many for a simulated path to carry matrices."""
 
+    @property
+    def can_branch(self) -> bool:
+        """Whether `branches` works, as it must for a wide family."""
+        return self.wide
+
     @abstractmethod
     def matrices(
         self, draws: Arrays, series: Arrays, name: str, first: int
@@ -122,13 +127,26 @@ class OwnPredictions(SeveralAssets, SampledPredictions):
     def portfolio(
         self, draws: Arrays, series: Arrays, fitted: Arrays, first: int, holdings: np.ndarray
     ) -> Predictive:
-        """Return `predictive` for one portfolio of an elliptical family."""
+        """Return `predictive` for one portfolio of an elliptical family, perhaps by period."""
 
     @abstractmethod
     def branches(
         self, draws: Arrays, series: Arrays, state: Arrays, copies: int, rng: np.random.Generator
     ) -> Arrays:
-        """Return what `simulate` does for `copies` of each draw and state, without copying those."""
+        """Return what `simulate` does for `copies` of each draw and state, without any matrices."""
+
+
+class WholeDays(SeveralAssets):
+    subject, examples = "standardised residuals to resample by the day", "dcc or ccc"
+
+    @abstractmethod
+    def driven_by_days(
+        self, draws: Arrays, series: Arrays, state: Arrays, shocks: np.ndarray, rng: Any
+    ) -> Arrays:
+        """Return paths without matrices, on which (y - mean) / √variance equals the `shocks`.
+
+        Those are by path, period and asset. Each state has as many of the paths, side by side.
+        """
 
 
 class Spillovers(SeveralAssets):

@@ -1,7 +1,7 @@
 """A specification with parameter draws: what every function of a result works on."""
 
 import json
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, Protocol, runtime_checkable
 
@@ -45,9 +45,14 @@ _LABELS_ATTRIBUTE, _RESCALED_ATTRIBUTE = "volzoo_labels", "volzoo_own_statistics
 CUT = "cut_posterior"
 # The attribute in which a cut posterior says why some of its intervals are too narrow, if any are.
 NARROW = "narrow_intervals"
+# The attribute that gives the number of its draws that are worth filtering, if that is not all.
+FILTERED_DRAWS = "filtered_draws"
 # Paths are computed for this many numbers at a time, which bounds the memory in use.
 _NUMBERS_PER_BATCH = 2_000_000
 _DRAWS_CHECKED, _FEWEST_STATES = 40, 100
+
+# Takes the number of draws that are done.
+type Progress = Callable[[int], None]
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,12 +60,14 @@ class Fit:
     """`draws` have one leading axis, the flattened form of the dimensions in `sample_coords`.
 
     `names` are those that the model has for `y`, `time` and `asset`, where they differ.
+    `most_filtered` takes the place of the family's `likelihood_draws`.
     """
 
     specification: Specification
     draws: Arrays
     sample_coords: dict[str, pd.Index]
     names: Mapping[str, str] = field(default_factory=dict)
+    most_filtered: int | None = None
 
     @property
     def family(self) -> Family:
@@ -85,7 +92,7 @@ class Fit:
 
     def thinned_for_filtering(self) -> "Fit":
         """Return every k-th draw of each chain, where the family's paths are costly."""
-        step = len(self) // (self.family.likelihood_draws or len(self))
+        step = len(self) // (self.most_filtered or self.family.likelihood_draws or len(self))
         if step <= 1 or "draw" not in self.sample_coords:
             return self
         positions = np.arange(len(self)).reshape(self.sample_shape)
@@ -144,21 +151,24 @@ class Fit:
         for start in range(0, len(self), size):
             yield {name: values[start : start + size] for name, values in self.draws.items()}
 
-    def path(self, name: str, rng: np.random.Generator | None = None) -> np.ndarray:
+    def path(
+        self, name: str, rng: np.random.Generator | None = None, show: Progress = lambda done: None
+    ) -> np.ndarray:
         """Return one of the family's paths for every draw."""
         series, rng = self.specification.series, rng or np.random.default_rng(0)
-        return self.collect(
-            self.family.paths(draws, series, [name], rng=rng)[name] for draws in self.batches()
-        )
+        batches = (self.family.paths(x, series, [name], rng=rng)[name] for x in self.batches())
+        return self.collect(batches, show)
 
-    def collect(self, batches: Iterator[np.ndarray]) -> np.ndarray:
+    def collect(
+        self, batches: Iterator[np.ndarray], show: Progress = lambda done: None
+    ) -> np.ndarray:
         """Join the results for `batches` without holding them twice."""
         first = next(batches)
         whole, filled = np.empty((len(self), *first.shape[1:]), first.dtype), len(first)
         whole[:filled] = first
         for batch in batches:
             whole[filled : filled + len(batch)] = batch
-            filled += len(batch)
+            show(filled := filled + len(batch))
         return whole
 
     def collapse(self) -> str | None:
@@ -395,7 +405,7 @@ def factory_fit(specification: Specification, posterior: xr.Dataset) -> Fit:
         paths = _ordered(posterior[name], {dim: specification.coords[dim] for dim in dims})
         values = paths.transpose(*fit.sample_coords, *dims).values
         fit.draws[name] = values.reshape(len(fit), *values.shape[len(fit.sample_coords) :])
-    return fit
+    return replace(fit, most_filtered=int(posterior.attrs.get(FILTERED_DRAWS, 0)))
 
 
 def _shaped(specification: Specification, name: str, value: Any) -> xr.DataArray:

@@ -8,6 +8,8 @@ import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 
 from volzoo.core.family import Arrays, Family, JointDensity
+from volzoo.innovations import Innovations
+from volzoo.native.machine import compiled_once
 from volzoo.parameters import Fixed
 from volzoo.recursions import Tensors, plain_scan, recur
 
@@ -57,10 +59,16 @@ def run_recursion(
         return recur(*arguments, **keywords)
 
 
+@compiled_once
+def shape_names(innovations: Innovations) -> list[str]:
+    """Name the innovations' parameters, without declaring their priors at every call."""
+    return [p.name for p in innovations.parameters()]
+
+
 def shape_values(family: Family, draws: Arrays, ndim: int) -> Arrays:
     """Return the innovations' parameters, to broadcast against `ndim` axes, draws first."""
-    values, names = family.space.fixed | draws, [p.name for p in family.innovations.parameters()]
-    return {name: values[name].reshape(-1, *[1] * (ndim - 1)) for name in names}
+    values = family.space.fixed | draws
+    return {k: values[k].reshape(-1, *[1] * (ndim - 1)) for k in shape_names(family.innovations)}
 
 
 def without_priors[F: JointDensity](family: F) -> F:

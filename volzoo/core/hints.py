@@ -60,6 +60,8 @@ class DataRules:
         What y is: a "return", a "level", a "realized variance" or a "log realized variance".
     allows_missing : bool
         Whether a NaN in y stands for a value that was not observed.
+    spans_gaps : bool
+        Whether the value after a missing one is the sum over both periods, as a closed market's is.
     fewest_periods : int, optional
         The shortest series that a refit may be given; by default one more than the parameters.
     lagged_y : tuple of str
@@ -77,6 +79,7 @@ class DataRules:
 
     quantity: str = Quantity.RETURN
     allows_missing: bool = False
+    spans_gaps: bool = False
     fewest_periods: int | None = None
     lagged_y: tuple[str, ...] = ()
     burn_in_periods: int = 0
@@ -111,6 +114,8 @@ class SearchHints:
         Gives smaller families that this one contains, each with a map from its values to ours.
     alternatives : callable, optional
         Gives each value of the discrete parameters, with the family that has them built in.
+    quick_method : str
+        The method of `sample` for a report, if the default would keep its reader waiting.
     """
 
     tries: int = 3
@@ -122,3 +127,4 @@ class SearchHints:
     cusps: Callable[[Arrays, Arrays], tuple[str, np.ndarray]] = lambda *_: ("", np.empty(0))
     nested: Callable[[], Sequence[tuple[Any, Lift]]] = list
     alternatives: Callable[[], Sequence[tuple[dict[str, int], Any]]] | None = None
+    quick_method: str = "auto"

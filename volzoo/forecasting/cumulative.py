@@ -16,9 +16,9 @@ from volzoo.core.specification import Specification
 from volzoo.forecasting.drift import warn_if_unsettled
 from volzoo.forecasting.forecast import has_infinite_variance
 from volzoo.forecasting.path_samples import Sample, path_sampler
-from volzoo.forecasting.resampling import Resampled
+from volzoo.forecasting.resampling import Residuals
 from volzoo.forecasting.risk import worst_if_lost
-from volzoo.forecasting.weights import held_over
+from volzoo.forecasting.weights import exposures, held_over
 from volzoo.innovations import Innovations
 
 # A quantile's slope is taken between probabilities this share of its tail to either side.
@@ -137,7 +137,7 @@ def cumulative_forecasts(
     settings: Mapping[str, Any],
     weights: np.ndarray,
     levels: list[float],
-    residuals: Resampled | None,
+    residuals: Residuals | None,
     rng: np.random.Generator,
 ) -> xr.Dataset:
     """Forecast each sum of `horizon` returns that lies wholly after the fitted periods.
@@ -147,7 +147,7 @@ def cumulative_forecasts(
     family, horizon = fit.family, settings["horizon"]
     series, first = Specification(family, data).series, len(fit.specification.series["y"])
     outcomes = held_over(series["y"][first:], weights, horizon).sum(axis=1)
-    weights = np.broadcast_to(weights, (len(outcomes), weights.shape[-1]))
+    weights = exposures(series["y"], weights, horizon, first, family.data_rules.spans_gaps)
     sampler = path_sampler(fit, len(outcomes), horizon, settings["paths"], residuals, rng)
     shape, ones, rows = shape_values(family, sampler.fit.draws, 1), np.ones(horizon), []
     for origin, (outcome, own) in enumerate(zip(outcomes, weights, strict=True), first):
@@ -163,7 +163,7 @@ def cumulative_forecasts(
                 warn_if_unsettled(sample.error(means), sums)
                 sums, row["mean"] = sums - row["mean"], 0.0
             if residuals is None:
-                short = len(own) == 1 and own[0] < 0
+                short = own.shape[1] == 1 and own[0, 0] < 0
                 row |= _log_score(sample, outcome - sums, family.innovations, shape, short)
             sums = worst_if_lost(sums)
             row["pit"] = _pit(sample, sums, outcome)

@@ -26,8 +26,8 @@ from volzoo.forecasting.mixture import Mixture
 from volzoo.forecasting.new_data import continuation
 from volzoo.forecasting.plausibility import first_implausible
 from volzoo.forecasting.record import with_record
-from volzoo.forecasting.resampling import Resampled, resampled
-from volzoo.forecasting.simulator import Simulator, is_wide
+from volzoo.forecasting.resampling import Residuals, resampled
+from volzoo.forecasting.simulator import Simulator, can_branch
 
 INFINITE_VARIANCE = (
     "Beyond one step this model's expected variance is infinite: the shocks' tails are too heavy for "
@@ -79,7 +79,7 @@ def _simulator(
     family, length = source.family, len(source) // chains
     # Where filtering is costly, or paths are many, one draw starts several.
     copies = -(-each // length)
-    fan = copies if is_wide(family) else 1
+    fan = copies if can_branch(family) else 1
     ends = (
         family.forecast_start(x, series, later, source.specification.series, copies // fan, rng)
         for x in source.batches()
@@ -106,7 +106,7 @@ def _state_shifts_the_mean(paths: Arrays) -> bool:
     return bool(np.any(spread > _NEGLIGIBLE_SHARE * variance))
 
 
-def has_infinite_variance(fit: Fit, residuals: Resampled | None) -> np.ndarray:
+def has_infinite_variance(fit: Fit, residuals: Residuals | None) -> np.ndarray:
     """Flag, by any asset, an expected variance that is infinite beyond one step."""
     if residuals is None:
         return fit.family.infinite_variance(fit.draws).any(axis=0)
@@ -114,7 +114,7 @@ def has_infinite_variance(fit: Fit, residuals: Resampled | None) -> np.ndarray:
 
 
 def _expected_variance(
-    fit: Fit, variances: np.ndarray, exact: np.ndarray | None, residuals: Resampled | None
+    fit: Fit, variances: np.ndarray, exact: np.ndarray | None, residuals: Residuals | None
 ) -> dict[str, Any]:
     """Return E Var(y | past) by horizon, and its Monte Carlo error."""
     with np.errstate(all="ignore"):
@@ -171,7 +171,8 @@ def forecast(
     innovations : {"model", "bootstrap", "evt"}
         Where the coming shocks come from. "bootstrap" resamples the standardised residuals, which
         is filtered historical simulation. "evt" gives the lowest and the highest tenth of them
-        generalised Pareto tails. Both are for one series without regimes or a latent variance.
+        generalised Pareto tails. Both are for one series without regimes or a latent variance. For
+        `dcc` and `ccc`, "bootstrap" draws whole days, so the assets keep those days' dependence.
     drift : bool
         With False, each period's expected return E[yₙ₊ₖ | y] is taken off all the paths' `y` and
         `mean`. The variances and the spread of the paths stay as they are.
@@ -195,8 +196,9 @@ def forecast(
         `method` is "analytic" or "simulated", and `expected_variance_mcse` is the Monte Carlo
         error. An expected variance that does not exist is infinite, with a `note`.
         `explosive` flags the draws whose process is unstable; they are kept, with a warning. For
-        a DCC of over 40 assets, `next_covariance` at horizon 1 stands in for the paths' matrices.
-        A model of a realized measure forecasts it as `expected_realized`, with its `_mcse`.
+        a DCC of over 40 assets or with resampled days, `next_covariance` at horizon 1 stands in for
+        the paths' matrices. A model of a realized measure forecasts it as `expected_realized`,
+        with its `_mcse`.
 
     Examples
     --------
@@ -220,7 +222,7 @@ def forecast(
     simulator, origins, kept = _simulator(source, chains, len(fit) // chains, series, later, rng)
     simulator = replace(simulator, resampled=residuals, drift=drift)
     simulated = simulator.paths(rng)
-    if simulator.fan > 1:
+    if simulator.fan > 1 and len(kept) < len(simulated["y"]):
         simulated = {name: x[kept] for name, x in simulated.items()}
     unstable = [family.explosive(x, specification.series) for x in source.batches()]
     explosive = np.concatenate(unstable)[origins]
@@ -239,7 +241,7 @@ def forecast(
     variables |= _expected_variance(
         source, simulated["variance"], exact.pop("variance", None), residuals
     )
-    if simulator.random_starts and _state_shifts_the_mean(simulated):
+    if family.draws_final_state(source.draws, series) and _state_shifts_the_mean(simulated):
         variables["expected_variance"].attrs["note"] = _GIVEN_THE_STATE
         warn(_GIVEN_THE_STATE, ApproximationWarning, "For that, take the variance of the paths' y.")
     for name, values in exact.items():
@@ -254,7 +256,7 @@ def forecast(
             DataWarning,
             "Fit the model again, with those observations.",
         )
-    mixture = Mixture.of_fit(source, joined(series, later, 1), len(series["y"])).under(residuals)
+    mixture = Mixture.under_residuals(source, joined(series, later, 1), len(series["y"]), residuals)
     mixture = mixture if drift else mixture.without_drift()
     if family.loglik_error(source.select(np.zeros(2, int)).draws, series):
         mixture = mixture.as_simulated()
@@ -263,7 +265,7 @@ def forecast(
     result = xr.Dataset(
         variables | {"explosive": fit.label(explosive, [])}, labels, specification.subject.attrs
     )
-    if is_wide(family):
+    if simulator.is_lean:
         covariance = mixture.moments()[1][0]
         result["next_covariance"] = specification.label(covariance, ("asset", "other_asset"))
     if stand_in := family.approximation("covariance"):

@@ -13,7 +13,7 @@ from volzoo.base.quantity import Quantity, looks_like_a_level
 from volzoo.base.subject import Subject
 from volzoo.core.data import FEWEST_OBSERVATIONS, multivariate, univariate
 from volzoo.forecasting.plan import Plan
-from volzoo.forecasting.weights import Holdings, chosen, held, held_over, is_fixed
+from volzoo.forecasting.weights import Holdings, chosen, exposures, held, held_over, is_fixed
 from volzoo.inference.tasks import Task
 
 
@@ -60,7 +60,7 @@ def _forecasts(
 
     weights = chosen(holdings, covariances)
     outcomes = held_over(y[window:], weights, horizon).sum(axis=1)
-    weights, rows = np.broadcast_to(weights, (len(windows), y.shape[1])), []
+    weights, rows = exposures(y, weights, horizon, window).mean(axis=1), []
     for past, own, outcome in zip(windows, weights, outcomes, strict=True):
         returns = held(past, own)
         returns = np.sort(returns[~np.isnan(returns)])

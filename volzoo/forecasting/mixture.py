@@ -16,7 +16,7 @@ from volzoo.core.family import (
 )
 from volzoo.core.fit import Fit
 from volzoo.core.graphs import moments, shape_values
-from volzoo.forecasting.resampling import Resampled
+from volzoo.forecasting.resampling import Resampled, ResampledDays, Residuals
 from volzoo.innovations import Innovations, Normal
 
 # A double-exponential rule for integrals over the positive numbers.
@@ -26,6 +26,8 @@ _DISTANCES = np.exp(np.pi / 2 * np.sinh(_POSITIONS))
 _WEIGHTS = _STEP * np.pi / 2 * np.cosh(_POSITIONS) * _DISTANCES
 # A portfolio whose distribution has no closed form is given by this many simulated returns.
 _POINTS = 20_000
+# Resampled days are combined with this many draws of the parameters.
+_DRAWS_FOR_DAYS = 20
 # A rule for expectations, whose nodes are the quantiles that match these of the normal distribution.
 _NORMAL_SCORES = np.linspace(-7.5, 7.5, 151)
 _NORMAL_WEIGHTS = special.softmax(-(_NORMAL_SCORES**2) / 2)
@@ -102,6 +104,15 @@ class Part:
         )
 
 
+def _joined(parts: list[Part]) -> Part:
+    """Return one part for many of one kind, which is quicker to evaluate."""
+    components = (
+        np.concatenate(x, axis=1) for x in zip(*(x.components for x in parts), strict=True)
+    )
+    shape = {name: np.concatenate([x.shape[name] for x in parts]) for name in parts[0].shape}
+    return replace(parts[0], shape=shape, components=Predictive(*components))
+
+
 @dataclass(frozen=True)
 class Mixture:
     """A distribution for each of some periods. The weights of all parts sum to one.
@@ -122,7 +133,7 @@ class Mixture:
         family, parts, rng = fit.family, list[Part](), np.random.default_rng(0)
         fitted, elliptical = fit.specification.series, family.elliptical
         own: Any = None
-        if elliptical and np.ndim(holdings) == 1 and has(family, OwnPredictions):
+        if elliptical and holdings is not None and has(family, OwnPredictions):
             own = family
         if not elliptical and holdings is not None and has(family, SampledPredictions):
             own = family
@@ -152,7 +163,40 @@ class Mixture:
             are_points = own is not None and not elliptical
             some = cls((Part(distribution, shape, components, simulated=are_points),))
             parts += (some if holdings is None or own else some.held(holdings)).parts
+        if has(family, OwnPredictions) and not parts[0].simulated:
+            parts = [_joined(parts)]
         return cls(tuple(parts), elliptical or own is not None)
+
+    @classmethod
+    def of_days(
+        cls, fit: Fit, series: Arrays, first: int, holdings: Any, days: ResampledDays
+    ) -> Self:
+        """Return the same where whole days are resampled. For all assets it has only the moments."""
+        fit, fitted, parts = fit.thinned(_DRAWS_FOR_DAYS), fit.specification.series, []
+        for draws in fit.batches():
+            paths = fit.family.paths(draws, series, ["mean", "variance"], fitted)
+            mean, sd = (x[:, first:].swapaxes(0, 1) for x in paths.values())
+            sd = np.sqrt(sd)
+            if holdings is None:
+                spread = np.cov(days.values.T, ddof=0) * sd[..., None] * sd[..., None, :]
+                weight = np.full(mean.shape[:2], 1 / len(fit))
+                components = Predictive(weight, mean + sd * days.values.mean(axis=0), spread)
+            else:
+                held = np.atleast_2d(holdings)[:, None]
+                points = (mean * held).sum(axis=2, keepdims=True) + (sd * held) @ days.values.T
+                share, points = 1 / (len(fit) * len(days.values)), points.reshape(len(points), -1)
+                components = Predictive.of_one_series(share, points, np.zeros(()))
+            parts.append(Part(Normal(), {}, components))
+        return cls(tuple(parts), holdings is not None)
+
+    @classmethod
+    def under_residuals(
+        cls, fit: Fit, series: Arrays, first: int, residuals: Residuals | None, holdings: Any = None
+    ) -> Self:
+        """Return `of_fit`, with any resampled residuals in place of the model's innovations."""
+        if isinstance(residuals, ResampledDays):
+            return cls.of_days(fit, series, first, holdings, residuals)
+        return cls.of_fit(fit, series, first, holdings).under(residuals)
 
     def _changed(self, change: Any) -> Self:
         return replace(

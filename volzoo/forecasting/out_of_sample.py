@@ -17,10 +17,11 @@ from volzoo.forecasting.cumulative import cumulative_forecasts
 from volzoo.forecasting.measures import predicted_measure, smeared_measure
 from volzoo.forecasting.mixture import Mixture
 from volzoo.forecasting.plausibility import first_implausible, is_constant
-from volzoo.forecasting.resampling import Resampled, resampled
+from volzoo.forecasting.resampling import Residuals, resampled
 from volzoo.forecasting.weights import (
     Holdings,
     chosen,
+    exposures,
     held,
 )
 from volzoo.inference.tasks import FAILURE
@@ -55,14 +56,16 @@ def _one_step_forecasts(
     settings: Mapping[str, Any],
     weights: np.ndarray,
     levels: list[float],
-    residuals: Resampled | None,
+    residuals: Residuals | None,
 ) -> xr.Dataset:
     fitted = fit.specification.series
     first = len(fitted["y"])
     terms = fit.collect(
         fit.family.paths(x, series, ["loglik"], fitted)["loglik"][:, first:] for x in fit.batches()
     )
-    mixture = Mixture.of_fit(fit, series, first, weights).under(residuals)
+    if np.isnan(series["y"][first:]).any():
+        weights = exposures(series["y"], weights, 1, first)[:, 0]
+    mixture = Mixture.under_residuals(fit, series, first, residuals, weights)
     mixture = mixture if settings.get("drift", True) else mixture.without_drift()
     if fit.family.loglik_error(fit.select(np.zeros(2, int)).draws, fitted):
         mixture = mixture.as_simulated()
@@ -82,14 +85,14 @@ def _one_step_forecasts(
     return xr.Dataset(variables | _risk_forecasts(mixture, levels))
 
 
-def _covariances(fit: Fit, series: Arrays, residuals: Resampled | None) -> np.ndarray:
+def _covariances(fit: Fit, series: Arrays, residuals: Residuals | None) -> np.ndarray:
     """Return the one-step predictive covariance matrix of each period after the fitted ones."""
     first = len(fit.specification.series["y"])
     numbers = len(fit) * (len(series["y"]) - first) * series["y"][0].size ** 2
     batches = np.array_split(np.arange(len(fit)), min(numbers // _NUMBERS_PER_BATCH + 1, len(fit)))
     shares, means, within = np.array([len(x) for x in batches]) / len(fit), [], 0.0
     for share, draws in zip(shares, batches, strict=True):
-        mixture = Mixture.of_fit(fit.select(draws), series, first).under(residuals)
+        mixture = Mixture.under_residuals(fit.select(draws), series, first, residuals)
         mean, covariance = mixture.moments()
         means.append(mean)
         within += share * covariance

@@ -9,7 +9,7 @@ from volzoo.core.abilities import OwnShocks, has
 from volzoo.core.audit import draws_plain_innovations
 from volzoo.core.family import Arrays
 from volzoo.core.fit import Fit
-from volzoo.forecasting.resampling import Resampled
+from volzoo.forecasting.resampling import Residuals
 from volzoo.forecasting.simulator import Simulator, Steps, is_wide
 
 # Each origin filters the past anew, with some of the draws, and with fewer where that is costly.
@@ -47,8 +47,10 @@ class Sample(NamedTuple):
         return np.sqrt(within + self.chances @ (values - grouped.sum()) ** 2 / self.pool)
 
 
-def _by_path(steps: Steps) -> Steps:
-    return Steps(*(x.reshape(-1, x.shape[2]) for x in steps))
+def _by_path(steps: Steps, portfolios: np.ndarray) -> Steps:
+    """Take each period's step from one of the portfolios."""
+    periods = np.arange(len(portfolios))
+    return Steps(*(x[:, :, periods, portfolios].reshape(-1, len(periods)) for x in steps))
 
 
 def _rows(arrays: Arrays, rows: np.ndarray) -> Arrays:
@@ -61,7 +63,7 @@ class PlainPaths:
 
     fit: Fit
     paths: int
-    residuals: Resampled | None
+    residuals: Residuals | None
     rng: np.random.Generator
 
     def _simulator(self, draws: np.ndarray, copies: int, past: Arrays, later: Arrays) -> Simulator:
@@ -77,12 +79,14 @@ class PlainPaths:
         )
 
     def sample(self, past: Arrays, later: Arrays, weights: np.ndarray) -> Sample:
+        """`weights` are by period and asset."""
         family = self.fit.family
         count = min(len(self.fit), _COSTLY_DRAWS if family.likelihood_draws else _DRAWS)
         draws = self.rng.choice(len(self.fit), count, replace=False)
         copies = 1 if is_wide(family) else -(-min(_STARTS, self.paths) // count)
         simulator = self._simulator(draws, copies, past, later)
-        steps = _by_path(simulator.steps(weights[None], -(-self.paths // len(simulator))))
+        portfolios, in_period = np.unique(weights, axis=0, return_inverse=True)
+        steps = _by_path(simulator.steps(portfolios, -(-self.paths // len(simulator))), in_period)
         size = len(steps.y)
         groups = next(x for x in (count, len(simulator), size) if x > 1)
         return Sample(steps, draws.repeat(size // count), np.full(size, 1 / size), groups)
@@ -121,7 +125,7 @@ class StratifiedPaths(PlainPaths):
         rows = self.rng.integers(bounds[:-1, None], bounds[1:, None], (strata, each)).ravel()
         own = self._of_paths(simulator, self._draws[rows])
         paths = own.driven(own.draws, own.states, _rows(self._shocks, rows))
-        steps = Steps(*(x[..., 0] for x in own.of_portfolios(paths, weights[None])))
+        steps = Steps(*(x[..., 0] for x in own.of_portfolios(paths, weights[:1])))
         chances = np.repeat(np.diff(bounds) / (pool * each), each)
         return Sample(steps, self._draws[rows], chances, strata, pool)
 
@@ -131,7 +135,7 @@ def path_sampler(
     origins: int,
     horizon: int,
     paths: int,
-    residuals: Resampled | None,
+    residuals: Residuals | None,
     rng: np.random.Generator,
 ) -> PlainPaths:
     """Return the cheaper way to the accuracy of so many paths."""

@@ -5,6 +5,7 @@ horizon and asset has a fingerprint, by which the record finds its own paths aga
 """
 
 import json
+import weakref
 from dataclasses import dataclass, fields, is_dataclass, replace
 from typing import Any
 
@@ -16,7 +17,7 @@ from volzoo.base.components import Component, from_json
 from volzoo.base.errors import InputError
 from volzoo.core.family import Predictive
 from volzoo.forecasting.mixture import Mixture, Part
-from volzoo.forecasting.resampling import Resampled
+from volzoo.forecasting.resampling import Resampled, ResampledDays
 from volzoo.forecasting.simulator import Simulator
 
 _LAYOUT, _VALUES = "volzoo_layout", "volzoo_values"
@@ -40,7 +41,7 @@ class Record:
 
 
 _CLASSES: dict[str, Any] = {
-    x.__name__: x for x in (Record, Mixture, Part, Predictive, Resampled, Simulator)
+    x.__name__: x for x in (Record, Mixture, Part, Predictive, Resampled, ResampledDays, Simulator)
 }
 
 
@@ -116,12 +117,25 @@ def with_record(
     return forecast.assign_attrs({_LAYOUT: layout, _VALUES: np.concatenate(arrays, dtype=float)})
 
 
+# By the identity of a forecast's array of values. A simulator may keep its paths for the next figure.
+_DECODED: dict[int, Record] = {}
+
+
+def _record_in(attrs: Any) -> Record:
+    values = np.asarray(attrs[_VALUES])
+    if (record := _DECODED.get(id(values))) is None:
+        # The record holds a copy, so that the array can go, and take the record with it.
+        record = _DECODED[id(values)] = _decoded(json.loads(attrs[_LAYOUT]), [values.copy()])
+        weakref.finalize(values, _DECODED.pop, id(values), None)
+    return record
+
+
 def record_of(forecast: Any) -> Record | None:
     """Return the record, unless the paths are no longer all those that it was made with."""
     y = returns_of(forecast)
     if _LAYOUT not in forecast.attrs or not y.size:
         return None
-    record = _decoded(json.loads(forecast.attrs[_LAYOUT]), [np.asarray(forecast.attrs[_VALUES])])
+    record = _record_in(forecast.attrs)
     rows = pd.RangeIndex(1, len(record.fingerprints) + 1).get_indexer(y.get_index("horizon"))
     same = (_fingerprints(y)[:, :, None] == record.fingerprints[rows, None]).all(axis=0)
     if (rows < 0).any() or not same.any(axis=1).all():

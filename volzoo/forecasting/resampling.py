@@ -8,7 +8,7 @@ import numpy as np
 from scipy import special
 
 from volzoo.base.errors import InputError, check_choice
-from volzoo.core.abilities import OwnShocks, require
+from volzoo.core.abilities import OwnShocks, SeveralAssets, WholeDays, has, require
 from volzoo.core.family import (
     Arrays,
 )
@@ -95,6 +95,20 @@ class Resampled:
         return z
 
 
+@dataclass(frozen=True, eq=False)
+class ResampledDays:
+    """Each row of `values` is equally likely: the standardised residuals of all assets on one day."""
+
+    values: np.ndarray
+    heavy = False
+
+    def random(self, rng: np.random.Generator, size: Any) -> np.ndarray:
+        return self.values[rng.integers(len(self.values), size=size)]
+
+
+type Residuals = Resampled | ResampledDays
+
+
 def _pareto_tail(excesses: np.ndarray) -> tuple[float, float]:
     from scipy import stats
 
@@ -110,28 +124,51 @@ def _pareto_tail(excesses: np.ndarray) -> tuple[float, float]:
 
 def check_kind(kind: str, family: Any) -> None:
     check_choice("innovations", kind, KINDS)
+    if kind == "evt" and has(family, WholeDays):
+        raise InputError('innovations="evt" is for one series.', 'Use innovations="bootstrap".')
     if kind != "model":
-        require(family, OwnShocks)
+        ability: Any = WholeDays if has(family, SeveralAssets) else OwnShocks
+        require(family, ability)
 
 
-def resampled(kind: str, fit: Fit, series: Arrays) -> Resampled | None:
+def _standardised(fit: Fit, series: Arrays, names: list[str], power: float) -> np.ndarray:
+    """Return the residuals over the second path to this power, averaged over some draws."""
+    some, fitted, total = fit.thinned(_DRAWS), fit.specification.series, 0.0
+    for draws in some.batches():
+        centre, spread = fit.family.paths(draws, series, names, fitted).values()
+        total += ((series["y"] - centre) / spread**power).sum(axis=0)
+    return np.asarray(total) / len(some)
+
+
+def _whole_days(fit: Fit, series: Arrays) -> np.ndarray:
+    """Flag the days on which every asset has a return of that day alone."""
+    is_whole = ~np.isnan(series["y"].reshape(len(series["y"]), -1)).any(axis=1)
+    if fit.family.data_rules.spans_gaps:
+        is_whole[1:] &= is_whole[:-1].copy()
+    return is_whole
+
+
+def resampled(kind: str, fit: Fit, series: Arrays) -> Residuals | None:
     """Return the distribution of the standardised residuals, or None for the model's own."""
     check_kind(kind, fit.family)
     if kind == "model":
         return None
-    if len(series["y"]) < _FEWEST[kind]:
+    is_whole, by_day = _whole_days(fit, series), has(fit.family, WholeDays)
+    if is_whole.sum() < _FEWEST[kind]:
         raise InputError(
             f'innovations="{kind}" needs at least {_FEWEST[kind]} residuals, and there are '
-            f"{len(series['y'])}.",
+            f"{is_whole.sum()}{' days on which all the assets have one' * by_day}.",
             'Give more data, or use innovations="model".',
         )
-    draws, fitted = fit.thinned(_DRAWS).draws, fit.specification.series
-    location, scale = fit.family.paths(draws, series, ["location", "scale"], fitted).values()
-    z = np.sort(((series["y"] - location) / scale).mean(axis=0))
+    moments = (["mean", "variance"], 0.5) if by_day else (["location", "scale"], 1.0)
+    z = _standardised(fit, series, *moments)[is_whole]
     if not np.isfinite(z).all():
         raise InputError(
             "The filter has run away, so its residuals are not finite.", "Fit the model again."
         )
+    if by_day:
+        return ResampledDays(z)
+    z = np.sort(z)
     if kind == "bootstrap":
         return Resampled(z, 0, np.array([[0.0, 1.0]] * 2))
     k = int(_TAIL_SHARE * len(z))

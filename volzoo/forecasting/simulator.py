@@ -6,6 +6,7 @@ keeps where each of them started, and risk measures continue every start many ti
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, NamedTuple, TypeGuard
 
 import numpy as np
@@ -13,22 +14,29 @@ import numpy as np
 from volzoo.core.abilities import (
     OwnPredictions,
     OwnShocks,
+    WholeDays,
     has,
     require,
 )
 from volzoo.core.audit import draws_plain_innovations
 from volzoo.core.family import Arrays, Family, repeated
 from volzoo.core.graphs import shape_values
-from volzoo.forecasting.drift import without_drift
-from volzoo.forecasting.resampling import Resampled
+from volzoo.forecasting.drift import finite_mean, without_drift
+from volzoo.forecasting.resampling import Resampled, ResampledDays, Residuals
 
 _COPIES, _NUMBERS_PER_BATCH = 64, 1_000_000
 # Fewer copies are made where their paths would hold more numbers than this, in all or when kept.
 _MOST_WORK, _MOST_KEPT = 200_000_000, 16_000_000
+# Paths without matrices are kept for all portfolios, in single precision: so many, or so many numbers.
+_SHARED_PATHS, _MOST_SHARED = 64_000, 50_000_000
 
 
 def is_wide(family: Any) -> TypeGuard[OwnPredictions]:
     return has(family, OwnPredictions) and family.wide
+
+
+def can_branch(family: Any) -> TypeGuard[OwnPredictions]:
+    return has(family, OwnPredictions) and family.can_branch
 
 
 def _combined(values: np.ndarray, holdings: np.ndarray) -> np.ndarray:
@@ -66,27 +74,36 @@ class Simulator:
     placement: np.ndarray
     share: float = 1.0
     fan: int = 1
-    resampled: Resampled | None = None
+    resampled: Residuals | None = None
     drift: bool = True
 
     def __len__(self) -> int:
         return len(next(iter(self.states.values())))
 
-    def _batches(self, copies: int, rng: np.random.Generator) -> Iterator[Arrays]:
-        size = max(
-            _NUMBERS_PER_BATCH // (copies * len(self.later["y"]) * self.family.layout.width),
-            1,
-        )
+    def _batches(self, copies: int, rng: np.random.Generator, lean: bool) -> Iterator[Arrays]:
+        """Yield `copies` paths from each of some starts. `lean` ones have no matrices."""
+        periods = len(self.later["y"])
+        width = 4 * self.later["y"][0].size if lean else self.family.layout.width
+        size = max(_NUMBERS_PER_BATCH // (copies * periods * width), 1)
         for first in range(0, len(self), size):
             draws, states = (
                 {k: x[first : first + size] for k, x in arrays.items()}
                 for arrays in (self.draws, self.states)
             )
-            if is_wide(self.family):
+            if isinstance(self.resampled, ResampledDays):
+                days = self.resampled.random(rng, (min(size, len(self) - first) * copies, periods))
+                family = require(self.family, WholeDays)
+                yield family.driven_by_days(draws, self.later, states, days, rng)
+            elif lean and can_branch(self.family):
                 yield self.family.branches(draws, self.later, states, copies, rng)
             else:
                 draws, states = repeated(draws, copies), repeated(states, copies)
                 yield self._simulated(draws, states, rng)
+
+    @property
+    def is_lean(self) -> bool:
+        """Whether no path has matrices."""
+        return is_wide(self.family) or isinstance(self.resampled, ResampledDays)
 
     def _simulated(self, draws: Arrays, states: Arrays, rng: np.random.Generator) -> Arrays:
         if self.resampled is None:
@@ -102,7 +119,7 @@ class Simulator:
     def driven(self, draws: Arrays, states: Arrays, shocks: Arrays) -> Arrays:
         """Return the paths that these shocks give."""
         paths = require(self.family, OwnShocks).driven(draws, self.later, states, shocks)
-        if self.resampled is None:
+        if not isinstance(self.resampled, Resampled):
             return paths
         moments = self.family.innovations.two_moments(shape_values(self.family, draws, 1))
         (old_mean, old_variance), (mean, variance) = (
@@ -117,8 +134,13 @@ class Simulator:
 
     def paths(self, rng: np.random.Generator) -> Arrays:
         """Return `fan` paths from each start."""
-        batches = list(self._batches(self.fan, rng))
-        paths = {name: np.concatenate([x[name] for x in batches]) for name in batches[0]}
+        paths, done = dict[str, np.ndarray](), 0
+        for batch in self._batches(self.fan, rng, self.is_lean):
+            rows = slice(done, done := done + len(batch["y"]))
+            for name, x in batch.items():
+                if name not in paths:
+                    paths[name] = np.empty((len(self) * self.fan, *x.shape[1:]), x.dtype)
+                paths[name][rows] = x
         if not self.drift:
             paths["y"], paths["mean"] = without_drift(paths["y"], paths["mean"])
         return paths
@@ -129,24 +151,48 @@ class Simulator:
         Each start has `copies` of them, or by default as many as are affordable.
         """
         holdings = holdings @ self.placement
+        if copies is None and (self.is_lean or can_branch(self.family)):
+            returns, means = self._shared_paths
+            y = np.concatenate([_combined(x.astype(float), holdings) for x in returns])
+            mean = _combined(means, holdings).repeat(returns.shape[1], axis=0)
+            sd = np.broadcast_to(np.nan, y.shape)
+        else:
+            rng, copies = np.random.default_rng(self.seed), copies or self._affordable(holdings)
+            batches = self._batches(copies, rng, self.is_lean)
+            parts = [self.of_portfolios(paths, holdings) for paths in batches]
+            y, mean, sd = (np.concatenate(x) for x in zip(*parts, strict=True))
+        y, mean = (y, mean) if self.drift else without_drift(y, mean)
+        return Steps(*(x.reshape(len(self), -1, *x.shape[1:]) for x in (y, mean, sd)))
+
+    def _affordable(self, holdings: np.ndarray) -> int:
         numbers = len(self) * len(self.later["y"])
-        affordable = min(
+        copies = min(
             _MOST_WORK // (numbers * self.family.layout.width),
             _MOST_KEPT // (numbers * holdings.shape[1]),
         )
-        copies = copies or int(np.clip(affordable, self.fan, _COPIES * self.fan))
-        batches = self._batches(copies, np.random.default_rng(self.seed))
-        parts = [self.of_portfolios(paths, holdings) for paths in batches]
-        y, mean, sd = (np.concatenate(x) for x in zip(*parts, strict=True))
-        y, mean = (y, mean) if self.drift else without_drift(y, mean)
-        return Steps(*(x.reshape(len(self), copies, *x.shape[1:]) for x in (y, mean, sd)))
+        return int(np.clip(copies, self.fan, _COPIES * self.fan))
+
+    @cached_property
+    def _shared_paths(self) -> tuple[np.ndarray, np.ndarray]:
+        """The assets' returns by start, copy and horizon, and their means by start and horizon."""
+        size = self.later["y"].size
+        paths = min(max(_SHARED_PATHS, _MOST_KEPT // size), _MOST_SHARED // size)
+        copies = int(np.clip(paths // len(self), self.fan, _COPIES * self.fan))
+        shape = copies, *self.later["y"].shape
+        returns, means = np.empty((len(self), *shape), np.float32), list[np.ndarray]()
+        for batch in self._batches(copies, np.random.default_rng(self.seed), lean=True):
+            y, mean = (batch[name].reshape(-1, *shape) for name in ("y", "mean"))
+            with np.errstate(over="ignore"):
+                returns[len(means) : len(means) + len(y)] = y
+            means.extend(finite_mean(mean.swapaxes(0, 1)))
+        return returns, np.array(means)
 
     def of_portfolios(self, paths: Arrays, holdings: np.ndarray) -> Steps:
         """Return the steps by path, horizon and row of `holdings`, which are of the model's assets."""
         y, mean = (paths[k].reshape(*paths[k].shape[:2], -1) for k in ("y", "mean"))
         covariance = paths.get("covariance", paths["variance"][..., None, None])
         plain = self.family.elliptical and draws_plain_innovations(self.family)
-        if plain and not is_wide(self.family):
+        if plain and not self.is_lean:
             variance = np.einsum("ptik,ki->ptk", _combined(covariance, holdings), holdings)
         else:
             variance = np.full((*y.shape[:2], len(holdings)), np.nan)
@@ -154,7 +200,8 @@ class Simulator:
 
     def chance_below(self, z: np.ndarray, starts: np.ndarray, short: bool) -> np.ndarray:
         """Return the chance that a standardised return, on a path from each start, is below z."""
-        distribution = self.resampled or self.family.innovations
+        own = self.resampled if isinstance(self.resampled, Resampled) else None
+        distribution = own or self.family.innovations
         shape = {
             k: np.broadcast_to(x, len(self))
             for k, x in shape_values(self.family, self.draws, 1).items()

@@ -171,7 +171,32 @@ def held(y: np.ndarray, weights: np.ndarray) -> np.ndarray:
     return (np.where(weights != 0, y.reshape(len(y), -1), 0.0) * weights).sum(axis=-1)
 
 
+def exposures(
+    y: np.ndarray, weights: np.ndarray, horizon: int, first: int = 0, spans_gaps: bool = False
+) -> np.ndarray:
+    """Return the weights by forecast, period of its horizon and asset, zero where nothing will show.
+
+    Forecasts start at `first`. A day without a return shows only if a later return, within the horizon,
+    `spans_gaps`. A forecast of which nothing at all will show keeps its weights.
+    """
+    seen = ~np.isnan(y.reshape(len(y), -1))
+    shows = sliding_window_view(seen[first:], horizon, axis=0).swapaxes(1, 2)
+    if seen.shape[1] == 1:
+        shows = np.ones_like(shows)
+    elif spans_gaps:
+        has_begun = np.logical_or.accumulate(seen, axis=0)[first:]
+        has_begun = sliding_window_view(has_begun, horizon, axis=0).swapaxes(1, 2)
+        shows = has_begun & np.logical_or.accumulate(shows[:, ::-1], axis=1)[:, ::-1]
+    whole = np.broadcast_to(np.atleast_2d(weights)[:, None], (len(shows), *shows.shape[1:]))
+    return np.where((whole * shows).any(axis=(1, 2), keepdims=True), whole * shows, whole)
+
+
 def held_over(y: np.ndarray, weights: np.ndarray, horizon: int) -> np.ndarray:
-    """Return the returns of each forecast's portfolio, by forecast and period of its horizon."""
+    """Return the returns of each forecast's portfolio, by forecast and period of its horizon.
+
+    Of several assets, one without a return adds nothing. If none that is held has any, or if a
+    single series lacks one, the returns are missing.
+    """
     windows = sliding_window_view(y.reshape(len(y), -1), horizon, axis=0)
-    return np.stack([held(windows[..., k], weights) for k in range(horizon)], axis=-1)
+    shown = exposures(y, weights, horizon)
+    return np.stack([held(windows[..., k], shown[:, k]) for k in range(horizon)], axis=-1)

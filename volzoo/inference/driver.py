@@ -36,9 +36,12 @@ class Request:
     def _rng(self) -> np.random.Generator:
         return np.random.default_rng(self.keywords.get("random_seed"))
 
+    @property
+    def shows_progress(self) -> bool:
+        return bool(self.keywords.get("progressbar", True)) and not self.keywords.get("quiet")
+
     def plan(self, kind: type[Method]) -> Plan:
-        given = self.keywords
-        shown = bool(given.get("progressbar", True)) and not given.get("quiet")
+        given, shown = self.keywords, self.shows_progress
         tune = given.get("tune", kind.tune)
         return Plan(self.draws, tune, given["chains"], given["cores"], shown, self._rng, set(given))
 

@@ -49,6 +49,7 @@ from volzoo.inference.samplers.hmc_and_metropolis import Hmc, Metropolis
 from volzoo.inference.samplers.independence import Independence, NutsOrTempering, Tempering
 from volzoo.inference.samplers.nuts import Nuts
 from volzoo.inference.target import FamilyTarget, latent_numbers
+from volzoo.inference.tasks import progress_bar
 
 _GENERAL: dict[str, type[Method]] = {
     "auto": NutsOrTempering,
@@ -63,6 +64,8 @@ FEWEST_TO_EXTEND = 2000
 DRAWS, CHAINS = 1000, 4
 # A sampler that keeps no record of its tuning would still take days over more steps than these.
 _MOST_TUNING = 10**8
+# A log-likelihood over more numbers than this takes seconds, and shows its progress.
+_MUCH_WORK = 40_000_000
 
 
 def pointwise_log_likelihood(idata: xr.DataTree, model: pm.Model | None = None) -> xr.DataArray:
@@ -70,9 +73,13 @@ def pointwise_log_likelihood(idata: xr.DataTree, model: pm.Model | None = None) 
     return _pointwise(fit_of(idata, model))
 
 
-def _pointwise(fit: Fit) -> xr.DataArray:
+def _pointwise(fit: Fit, progressbar: bool = False) -> xr.DataArray:
     fit = fit.thinned_for_filtering()
-    terms, observed = fit.label(fit.path("loglik"), ["time"], "y"), fit.specification.observed
+    is_slow = len(fit) * fit.specification.work_per_draw > _MUCH_WORK
+    with progress_bar("Log-likelihood", len(fit), progressbar and is_slow) as show:
+        terms = fit.label(fit.path("loglik", show=show), ["time"], "y")
+        show(len(fit))
+    observed = fit.specification.observed
     return terms if observed.all() else terms.isel(time=np.flatnonzero(observed))
 
 
@@ -151,13 +158,13 @@ def _refuse_a_collapse(idata: xr.DataTree, fit: Fit) -> None:
 
 
 def _complete(
-    idata: xr.DataTree, specification: Specification, as_built: bool, terms: bool, paths: bool
+    idata: xr.DataTree, specification: Specification, as_built: bool, terms: bool, request: Request
 ) -> Fit | None:
     """Add to a zoo model's draws what every other function needs, and return their fit.
 
     There is none if `var_names` has left a parameter out.
     """
-    if not paths:
+    if not request.keep_paths:
         kept = idata["posterior"].to_dataset().drop_dims("time", errors="ignore")
         idata["posterior"] = xr.DataTree(kept)
     write_specification(idata, specification)
@@ -173,7 +180,7 @@ def _complete(
     if terms:
         with keeping_the_draws("the log-likelihood"):
             # Without a fit this fails, and the warning names the parameters that are missing.
-            found = _pointwise(fit or factory_fit(specification, posterior))
+            found = _pointwise(fit or factory_fit(specification, posterior), request.shows_progress)
             add_group(idata, "log_likelihood", found.to_dataset())
     return fit
 
@@ -297,7 +304,7 @@ def sample(
         idata, fit = run_method(sampler, model, own, request), None
     add_arviz_names(idata)
     if specification is not None:
-        fit = _complete(idata, specification, as_built, log_likelihood, keep_paths)
+        fit = _complete(idata, specification, as_built, log_likelihood, request)
         if further := potentials_as(Role.LIKELIHOOD, model):
             idata.attrs[FURTHER_LIKELIHOOD] = listed(further)
     else:

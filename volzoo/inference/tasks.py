@@ -238,6 +238,7 @@ def run_tasks(
     folder: str | Path | None = None,
     random_seed: Any = None,
     progressbar: bool = True,
+    title: str = "Fitting",
 ) -> Outcomes:
     """Run the tasks, each with a seed that only its key and `random_seed` determine.
 
@@ -268,7 +269,7 @@ def run_tasks(
                 done[key] = kept
                 del work[key]
     with (
-        progress_bar("Fitting", len(tasks), progressbar) as show,
+        progress_bar(title, len(tasks), progressbar) as show,
         closing(_outcomes(work, executor)) as outcomes,
     ):
         show(len(done))

@@ -13,7 +13,6 @@ import xarray as xr
 
 from volzoo.base.errors import InputError
 from volzoo.base.files import write_atomically
-from volzoo.base.labels import as_frame
 from volzoo.base.messages import Message, Wording
 from volzoo.core.fit import HasFit, fit_of
 from volzoo.core.specification import Specification
@@ -23,7 +22,7 @@ from volzoo.forecasting.scores import Backtest
 from volzoo.risk.page import render
 from volzoo.risk.position import Position
 from volzoo.risk.question import Question
-from volzoo.risk.shortlist import built, shortlist
+from volzoo.risk.shortlist import built, shortlist_for
 from volzoo.risk.study import Study, study_of_a_fit, study_of_models
 
 
@@ -178,7 +177,7 @@ def risk_report(
         question = question_for(fit_of(data).specification)
         return report_of(study_of_a_fit(data, question), question)
     if models is None:
-        models = shortlist(several=as_frame("data", data).shape[1] > 1)
+        models = shortlist_for(data)
     if not isinstance(models, Mapping) or not models or not all(map(callable, models.values())):
         raise InputError('models must name factories, such as {"garch": volzoo.garch}.')
     remarks = list[Message]()

@@ -5,11 +5,15 @@ from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any
 
+import numpy as np
 import pymc as pm
 
 import volzoo as vz
+from volzoo.assessment.cross_lags import cross_lag_tests
 from volzoo.base.errors import about
+from volzoo.base.labels import as_frame
 from volzoo.base.messages import Message
+from volzoo.core.data import as_table
 from volzoo.core.family import (
     Family,
 )
@@ -22,12 +26,32 @@ _ONE_SERIES = {
     "component GARCH with t innovations": ("component_garch", "t"),
 }
 _SEVERAL_SERIES = {"DCC with t innovations": ("dcc", "t"), "CCC with t innovations": ("ccc", "t")}
+_LEADS = " and a vector moving average"
+_HALF_LIFE, _LARGEST_Z, _LEAD_SIZE = 11, 4.0, 0.01
 
 
 def shortlist(several: bool) -> dict[str, Callable[[Any], pm.Model]]:
     """Return the factories for one series, or for several, by their names in a report."""
     chosen = _SEVERAL_SERIES if several else _ONE_SERIES
     return {name: partial(getattr(vz, key), dist=dist) for name, (key, dist) in chosen.items()}
+
+
+def _some_lead(returns: Any) -> bool:
+    """Tell whether any asset clearly follows the others a period later."""
+    y = as_table("data", returns, allow_missing=True)
+    squares = (y**2).ewm(halflife=_HALF_LIFE).mean().shift()
+    z = (y - y.mean()) / np.sqrt(squares.where(squares > 0))
+    # A return that the recent past makes look huge would otherwise decide the test.
+    p_values = cross_lag_tests(z[_HALF_LIFE:].clip(-_LARGEST_Z, _LARGEST_Z).to_numpy())[:, 1]
+    return bool((p_values * len(p_values) < _LEAD_SIZE).any())
+
+
+def shortlist_for(returns: Any) -> dict[str, Callable[[Any], pm.Model]]:
+    """Return the shortlist, with a moving average in the mean if some assets lead others."""
+    factories: dict[str, Any] = shortlist(several := as_frame("data", returns).shape[1] > 1)
+    if several and _some_lead(returns):
+        return {name + _LEADS: partial(x, vma=1) for name, x in factories.items()}
+    return factories
 
 
 def built(

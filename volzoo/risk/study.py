@@ -73,6 +73,14 @@ def _is_quick(model: pm.Model, sampling: Mapping[str, Any]) -> bool:
     return suits and not family.space.discrete and not {"target_accept", "method"} & set(sampling)
 
 
+def _method(model: pm.Model, sampling: Mapping[str, Any]) -> str:
+    """Return the quickest method that suits the model and the options."""
+    if _is_quick(model, sampling):
+        return "independence"
+    hints = specification_for_refits(model).family.search
+    return "auto" if "target_accept" in sampling else hints.quick_method
+
+
 def _refits(model: pm.Model, sampling: Mapping[str, Any] | None, tested: int) -> dict[str, Any]:
     """Return a backtest's settings: two fits where they are cheap, and else one."""
     half = -(-tested // 2)
@@ -81,6 +89,7 @@ def _refits(model: pm.Model, sampling: Mapping[str, Any] | None, tested: int) ->
     options = SAMPLING | dict(sampling) | {"chains": 2}
     if _is_quick(model, sampling):
         return {"method": "independence", "refit_every": half, "fit_options": options}
+    options = {"method": _method(model, sampling)} | options
     return {"method": "sample", "refit_every": tested, "fit_options": options}
 
 
@@ -133,8 +142,7 @@ def _add_backtest(
 
 
 def _fitted(model: pm.Model, sampling: Mapping[str, Any], seed: Any) -> xr.DataTree:
-    method = "independence" if _is_quick(model, sampling) else "auto"
-    settings = {"method": method, "random_seed": seed, "progressbar": False}
+    settings = {"method": _method(model, sampling), "random_seed": seed, "progressbar": False}
     fit = vz.sample(model, **settings | dict(sampling))
     if cause := clear_failure(fit):
         raise InputError(cause)

@@ -61,6 +61,7 @@ RISK_TESTS = {
 _RESIDUAL_TESTS = {
     "ljung_box_squares": "some clustering of large moves is left",
     "uniformity": "the distribution has the wrong shape",
+    "cross_lag": "some assets follow others a period later, so the risk of several periods is off",
 }
 BACKTEST_SIZE, _RESIDUAL_SIZE, _MOST_NAMED = 0.05, 0.01, 8
 _LARGEST_DRIFT = 0.4
@@ -252,7 +253,9 @@ def _residuals(tests: pd.DataFrame) -> Check:
     # Of several assets' p-values the smallest counts, with Bonferroni's correction.
     by_test = tests["p_value"].groupby(level=-1)
     smallest = by_test.min() * by_test.size()
-    faults = [text for name, text in _RESIDUAL_TESTS.items() if smallest[name] < _RESIDUAL_SIZE]
+    faults = [
+        text for name, text in _RESIDUAL_TESTS.items() if smallest.get(name, 1) < _RESIDUAL_SIZE
+    ]
     return Check(
         "Fit to the past",
         not faults,

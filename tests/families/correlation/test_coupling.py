@@ -24,7 +24,7 @@ def two_steps(model, **more):
 
 
 def map_errors(made):
-    """A triangular map that rises in each coordinate is unique, so it is the one that made the points."""
+    """A triangular map that rises in each coordinate is unique, so it is the one that made these."""
     rng = np.random.default_rng(0)
     transport, z = TransportMap(made(rng.normal(size=(20_000, 2)))), rng.normal(size=(2000, 2))
     return abs(transport(z) - made(z)).mean(axis=0) / made(z).std(axis=0)
@@ -125,7 +125,7 @@ def test_two_assets_that_share_no_day_warn():
     y = simulated(3, 400)[1]
     y.iloc[:200, 0] = y.iloc[200:, 2] = np.nan
     with pytest.warns(vz.DataWarning, match="'s0', 's2' share no day"):
-        vz.dcc(y)
+        vz.dcc(y, gaps="unseen")
 
 
 @pytest.mark.filterwarnings("ignore:The result keeps")

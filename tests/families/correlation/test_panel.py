@@ -49,7 +49,7 @@ def case(name):
     assets, gaps, keywords, more = CASES[name]
     y = np.random.default_rng(1).standard_t(5, (70, assets))
     y = plain.with_holes(y) if gaps else y
-    return y, vz.dcc(y, **keywords), plain.design(assets) | more, keywords
+    return y, vz.dcc(y, gaps="unseen", **keywords), plain.design(assets) | more, keywords
 
 
 def reference(y, params, keywords):
@@ -151,7 +151,7 @@ def test_paths_without_matrices_have_the_distribution_of_those_with():
     values, q = {k: np.asarray(x) for k, x in values.items()}, np.diag([3.0, 0.5, 1.0])
     rng, law, count = np.random.default_rng(0), SphericalT(3), 40_000
     stacked = {k: x[None, None] for k, x in values.items()}
-    ours = simulation.without_matrices(law, values, q, (count, 4), rng)
+    ours = simulation.without_matrices(law, stacked, q[None], (count, 4), rng)[0]
     theirs = simulation.with_matrices(law, stacked, np.tile(q, (count, 1, 1)), 4, rng)["score"]
     for measure in (
         lambda x: x[:, 3].sum(1),
@@ -167,7 +167,10 @@ def test_an_asset_that_is_absent_leaves_the_others_density_alone():
     two = {
         k: x[:2, :2] if np.ndim(x) == 2 else x[:2] if np.ndim(x) else x for k, x in params.items()
     }
-    whole, part = vz.loglik(vz.dcc(y, dist="t"), params), vz.loglik(vz.dcc(y[:, :2], dist="t"), two)
+    whole, part = (
+        vz.loglik(vz.dcc(y, dist="t", gaps="unseen"), params),
+        vz.loglik(vz.dcc(y[:, :2], dist="t"), two),
+    )
     np.testing.assert_allclose(whole[30:], part[30:], rtol=1e-9)
 
 
@@ -282,7 +285,7 @@ def test_the_truth_is_recovered(name):
     truth = plain.design(assets) | {k: x for k, x in more.items() if k != "coef"}
     # With gaps, the likelihood of 1,500 days leaves dcc_beta a tail that reaches zero.
     y = vz.simulate(vz.dcc, truth, 3000 if gaps else 1500, random_seed=1, **keywords)["y"].values
-    model = vz.dcc(plain.with_holes(y) if gaps else y, **keywords)
+    model = vz.dcc(plain.with_holes(y) if gaps else y, gaps="unseen", **keywords)
     result = quiet_sample(model, 500, tune=300, log_likelihood=False)
     assert_recovered(result, truth, reach=4, weak=["beta", "margin_nu"])
 

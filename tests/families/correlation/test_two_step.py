@@ -9,7 +9,7 @@ from scipy import special
 import volzoo as vz
 from tests.families.correlation import plain
 from tests.helpers import assert_same_posterior, convergence_ignored, quiet_sample, short_sample
-from volzoo.families.correlation import single_assets, target, two_step
+from volzoo.families.correlation import second_step, single_assets, target, two_step
 
 QUICK = {"chains": 2, "cores": 1}
 
@@ -40,10 +40,11 @@ def test_a_margin_is_the_fit_of_its_asset_alone_on_its_own_days():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("cheap", [np.inf, 0])
-def test_the_correlation_step_equals_quadrature(cheap, monkeypatch):
-    """Both by importance sampling and, for a posterior that is nearly normal, by its curvature."""
-    monkeypatch.setattr(two_step, "_CHEAP", cheap)
+@pytest.mark.parametrize(("cheap", "affordable"), [(np.inf, np.inf), (0, np.inf), (0, 0)])
+def test_the_correlation_step_equals_quadrature(cheap, affordable, monkeypatch):
+    """By an importance sample for each draw, by the pilot's, and by a normal distribution."""
+    monkeypatch.setattr(second_step, "_CHEAP", cheap)
+    monkeypatch.setattr(second_step, "_AFFORDABLE", affordable)
     truth, y = simulated(8, 1000)
     known = {k: x for k, x in truth.items() if not k.startswith("dcc_") and k != "mu"}
     model = vz.dcc(y, priors=known | {"mu": pm.Normal.dist(truth["mu"], 1e-6), "default": "wide"})

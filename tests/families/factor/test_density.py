@@ -23,7 +23,7 @@ def density(row, variance):
 
 
 def test_the_static_density_is_that_of_the_returns_seen():
-    model = vz.factor(Y)
+    model = vz.factor(Y, gaps="unseen")
     np.testing.assert_allclose(vz.loglik(model, STATIC), [density(x, 1.5) for x in Y], atol=1e-10)
     scores, seen = vz.factor_scores(at(model, STATIC)), ~np.isnan(Y[0])
     gains = np.linalg.solve(
@@ -40,7 +40,9 @@ def test_the_filter_equals_a_plain_one_on_a_grid():
         joint = chances * np.exp([density(row, np.exp(x)) for x in logs])
         terms.append(np.log(joint.sum()))
         chances = joint / joint.sum() @ moves
-    np.testing.assert_allclose(vz.loglik(vz.factor_sv(Y), params)[:25], terms, atol=1e-4)
+    np.testing.assert_allclose(
+        vz.loglik(vz.factor_sv(Y, gaps="unseen"), params)[:25], terms, atol=1e-4
+    )
 
 
 @pytest.mark.slow

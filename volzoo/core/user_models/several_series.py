@@ -49,7 +49,7 @@ class Correlated(UserProcess, OwnPredictions, Spillovers):
     ) -> Predictive:
         (mu, values, x), early = self.split_with_start(draws, series, fitted)
         mixture = require(self.noise, OwnPredictions).portfolio(values, x, early, first, holdings)
-        means = np.broadcast_to(mu, x["y"].shape)[:, first:] @ holdings
+        means = (np.broadcast_to(mu, x["y"].shape)[:, first:] * holdings).sum(axis=-1)
         return mixture._replace(location=mixture.location + means[..., None, None])
 
     def branches(

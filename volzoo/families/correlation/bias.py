@@ -12,7 +12,7 @@ from volzoo.families.correlation.conditional import GivenScores, SharedPosterior
 # The bias in standard deviations is about three times the assets over the root of the days.
 _NEGLIGIBLE = 0.1
 # As many panels are simulated as this much work allows, in days times the cube of the assets.
-_WORK, _MOST_PANELS, _ROUNDS = 1e10, 12, 2
+_WORK, _MOST_PANELS, _ROUNDS = 4e9, 12, 2
 
 
 def panels_needed(days: int, assets: int) -> int:
@@ -26,10 +26,9 @@ def _simulated_scores(
 ) -> np.ndarray:
     family, target, days = density.family, density.scored(point).target, len(density.seen)
     values = density.space.fixed | density.values(point)
-    if family.wide:
-        values["correlation"] = target
-        return simulation.without_matrices(family.innovations, values, target, (count, days), rng)
     values["correlation"], q = target[None, None], np.stack([target] * count)
+    if family.wide:
+        return simulation.without_matrices(family.innovations, values, q[:1], (count, days), rng)[0]
     periods = simulation.period_by_period(family.innovations, values, q, days, rng)
     return np.stack([scores for scores, _ in periods], axis=1)
 

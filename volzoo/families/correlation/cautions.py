@@ -20,9 +20,9 @@ def _shared_days(seen: np.ndarray) -> np.ndarray:
     return seen.T.astype(float) @ seen
 
 
-def warn_of_strangers(y: np.ndarray, assets: pd.Index) -> None:
-    """Warn of any two assets that never have a return on the same day."""
-    pairs = np.argwhere(np.triu(_shared_days(~np.isnan(y)) == 0, 1))
+def warn_of_strangers(seen: np.ndarray, assets: pd.Index) -> None:
+    """Warn of any two assets that never have a one-day return on the same day."""
+    pairs = np.argwhere(np.triu(_shared_days(seen) == 0, 1))
     if len(pairs):
         others = f", nor do {len(pairs) - 1} other pair(s)" * (len(pairs) > 1)
         warn(
@@ -63,13 +63,17 @@ def of_the_margins(unsettled: list[Any], rough: list[Any]) -> list[str]:
     return found
 
 
-def of_the_intervals(seen: np.ndarray, is_too_noisy: bool) -> str:
-    """Say why the draws of `correlation` spread too little, if they do."""
+def of_the_intervals(seen: np.ndarray, is_too_noisy: bool, is_biased: bool) -> str:
+    """Say why the draws of the second step spread too little, if they do."""
     days, assets = seen.shape
     if is_too_noisy:
         cause = f"{days} days say too little about the long-run matrix of {assets} assets"
     elif (overlap := _shared_days(seen).min() / days) < _LEAST_OVERLAP:
         cause = f"some assets share only {overlap:.0%} of the days"
+    elif is_biased:
+        cause = "with factors they leave out the bias that the target gives dcc_alpha and dcc_beta"
     else:
         return ""
-    return f"The intervals of the correlations are too narrow, since {cause}."
+    return (
+        f"The intervals of the correlations and their coefficients are too narrow, since {cause}."
+    )

@@ -11,8 +11,11 @@ import pytensor.tensor as pt
 from scipy import special, stats
 
 from volzoo.core.family import Arrays
-from volzoo.families.correlation.margins import Margins
-from volzoo.families.correlation.q_recursion import QRecursion, q_weights
+from volzoo.families.correlation.looped import news_days, whitened_density
+from volzoo.families.correlation.margins import margins_of
+from volzoo.families.correlation.market_factors import FactorPath
+from volzoo.families.correlation.q_recursion import q_weights
+from volzoo.families.correlation.scores import Blend, ScoreFilter
 from volzoo.families.correlation.target import shrunk_target
 from volzoo.inference.optimisers import Box, climb
 from volzoo.native.array_ops import too_large_to_unroll
@@ -44,11 +47,7 @@ def _functions(family: CorrelationFamily) -> tuple[Function, Function]:
     space = shared_space(family)
     values, log_jacobian = space.place(unconstrained=True)
     z, counts = pt.matrix(shape=(None, family.assets)), pt.vector()
-    whole, known = too_large_to_unroll(z), space.known(values)
-    if family.gaps:
-        density = family.innovations.log_partial(whole, counts, known)
-    else:
-        density = family.innovations.log_vector(whole, known)
+    density = whitened_density(family, space.known(values), too_large_to_unroll(z), counts)
     return (
         compile_function([space.point], [space.log_prior(values) + log_jacobian, *values.values()]),
         compile_function([space.point, z, counts], [density.sum()]),
@@ -61,6 +60,7 @@ class Scored(NamedTuple):
     scores: np.ndarray
     of_the_margins: float
     target: np.ndarray
+    factors: FactorPath | None = None
 
 
 class SharedPosterior(ABC):
@@ -85,13 +85,17 @@ class SharedPosterior(ABC):
         return self._known[key]
 
     def _log_density(self, point: np.ndarray) -> float:
-        scores, margins, target = self.scored(point)
+        scores, margins, target, factors = self.scored(point)
         prior, density = _functions(self.family)
-        weights = tuple(map(float, q_weights(self.space.fixed | self.values(point))))
-        if weights not in self._whitened:
+        values = self.space.fixed | self.values(point)
+        weights, share = q_weights(values), values.get("factor_weight", np.zeros(()))
+        if (key := tuple(map(float, (*weights, share)))) not in self._whitened:
+            blend = Blend(factors, share) if factors else None
             self._whitened = dict(list(self._whitened.items())[-8:])
-            self._whitened[weights] = QRecursion(scores, target, weights, self.seen).whitened()
-        z, log_det = self._whitened[weights]
+            self._whitened[key] = ScoreFilter(
+                scores, target, weights, self.seen, None, blend
+            ).whitened()
+        z, log_det = self._whitened[key]
         total = prior(point)[0] + density(point, z, self.seen.sum(axis=1))[0] - log_det.sum()
         return float(np.nan_to_num(total + margins, nan=-np.inf, neginf=-np.inf))
 
@@ -156,10 +160,10 @@ class SharedPosterior(ABC):
 
 
 class Conditional(SharedPosterior):
-    """Given `own`, the margins' parameters in one draw."""
+    """Given `own`, the margins' parameters in one draw. Returns that span a gap are left out."""
 
     def __init__(self, family: CorrelationFamily, series: Arrays, own: Arrays) -> None:
-        super().__init__(family, ~np.isnan(series["y"]))
+        super().__init__(family, news_days(family, series["y"]))
         self.series, self.own = series, own
         self._by_shape: dict[float, Scored] = {}
 
@@ -169,10 +173,14 @@ class Conditional(SharedPosterior):
         shape = float(values.get("nu", 0)) if family.copula_margins else 0.0
         if shape not in self._by_shape:
             draws = {name: x[None] for name, x in (self.own | values).items()}
-            paths = Margins(family).paths(draws, self.series, self.series, ["score", "loglik"])
-            scores, target = paths["score"][0], family.space.fixed.get("correlation")
+            names = ["score", "loglik", "day_scale"]
+            paths = margins_of(family).paths(draws, self.series, self.series, names)
+            scores, terms, scales = (paths[name][0] for name in names)
+            scores, target = scores * self.seen, family.space.fixed.get("correlation")
             target = shrunk_target(scores, self.seen) if target is None else target
-            self._by_shape = {shape: Scored(scores, paths["loglik"].sum(), target)}
+            count = family.factors
+            factors = FactorPath(count, target, scores, scales, self.seen) if count else None
+            self._by_shape = {shape: Scored(scores, terms[self.seen].sum(), target, factors)}
             self._whitened = {}
         return self._by_shape[shape]
 

@@ -25,7 +25,7 @@ _DRAWS_PER_BLOCK = 100
 
 def day_weights(seed: int, draw: int | np.integer, days: int) -> np.ndarray:
     """Return by how much each day's weight differs from one in this draw."""
-    return np.random.default_rng([seed, draw]).standard_normal(days)
+    return np.random.default_rng([seed, int(draw)]).standard_normal(days)
 
 
 class _Regression(NamedTuple):

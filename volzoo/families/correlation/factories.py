@@ -16,6 +16,8 @@ from volzoo.equations.registry import variance_equation
 from volzoo.families.correlation.cautions import warn_of_strangers
 from volzoo.families.correlation.family import MOST_JOINTLY, CorrelationFamily
 from volzoo.families.correlation.innovations import SkewedVector
+from volzoo.families.correlation.looped import news_days
+from volzoo.families.shared.closed_markets import has_closed_markets
 from volzoo.families.shared.options import (
     initial_variance,
     mean_equation,
@@ -25,7 +27,7 @@ from volzoo.native.compiler import evaluate
 from volzoo.parameters import parse_priors
 from volzoo.parameters.learned import edition_in
 
-_MOST_ASSETS, _MOST_LAGS = 500, 100
+_MOST_ASSETS, _MOST_LAGS, _MOST_FACTORS = 500, 100, 10
 
 
 class CorrelationOptions(TypedDict, total=False):
@@ -34,6 +36,9 @@ class CorrelationOptions(TypedDict, total=False):
     dist: str | innovations.Innovations
     margins: str | innovations.Innovations | None
     var: int
+    vma: int
+    gaps: Literal["closed", "unseen"]
+    factors: int
     exog: Any
     mean: Literal["constant", "zero"]
     ar: int
@@ -103,8 +108,8 @@ def _lags(options: Mapping[str, Any], assets: int, gaps: bool) -> int:
     if order and (options.get("ar") or options.get("ma") or gaps):
         raise InputError(
             "var does not go with ar, ma or missing values.",
-            "Use var alone on the rows of .dropna(), or ar, which gives each asset its own lags and "
-            "takes missing values.",
+            "Use var alone on the rows of .dropna(). vma=1 takes missing values, and so does ar, "
+            "which gives each asset its own lags.",
         )
     if order * assets > _MOST_LAGS:
         raise InputError(
@@ -112,6 +117,25 @@ def _lags(options: Mapping[str, Any], assets: int, gaps: bool) -> int:
             "Use ar.",
         )
     return order
+
+
+def _moving_average(options: Mapping[str, Any]) -> int:
+    order = whole_number("vma", options.get("vma", 0), 0, 1)
+    others = [k for k in ("var", "ar", "ma") if options.get(k)]
+    others += ["exog"] * (options.get("exog") is not None)
+    if order and others:
+        raise InputError(f"vma does not go with {others[0]}.", "Leave one of them out.")
+    return order
+
+
+def _factors(options: Mapping[str, Any], assets: int, form: Mapping[str, Any]) -> int:
+    count = whole_number("factors", options.get("factors", 0), 0, min(assets - 1, _MOST_FACTORS))
+    is_plain = isinstance(form["innovations"], SphericalNormal | SphericalT)
+    if count and (form["copula_margins"] or not is_plain):
+        raise InputError(
+            'With factors, dist must be "normal" or "t", without margins=.', 'Use dist="t".'
+        )
+    return count
 
 
 def _model(
@@ -127,7 +151,11 @@ def _model(
     data = with_regressors(data, "exog", options.get("exog"), "regressor")
     assets, gaps = data.sizes["asset"], bool(data["y"].isnull().any())
     form |= innovation_settings(options.get("dist", "normal"), options.get("margins"), assets, gaps)
-    form |= {"gaps": gaps, "var": _lags(options, assets, gaps)}
+    form |= {"vma": _moving_average(options), "var": _lags(options, assets, gaps)}
+    closed = has_closed_markets(
+        options.get("gaps", "closed"), data["y"].values, data.indexes["asset"]
+    )
+    form |= {"gaps": gaps, "closed": closed, "factors": _factors(options, assets, form)}
     family = CorrelationFamily(
         mean=mean_equation(options, data),
         variance=variance_equation(
@@ -146,7 +174,7 @@ def _model(
             f"Give at least {fewest} rows, or fewer columns.",
         )
     if gaps:
-        warn_of_strangers(data["y"].values, data.indexes["asset"])
+        warn_of_strangers(news_days(family, data["y"].values), data.indexes["asset"])
     return build_model(family, data, y, allow_short=True)
 
 
@@ -181,6 +209,14 @@ def dcc(
         is then a normal or t copula, and u holds its quantiles at the margins' probabilities.
     var : int
         Add Σ `var`ₗ yₜ₋ₗ to the mean, over this many lags.
+    vma : {0, 1}
+        Add `vma` eₜ₋₁ to the mean, for markets that close at different hours.
+    gaps : {"closed", "unseen"}
+        What a NaN means. By default the market was closed, and its next return spans the gap. With
+        "unseen" that day's return is unknown, and the next is of one day.
+    factors : int
+        Give the share `factor_weight` of the covariance to a model of so many factors, whose
+        loadings and residual variances move slowly. It is fitted in two steps.
     p, q, mean, ar, ma, exog, priors, stationary, initial_variance
         As for `garch`, for every margin. ``priors={"correlation": pm.LKJCorr.dist(n, eta)}`` sets
         the LKJ prior's eta, which is 2 by default.
@@ -204,8 +240,10 @@ def ccc(
 
     Parameters
     ----------
-    y, variance, dist, margins, var, p, q, mean, ar, ma, exog, priors, stationary, initial_variance
+    y, variance, dist, margins, var, vma, gaps, factors
         As for `dcc`.
+    p, q, mean, ar, ma, exog, priors, stationary, initial_variance
+        As for `dcc` too.
 
     Returns
     -------

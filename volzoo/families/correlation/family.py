@@ -12,22 +12,22 @@ from pytensor.tensor import TensorVariable
 
 from volzoo.base.components import added
 from volzoo.base.errors import InputError
-from volzoo.core.abilities import OwnPredictions, SampledPredictions
+from volzoo.core.abilities import OwnPredictions, SampledPredictions, WholeDays
 from volzoo.core.family import (
     Arrays,
     Predictive,
 )
 from volzoo.core.hints import DataRules, Layout, SearchHints
-from volzoo.families.correlation import looped, predictions
+from volzoo.families.correlation import looped, predictions, stepwise
 from volzoo.families.correlation.innovations import ByAsset, SkewedVector
-from volzoo.families.correlation.margins import Margins
+from volzoo.families.correlation.margins import margins_of
 from volzoo.families.correlation.q_recursion import q_weights
-from volzoo.families.correlation.two_step import TwoStep
-from volzoo.families.correlation.vector_mean import lag_coefficients
+from volzoo.families.correlation.two_step import JointWithAdvice, TwoStep
+from volzoo.families.correlation.vector_mean import lag_coefficients, moving_average_coefficients
 from volzoo.families.shared.conditional_variance import ConditionalVariance
 from volzoo.families.shared.half_life import half_life
 from volzoo.innovations import Innovations
-from volzoo.innovations.spherical import Spherical
+from volzoo.innovations.spherical import Spherical, SphericalNormal, SphericalT
 from volzoo.parameters import Interval, Known, Parameter
 from volzoo.parameters.correlation import MOST_UNROLLED, correlation_parameter
 from volzoo.parameters.declaration import Learned, with_learned
@@ -43,13 +43,14 @@ _STARTS = {"dcc_alpha": 0.02, "dcc_gamma": 0.005, "dcc_beta": 0.93}
 
 
 @dataclass(frozen=True, kw_only=True)
-class CorrelationFamily(ConditionalVariance, OwnPredictions):
+class CorrelationFamily(ConditionalVariance, OwnPredictions, WholeDays):
     """yₜ = meanₜ + Dₜ Rₜ^½ zₜ, where D holds the margins' √h and R is Q scaled to a unit diagonal.
 
     Qₜ = (1 - a - b - g/2) C + a uu' + b Qₜ₋₁ + g vv', with u the last period's scores, v their
     negative part, and Q₁ = C. Without `dynamic`, Q stays at C. The scores are D⁻¹e, or with
-    `copula_margins` the copula's quantiles at their probabilities. `var` counts the lags of y in
-    the mean, and `gaps` allows missing values.
+    `copula_margins` the copula's quantiles at their probabilities. `var` and `vma` count the lags
+    of y and of e in the mean. `gaps` allows missing values, which with `closed` the next return
+    spans. A model of so many `factors` takes a share of the covariance.
 
     One of two engines runs the model. The unrolled one is `FilteredFamily`'s, which compiles the
     equations of one period, as written here, into scalar code. The other is the module `looped`.
@@ -62,6 +63,9 @@ class CorrelationFamily(ConditionalVariance, OwnPredictions):
     copula_margins: Innovations | None = added(None)
     var: int = added(0)
     gaps: bool = added(False)
+    closed: bool = added(False)
+    vma: int = added(0)
+    factors: int = added(0)
 
     @property
     def layout(self) -> Layout:
@@ -72,13 +76,15 @@ class CorrelationFamily(ConditionalVariance, OwnPredictions):
     def data_rules(self) -> DataRules:
         if self.unrolled:
             return DataRules(allows_missing=self.gaps)
-        of_one_margin = Margins(self).margin.space.size
-        fewest = of_one_margin + (self.var + 1) * min(self.assets, MOST_JOINTLY) + 1
-        return DataRules(allows_missing=self.gaps, fewest_periods=fewest)
+        of_one_margin = margins_of(self).margin.space.size
+        fewest = of_one_margin + (self.var + self.vma + 1) * min(self.assets, MOST_JOINTLY) + 1
+        return DataRules(allows_missing=self.gaps, spans_gaps=self.closed, fewest_periods=fewest)
 
     @property
     def search(self) -> SearchHints:
-        return replace(super().search, tries=1, start_at_mode=True, starts=self._starts)
+        hints = replace(super().search, tries=1, start_at_mode=True, starts=self._starts)
+        is_slow = (self.vma or self.assets > MOST_UNROLLED) and TwoStep.takes(self)
+        return replace(hints, quick_method="two_step") if is_slow else hints
 
     @property
     def lacks(self) -> set[type]:
@@ -123,6 +129,7 @@ class CorrelationFamily(ConditionalVariance, OwnPredictions):
 
     def parameters(self) -> Sequence[Parameter]:
         lags = [lag_coefficients(self.assets, self.var)] if self.var else []
+        lags += [moving_average_coefficients(self.assets)] if self.vma else []
         margin_shapes = self.margin_innovations.parameters() if self.copula_margins else ()
         rule = "non-negative, with dcc_alpha + dcc_beta + dcc_gamma / 2 below one"
         dynamics = [
@@ -135,6 +142,9 @@ class CorrelationFamily(ConditionalVariance, OwnPredictions):
             )
             for name in self._coefficients
         ]
+        if self.factors:
+            share = Interval(lambda known: (0.0, 1.0))
+            dynamics += [Parameter("factor_weight", share, pm.Beta.dist(2, 2), "in (0, 1)", 0.5)]
         correlation = correlation_parameter("correlation", self.assets, self.lkj)
         declared = [*lags, *margin_shapes, *super().parameters(), *dynamics, correlation]
         return with_learned(declared, self.margin_innovations.learned() | self._learned_dynamics())
@@ -159,7 +169,8 @@ class CorrelationFamily(ConditionalVariance, OwnPredictions):
     @property
     def _has_a_step(self) -> bool:
         """Whether these equations are the whole model, and small enough to compile."""
-        return not (self.copula_margins or self.var or self.gaps or self.wide)
+        extras = self.copula_margins, self.var, self.vma, self.gaps, self.factors
+        return not (any(extras) or self.wide)
 
     def _started(self, state: Tensors, values: Tensors, series: Tensors) -> Tensors:
         margins = super()._started(state, values, series)
@@ -169,8 +180,8 @@ class CorrelationFamily(ConditionalVariance, OwnPredictions):
     def predict(self, values: Tensors, state: Tensors, row: Tensors) -> Tensors:
         if not self._has_a_step:
             raise InputError(
-                f"This needs a DCC of at most {MOST_JOINTLY} assets without margins=, var= or "
-                "missing values."
+                f"This needs a DCC of at most {MOST_JOINTLY} assets without margins=, var=, vma=, "
+                "factors= or missing values."
             )
         margins = super().predict(values, state, row)
         # Reading one triangle halves the compiled work.
@@ -237,6 +248,8 @@ class CorrelationFamily(ConditionalVariance, OwnPredictions):
         return self._likelihood_unrolls and self.elliptical
 
     def log_likelihood(self, values: Tensors, series: Tensors) -> TensorVariable:
+        if self.factors:
+            return looped.WithoutGradient(self)(*self.space.ordered(values), *series.values())[0]
         if self._likelihood_unrolls:
             return super().log_likelihood(values, series)
         return looped.log_likelihood(self, values, series)
@@ -274,9 +287,11 @@ class CorrelationFamily(ConditionalVariance, OwnPredictions):
     def expectations(self, draws: Arrays, series: Arrays, later: Arrays, fitted: Arrays) -> Arrays:
         if self.variance.linear_in != "variance" or isinstance(self.innovations, SkewedVector):
             return {}
+        if self.factors or looped.closed_at_the_end(self, series).any():
+            return {}
         if self.unrolled:
             return super().expectations(draws, series, later, fitted)
-        return Margins(self).expectations(draws, series, later, fitted)
+        return margins_of(self).expectations(draws, series, later, fitted)
 
     # Fitting, and what a large model can afford.
 
@@ -285,13 +300,21 @@ class CorrelationFamily(ConditionalVariance, OwnPredictions):
         return self.assets > MOST_JOINTLY
 
     @property
+    def can_branch(self) -> bool:
+        return isinstance(self.innovations, SphericalNormal | SphericalT)
+
+    @property
     def likelihood_draws(self) -> int | None:
         return int(np.clip(1e6 // self.assets**2, 25, 200)) if self.wide else None
 
     def samplers(self) -> dict[str, Any]:
-        if self.wide:
+        if self.wide or self.factors:
             return {"auto": TwoStep, "two_step": TwoStep}
-        return super().samplers() | {"two_step": TwoStep}
+        is_slow = self.assets > MOST_UNROLLED and TwoStep.takes(self)
+        return super().samplers() | {
+            "two_step": TwoStep,
+            "auto": JointWithAdvice if is_slow else None,
+        }
 
     def _starts(self, series: Arrays, statistics: Arrays) -> list[Arrays]:
         """Where gradients are costly, a search starts at the sample correlation."""
@@ -312,6 +335,12 @@ class CorrelationFamily(ConditionalVariance, OwnPredictions):
     one_step_draws = predictions.one_step_draws
     portfolio = predictions.portfolio
 
+    def driven_by_days(
+        self, draws: Arrays, series: Arrays, state: Arrays, shocks: np.ndarray, rng: Any
+    ) -> Arrays:
+        copies = len(shocks) // len(state["level_0"])
+        return stepwise.simulate(self, draws, series, state, copies, rng, shocks=shocks)
+
     def predictive(
         self, draws: Arrays, series: Arrays, fitted: Arrays, first: int, rng: np.random.Generator
     ) -> Predictive:
@@ -320,13 +349,13 @@ class CorrelationFamily(ConditionalVariance, OwnPredictions):
         return Predictive(np.ones(mean.shape[:3]), mean, covariance)
 
     def infinite_variance(self, draws: Arrays) -> np.ndarray:
-        return Margins(self).infinite_variance(draws)
+        return margins_of(self).infinite_variance(draws)
 
     def property_dims(self, name: str) -> tuple[str, ...]:
         return () if name.startswith("dcc_") else ("asset",)
 
     def properties(self, draws: Arrays, statistics: Arrays) -> Arrays:
-        margins = Margins(self).properties(draws)
+        margins = margins_of(self).properties(draws)
         if not self.dynamic:
             return margins
         values = self.space.fixed | draws

@@ -6,17 +6,23 @@ Each function does the work of the `CorrelationFamily` method of the same name.
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from typing import TYPE_CHECKING, NamedTuple
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 
+from volzoo.base.errors import InputError
 from volzoo.core.family import Arrays, repeated
-from volzoo.core.graphs import symbolic_series
-from volzoo.families.correlation import simulation
-from volzoo.families.correlation.margins import Margins
-from volzoo.families.correlation.q_recursion import QRecursion, Whitening, q_weights
+from volzoo.core.graphs import shape_names
+from volzoo.families.correlation import simulation, stepwise
+from volzoo.families.correlation.margins import margins_of
+from volzoo.families.correlation.market_factors import FactorPath
+from volzoo.families.correlation.q_recursion import q_weights
+from volzoo.families.correlation.scores import Blend, ScoreFilter, Whitening
+from volzoo.families.shared.closed_markets import closed_days, one_day_returns, over_the_gaps
+from volzoo.native.array_ops import ArrayFunction, too_large_to_unroll
 from volzoo.native.compiler import Function, compile_function
 from volzoo.native.machine import compiled_once
 from volzoo.recursions import Tensors
@@ -29,64 +35,127 @@ _NUMBERS_PER_STRETCH = 1_500_000
 
 
 class FilteredDraw(NamedTuple):
-    """One draw run over the data: its parameters, its margins by time and asset, and its Q."""
+    """One draw run over the data: its parameters, its margins by time and asset, and its scores."""
 
     values: Arrays
     location: np.ndarray
     scale: np.ndarray
-    recursion: QRecursion
+    filter: ScoreFilter
+
+    def moments(self, first: int, length: int | None = None) -> Iterator[list[np.ndarray]]:
+        """Yield the returns' means and covariance matrices from day `first` on, in stretches."""
+        for means, covariances in self.filter.moments(first, length):
+            days = slice(first, first := first + len(means))
+            scale = self.scale[days]
+            covariances *= scale[:, :, None] * scale[:, None, :]
+            yield [self.location[days] + scale * means, covariances]
+
+
+def news_days(family: CorrelationFamily, y: np.ndarray) -> np.ndarray:
+    """Flag, by day and asset, the returns from which the correlations learn."""
+    return one_day_returns(~np.isnan(y)) if family.closed else ~np.isnan(y)
 
 
 def filtered_draws(
     family: CorrelationFamily, draws: Arrays, series: Arrays, fitted: Arrays
 ) -> Iterator[FilteredDraw]:
-    paths = Margins(family).paths(draws, series, fitted, ["score", "location", "scale"])
+    names = ["score", "location", "scale", *["keep"] * family.closed]
+    names += ["day_scale"] * bool(family.factors)
+    paths = margins_of(family).paths(draws, series, fitted, names)
     seen = np.broadcast_to(~np.isnan(series["y"]), paths["score"].shape)
     for i, scores in enumerate(paths["score"]):
         values = family.space.fixed | {name: x[i] for name, x in draws.items()}
-        recursion = QRecursion(scores, values["correlation"], q_weights(values), seen[i])
-        yield FilteredDraw(values, paths["location"][i], paths["scale"][i], recursion)
+        target, keep, blend = (
+            values["correlation"],
+            paths["keep"][i] if family.closed else None,
+            None,
+        )
+        if family.factors:
+            news = news_days(family, series["y"])
+            factors = FactorPath(family.factors, target, scores, paths["day_scale"][i], news)
+            blend = Blend(factors, values["factor_weight"])
+        own = ScoreFilter(scores, target, q_weights(values), seen[i], keep, blend)
+        yield FilteredDraw(values, paths["location"][i], paths["scale"][i], own)
 
 
 def matrix_stretches(
     filtered: Sequence[FilteredDraw], name: str, first: int
 ) -> Iterator[np.ndarray]:
     """Yield ``correlation`` or ``covariance`` by draw, for a stretch of days at a time."""
-    scales = np.array([draw.scale[first:] for draw in filtered])[..., None]
-    numbers_a_day = len(filtered) * scales.shape[2] ** 2
-    length = max(_NUMBERS_PER_STRETCH // numbers_a_day, 1)
-    stretches = zip(*(x.recursion.correlations(first, length) for x in filtered), strict=True)
-    for k, correlations in enumerate(map(np.array, stretches)):
-        scale = scales[:, k * length : (k + 1) * length]
-        yield correlations * scale * scale.mT if name == "covariance" else correlations
+    length = max(_NUMBERS_PER_STRETCH // (len(filtered) * filtered[0].scale.shape[1] ** 2), 1)
+    by_draw = [
+        x.filter.correlations(first, length)
+        if name == "correlation"
+        else (covariances for _, covariances in x.moments(first, length))
+        for x in filtered
+    ]
+    return map(np.array, zip(*by_draw, strict=True))
 
 
-def _score_density(
-    family: CorrelationFamily, values: Tensors, scores: TensorVariable, y: TensorVariable
+def whitened_density(
+    family: CorrelationFamily, values: Tensors, z: TensorVariable, counts: TensorVariable
 ) -> TensorVariable:
-    """Return the log density of each period's scores, of which y shows the missing."""
-    seen = 1.0 - pt.isnan(y).astype("float64")
-    weights = pt.stack([pt.as_tensor(x).astype("float64") for x in q_weights(values, pt)])
-    z, log_det = Whitening()(scores, values["correlation"], weights, seen)
+    """Return the log density of each day's whitened scores, of which so many were seen."""
     if family.gaps:
-        return family.innovations.log_partial(z, seen.sum(axis=1), values) - log_det
-    return family.innovations.log_vector(z, values) - log_det
+        return family.innovations.log_partial(z, counts, values)
+    return family.innovations.log_vector(z, values)
 
 
 @compiled_once
-def _compiled_score_density(family: CorrelationFamily) -> Function:
-    space = family.space
-    y = symbolic_series(family)["y"]
-    scores = y.type()
-    density = _score_density(family, space.known(space.values), scores, y)
-    return compile_function([*space.values.values(), scores, y], [density])
+def _compiled_density(family: CorrelationFamily) -> Function:
+    shape = {p.name: pt.tensor(shape=p.shape) for p in family.innovations.parameters()}
+    z, counts = pt.matrix(shape=(None, family.assets)), pt.vector()
+    density = whitened_density(family, shape, too_large_to_unroll(z), counts)
+    return compile_function([*shape.values(), z, counts], [density])
+
+
+def _score_density(family: CorrelationFamily, draw: FilteredDraw) -> np.ndarray:
+    try:
+        z, log_det = draw.filter.whitened()
+    except np.linalg.LinAlgError:
+        return np.full(len(draw.scale), np.nan)
+    shape = [draw.values[name] for name in shape_names(family.innovations)]
+    return _compiled_density(family)(*shape, z, draw.filter.seen.sum(axis=1))[0] - log_det
 
 
 def log_likelihood(family: CorrelationFamily, values: Tensors, series: Tensors) -> TensorVariable:
-    scores, log_jacobians = Margins(family).graphs(values, series)
-    return log_jacobians.sum(axis=1) + _score_density(family, values, scores, series["y"])
+    paths = margins_of(family).graphs(values, series)
+    seen = 1.0 - pt.isnan(series["y"]).astype("float64")
+    weights = pt.stack([pt.as_tensor(x).astype("float64") for x in q_weights(values, pt)])
+    keep = [paths["keep"]] if family.closed else []
+    z, log_det = Whitening()(paths["score"], values["correlation"], weights, *keep, seen)
+    density = whitened_density(family, values, z, seen.sum(axis=1))
+    return paths["loglik"].sum(axis=1) + density - log_det
 
 
+@dataclass(frozen=True)
+class WithoutGradient(ArrayFunction):
+    """Maps the free parameters and the series to the log-likelihood's terms, under factors."""
+
+    family: CorrelationFamily
+
+    @property
+    def data(self) -> int:
+        return len(self.family.columns())
+
+    def shapes(self, *shapes: Any) -> list[Any]:
+        return [shapes[-self.data][:1]]
+
+    def forward(self, *arrays: np.ndarray) -> Sequence[Any]:
+        draws = {k: x[None] for k, x in zip(self.family.space.values, arrays, strict=False)}
+        series = dict(zip(self.family.columns(), arrays[-self.data :], strict=True))
+        return later_paths(self.family, draws, series, ["loglik"], series, 0)["loglik"]
+
+    def backward(self, arrays: Sequence[np.ndarray], slopes: Sequence[np.ndarray]) -> Sequence[Any]:
+        if not self.family.space.size:
+            return []
+        raise InputError(
+            "With factors, the likelihood has no gradient, and is fitted in two steps alone.",
+            "Use volzoo.sample.",
+        )
+
+
+@np.errstate(all="ignore")
 def later_paths(
     family: CorrelationFamily,
     draws: Arrays,
@@ -95,34 +164,44 @@ def later_paths(
     fitted: Arrays,
     first: int,
 ) -> Arrays:
-    found = {}
+    found, adjusted = {}, {"mean", "variance"} if family.closed or family.factors else set()
     if of_margins := [name for name in names if name not in _MATRICES]:
-        needed = [*of_margins, "score"] if "loglik" in names else of_margins
-        paths = Margins(family).paths(draws, series, fitted, needed)
-        if "loglik" in names:
-            arguments = *family.space.ordered(draws), paths["score"], series["y"]
-            (density,) = _compiled_score_density(family)(*arguments)
-            paths["loglik"] = paths["loglik"].sum(axis=2) + density
-        found = {name: x[:, first:] for name, x in paths.items()}
+        found = margins_of(family).paths(draws, series, fitted, of_margins)
+    needs_scores = set(names) & {"loglik", *_MATRICES, *adjusted}
+    filtered = list(filtered_draws(family, draws, series, fitted)) if needs_scores else []
+    if "loglik" in names:
+        found["loglik"] = found["loglik"].sum(axis=2) + [
+            _score_density(family, x) for x in filtered
+        ]
+    if adjusted & set(names):
+        means, variances = np.swapaxes([x.filter.marginal_moments() for x in filtered], 0, 1)
+        found["mean"] = found.get("mean", 0.0) + means * [x.scale for x in filtered]
+        found["variance"] = found.get("variance", 1.0) * variances
+    found = {name: x[:, first:] for name, x in found.items()}
     for name in set(names) & set(_MATRICES):
-        filtered = list(filtered_draws(family, draws, series, fitted))
         found[name] = np.concatenate(list(matrix_stretches(filtered, name, first)), axis=1)
     return {name: found[name] for name in names}
+
+
+def closed_at_the_end(family: CorrelationFamily, series: Arrays) -> np.ndarray:
+    """Flag the assets whose next return will span a gap."""
+    return closed_days(~np.isnan(series["y"]))[-1] if family.closed else np.zeros(1, bool)
 
 
 def final_state(
     family: CorrelationFamily, draws: Arrays, series: Arrays, fitted: Arrays, copies: int
 ) -> Arrays:
-    state = Margins(family).final_state(draws, series, fitted)
-    q = [x.recursion.final_q() for x in filtered_draws(family, draws, series, fitted)]
-    return repeated(state | {"q": np.array(q)}, copies)
-
-
-def _split(family: CorrelationFamily, draws: Arrays, state: Arrays) -> tuple[Arrays, np.ndarray]:
-    """Return the margins' part of a state, and Q by draw. A state without Q has it at its target."""
-    of_margins = {name: x for name, x in state.items() if name != "q"}
-    q = state.get("q", (family.space.fixed | draws)["correlation"])
-    return of_margins, np.broadcast_to(q, (len(state["level_0"]), family.assets, family.assets))
+    closed, by_draw = closed_at_the_end(family, series), []
+    for draw in filtered_draws(family, draws, series, fitted):
+        own = {"q": draw.filter.recursion.final_q()}
+        if closed.any():
+            carry = draw.filter.carry_into(len(draw.scale))
+            own |= {"carried_mean": carry.mean, "carried_root": carry.root(closed)}
+        if draw.filter.blend is not None:
+            own |= stepwise.factor_entries(draw.filter.blend.factors)
+        by_draw.append(own)
+    state = {name: np.array([x[name] for x in by_draw]) for name in by_draw[0]}
+    return repeated(margins_of(family).final_state(draws, series, fitted) | state, copies)
 
 
 def simulate(
@@ -133,18 +212,24 @@ def simulate(
     like_data: bool,
     state: Arrays | None,
 ) -> Arrays:
-    margins = Margins(family)
+    margins = margins_of(family)
     if state is None:
         state = margins.first_state(draws, series, like_data)
     if family.wide:
-        return branches(family, draws, series, state, 1, rng)
-    state, q = _split(family, draws, state)
-    values = family.space.per_period(draws)
-    drawn = simulation.with_matrices(family.innovations, values, q, len(series["y"]), rng)
-    paths = margins.driven(draws, series, state, drawn["score"])
-    correlation = drawn["correlation"]
-    scales = np.sqrt(paths["variance"])[..., None]
-    return paths | {"correlation": correlation, "covariance": correlation * scales * scales.mT}
+        paths = branches(family, draws, series, state, 1, rng)
+    elif stepwise.is_needed(family, state):
+        paths = stepwise.simulate(family, draws, series, state, 1, rng, matrices=True)
+    else:
+        values, q = family.space.per_period(draws), simulation.first_q(family, draws, state)
+        drawn = simulation.with_matrices(family.innovations, values, q, len(series["y"]), rng)
+        paths = margins.driven(draws, series, state, drawn["score"][:, None])
+        correlation, scales = drawn["correlation"], np.sqrt(paths["variance"])[..., None]
+        covariance = correlation * scales
+        covariance *= scales.mT
+        paths |= {"correlation": correlation, "covariance": covariance}
+    if family.closed:
+        paths["y"] = over_the_gaps(paths["y"], ~np.isnan(series["y"]))
+    return paths
 
 
 def branches(
@@ -155,14 +240,9 @@ def branches(
     copies: int,
     rng: np.random.Generator,
 ) -> Arrays:
-    margins = Margins(family)
-    state, q_by_draw = _split(family, draws, state)
+    if stepwise.is_needed(family, state):
+        return stepwise.simulate(family, draws, series, state, copies, rng)
+    values, q = family.space.per_period(draws), simulation.first_q(family, draws, state)
     size = copies, len(series["y"])
-    parts = []
-    for i, q in enumerate(q_by_draw):
-        draw = {name: x[i : i + 1] for name, x in draws.items()}
-        values = family.space.fixed | {name: x[i] for name, x in draws.items()}
-        scores = simulation.without_matrices(family.innovations, values, q, size, rng)
-        starts = repeated({name: x[i : i + 1] for name, x in state.items()}, copies)
-        parts.append(margins.driven(draw, series, starts, scores))
-    return {name: np.concatenate([x[name] for x in parts]) for name in parts[0]}
+    scores = simulation.without_matrices(family.innovations, values, q, size, rng)
+    return margins_of(family).driven(draws, series, state, scores)

@@ -13,7 +13,7 @@ import numpy as np
 from volzoo.core.family import Arrays, Predictive
 from volzoo.families.correlation.innovations import SkewedVector
 from volzoo.families.correlation.looped import filtered_draws, matrix_stretches
-from volzoo.families.correlation.margins import Margins
+from volzoo.families.correlation.margins import margins_of
 
 if TYPE_CHECKING:
     from volzoo.families.correlation.family import CorrelationFamily
@@ -39,11 +39,16 @@ def portfolio(
     first: int,
     holdings: np.ndarray,
 ) -> Predictive:
-    filtered = list(filtered_draws(family, draws, series, fitted))
-    means = np.array([draw.location[first:] @ holdings for draw in filtered])
-    covariances = matrix_stretches(filtered, "covariance", first)
-    variances = np.hstack([x @ holdings @ holdings for x in covariances])
-    return Predictive.of_one_series(1.0, means[..., None], variances[..., None] ** 0.5)
+    means, variances = [], []
+    for draw in filtered_draws(family, draws, series, fitted):
+        held = np.broadcast_to(holdings, draw.scale[first:].shape)
+        for mean, covariance in draw.moments(first):
+            own, held = held[: len(mean)], held[len(mean) :]
+            means.append(np.einsum("ti,ti->t", mean, own))
+            variances.append(np.einsum("ti,ti->t", (covariance @ own[..., None])[..., 0], own))
+    shape = -1, len(series["y"]) - first, 1
+    mean, variance = (np.concatenate(x).reshape(shape) for x in (means, variances))
+    return Predictive.of_one_series(1.0, mean, variance**0.5)
 
 
 def one_step_draws(
@@ -55,12 +60,12 @@ def one_step_draws(
     count: int,
     rng: np.random.Generator,
 ) -> Iterator[np.ndarray]:
-    margins = Margins(family)
+    margins = margins_of(family)
     for draw in filtered_draws(family, draws, series, fitted):
         scores = []
-        for correlations in draw.recursion.correlations(first):
-            shocks = family.innovations.random_vectors(rng, (len(correlations), count), draw.values)
-            scores.append(shocks @ np.linalg.cholesky(correlations).mT)
+        for means, covariances in draw.filter.moments(first):
+            shocks = family.innovations.random_vectors(rng, (len(means), count), draw.values)
+            scores.append(means[:, None] + shocks @ np.linalg.cholesky(covariances).mT)
         residuals = margins.residuals_of(np.concatenate(scores), draw.values)
         yield draw.location[first:, None] + draw.scale[first:, None] * residuals
 
@@ -69,10 +74,15 @@ def marginal_probabilities(family: CorrelationFamily, draws: Arrays, series: Arr
     """Return each asset's P(Y ≤ yₜ | past), by draw, time and asset."""
     if isinstance(family.innovations, SkewedVector):
         return _simulated_probabilities(family, draws, series)
-    paths = Margins(family).paths(draws, series, series, ["location", "scale"])
-    z = (series["y"] - paths["location"]) / paths["scale"]
     values = family.space.per_period(draws)
     shape = {name: np.atleast_3d(x) for name, x in values.items() if x.ndim < 4}
+    if family.closed or family.factors:
+        filters = [draw.filter for draw in filtered_draws(family, draws, series, series)]
+        means, variances = np.swapaxes([x.marginal_moments() for x in filters], 0, 1)
+        z = ([x.scores for x in filters] - means) / np.sqrt(variances)
+        return family.innovations.distribution(np.where(np.isnan(series["y"]), np.nan, z), shape)
+    paths = margins_of(family).paths(draws, series, series, ["location", "scale"])
+    z = (series["y"] - paths["location"]) / paths["scale"]
     return family.margin_innovations.distribution(z, shape)
 
 
@@ -84,12 +94,12 @@ def _simulated_probabilities(
     work = series["y"].size * family.assets * (len(draws["skew"]) if "skew" in draws else 1)
     count = int(np.clip(_WORK // work, _FEWEST_SHOCKS, _MOST_SHOCKS))
     found = []
-    for values, _, _, recursion in filtered_draws(family, draws, series, series):
+    for values, _, _, own in filtered_draws(family, draws, series, series):
         shocks = family.innovations.random_vectors(rng, (count,), values)
-        stretches = recursion.stretches(0, _DAYS_PER_STRETCH)
-        correlations = recursion.correlations(0, _DAYS_PER_STRETCH)
+        stretches = own.recursion.stretches(0, _DAYS_PER_STRETCH)
+        correlations = own.correlations(0, _DAYS_PER_STRETCH)
         below = [
-            (np.linalg.cholesky(x) @ shocks.T < recursion.scores[days, :, None]).mean(axis=2)
+            (np.linalg.cholesky(x) @ shocks.T < own.scores[days, :, None]).mean(axis=2)
             for days, x in zip(stretches, correlations, strict=True)
         ]
         found.append(np.concatenate(below))

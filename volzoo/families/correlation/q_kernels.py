@@ -7,13 +7,10 @@ starts with ``d_`` is the gradient of some scalar with respect to what follows.
 
 from typing import Any
 
-import numba
 import numpy as np
 from numba.extending import register_jitable
 
-_compiled = numba.njit(
-    cache=True, nogil=True, fastmath={"contract", "reassoc"}, error_model="numpy"
-)
+from volzoo.native.loops import compiled_loop
 
 
 @register_jitable(inline="always")
@@ -26,7 +23,7 @@ def next_q(q: Any, target: Any, u_i: Any, u_j: Any, weights: Any) -> Any:
     return b * q + c * target + a * u_i * u_j + g * np.minimum(u_i, 0.0) * np.minimum(u_j, 0.0)
 
 
-@_compiled
+@compiled_loop
 def _impute(scores: np.ndarray, seen: np.ndarray, precision: np.ndarray) -> Any:
     """Return scores with the missing at their conditional mean, their indices and their covariance."""
     missing = np.nonzero(seen == 0)[0]
@@ -38,14 +35,34 @@ def _impute(scores: np.ndarray, seen: np.ndarray, precision: np.ndarray) -> Any:
             block[p, r] = precision[i, j]
         for j in range(len(u)):
             cross[p] += precision[i, j] * u[j]
-    covariance = np.linalg.inv(block) if len(missing) else block
+    covariance = np.linalg.inv(block) if len(missing) > 1 else 1 / block
     for p, i in enumerate(missing):
         for r in range(len(missing)):
             u[i] -= covariance[p, r] * cross[r]
     return u, missing, covariance
 
 
-@_compiled
+@compiled_loop
+def imputed(scores: np.ndarray, seen: np.ndarray, precision: np.ndarray) -> np.ndarray:
+    """Return every day's scores, with the missing at their conditional mean."""
+    filled = np.empty(scores.shape)
+    for t in range(len(scores)):
+        filled[t] = _impute(scores[t], seen[t], precision)[0]
+    return filled
+
+
+@compiled_loop
+def leave_out(path: np.ndarray, seen: np.ndarray, diagonal: float) -> None:
+    """In each day's triangle, put zeros in the missing assets' rows, and this on their diagonal."""
+    for t, i in zip(*np.nonzero(seen == 0)):  # noqa: B905
+        row = i * (i + 1) // 2
+        path[t, row : row + i] = 0.0
+        path[t, row + i] = diagonal
+        for j in range(i + 1, seen.shape[1]):
+            path[t, j * (j + 1) // 2 + i] = 0.0
+
+
+@compiled_loop
 def q_recursion(
     q: np.ndarray,
     scores: np.ndarray,
@@ -80,7 +97,7 @@ def q_recursion(
                     q[i * (i + 1) // 2 + missing[r]] += (a + g / 2) * covariance[p, r]
 
 
-@_compiled
+@compiled_loop
 def q_recursion_vjp(
     d_q: np.ndarray,
     scores: np.ndarray,
@@ -154,7 +171,19 @@ def q_recursion_vjp(
         d_weights[2] += d_b
 
 
-@_compiled
+@compiled_loop
+def to_correlations(path: np.ndarray, matrices: np.ndarray) -> None:
+    """Fill in each day's whole matrix R, from its triangle of Q."""
+    scales = np.empty(matrices.shape[1])
+    for t, matrix in enumerate(matrices):
+        for i in range(len(scales)):
+            q_row = path[t, i * (i + 1) // 2 :]
+            scales[i] = q_row[i] ** -0.5
+            for j in range(i + 1):
+                matrix[i, j] = matrix[j, i] = q_row[j] * scales[i] * scales[j]
+
+
+@compiled_loop
 def cholesky_solve(table: np.ndarray, z: np.ndarray) -> None:
     """Overwrite each day's matrix with its Cholesky factor L, and its vector z with L⁻¹ z."""
     size, days = z.shape
@@ -178,7 +207,7 @@ def cholesky_solve(table: np.ndarray, z: np.ndarray) -> None:
             z[i, day] /= table[row + i, day]
 
 
-@_compiled
+@compiled_loop
 def cholesky_solve_vjp(
     factor: np.ndarray, z: np.ndarray, d_table: np.ndarray, d_z: np.ndarray
 ) -> None:

@@ -4,8 +4,7 @@ A missing return adds nothing to its day's density. In Q's news it gives way to 
 given the day's other returns and the long-run correlation, which keeps Q positive definite.
 """
 
-from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping
 from functools import lru_cache
 from typing import Any
 
@@ -13,7 +12,6 @@ import numpy as np
 from scipy.linalg import blas, lapack
 
 from volzoo.families.correlation import q_kernels
-from volzoo.native.array_ops import ArrayFunction
 
 # LAPACK, day by day, is the quicker beyond this many assets.
 _MOST_IN_LANES = 48
@@ -61,12 +59,15 @@ class QRecursion:
         q_kernels.q_recursion(q, *self._kernel_inputs(days), path)
         return path
 
-    def stretches(self, first: int = 0, length: int | None = None) -> list[slice]:
-        """Split the days from `first` on, by default so that a stretch's Q stays in the cache."""
+    def stretches(
+        self, first: int = 0, length: int | None = None, last: int | None = None
+    ) -> list[slice]:
+        """Split the days from `first` to `last`, by default so that a stretch's Q stays in the cache."""
+        last = len(self.scores) if last is None else last
         if length is None:
             lanes = _FEWEST_LANES if self.assets <= _MOST_IN_LANES else 4
             length = max(_NUMBERS_PER_STRETCH // len(self.target) // 16 * 16, lanes)
-        return [slice(day, day + length) for day in range(first, len(self.scores), length)]
+        return [slice(day, min(day + length, last)) for day in range(first, last, length)]
 
     def q_on(self, day: int) -> np.ndarray:
         """Return Q's triangle on this day, which may follow the last."""
@@ -78,20 +79,25 @@ class QRecursion:
         """Return the whole matrix Q for the day after the last."""
         return self.to_matrices(self.q_on(len(self.scores)))
 
-    def correlations(self, first: int = 0, length: int | None = None) -> Iterator[np.ndarray]:
-        """Yield R for the days from `first` on, in stretches."""
-        q = self.q_on(first)
-        for days in self.stretches(first, length):
-            path = self.run(q, days)
-            scales = path[:, self.diagonal] ** -0.5
-            yield self.to_matrices(path * scales[:, self.rows] * scales[:, self.columns])
+    def to_correlations(self, path: np.ndarray) -> np.ndarray:
+        """Return the whole matrices R for these triangles of Q."""
+        matrices = np.empty((len(path), self.assets, self.assets))
+        q_kernels.to_correlations(path, matrices)
+        return matrices
 
-    def _without_missing(self, path: np.ndarray, days: slice) -> tuple[Any, Any]:
-        """Return Q with the identity's rows for missing assets, and a mask of the other entries."""
-        if self.precision is None or (seen := self.seen[days]).all():
-            return path, 1.0
-        mask = seen[:, self.rows] * seen[:, self.columns]
-        return path * mask + self.diagonal * (1 - mask), mask
+    def to_correlations_vjp(self, path: np.ndarray, d_matrices: np.ndarray) -> np.ndarray:
+        """Reverse-mode gradient of `to_correlations`, for a symmetric `d_matrices`."""
+        scales = path[:, self.diagonal] ** -0.5
+        d_path = d_matrices[:, self.rows, self.columns] * np.where(self.diagonal, 1, 2)
+        d_path *= scales[:, self.rows] * scales[:, self.columns]
+        d_path[:, self.diagonal] -= (d_matrices * self.to_correlations(path)).sum(2) * scales**2
+        return d_path
+
+    def _without_missing(self, path: np.ndarray, days: slice, diagonal: float = 1.0) -> np.ndarray:
+        """Return Q with the identity's rows for missing assets, or with zeros for a gradient."""
+        if self.precision is not None:
+            q_kernels.leave_out(path := path.copy(), self.seen[days], diagonal)
+        return path
 
     def _solved(self, path: np.ndarray, days: slice) -> list[np.ndarray]:
         """Return Q's Cholesky factor, the root of its diagonal and z, each with the days last."""
@@ -106,7 +112,7 @@ class QRecursion:
         q = self.target.copy()
         z, pivots = np.empty((2, *self.scores.shape))
         for days in self.stretches():
-            path, _ = self._without_missing(self.run(q, days), days)
+            path = self._without_missing(self.run(q, days), days)
             if self.assets <= _MOST_IN_LANES:
                 factor, roots, solved = self._solved(path, days)
                 z[days] = solved.T
@@ -120,8 +126,13 @@ class QRecursion:
                 pivots[day] = np.nan if failed else factor.diagonal() / roots
         return z, np.log(pivots).sum(axis=1)
 
-    def whitened_vjp(self, d_z: np.ndarray, d_log_det: np.ndarray) -> list[np.ndarray]:
-        """Reverse-mode gradient of `whitened`, for the scores, the target and the weights."""
+    def whitened_vjp(
+        self, d_z: np.ndarray, d_log_det: np.ndarray, d_whole_path: np.ndarray | None = None
+    ) -> list[np.ndarray]:
+        """Reverse-mode gradient of `whitened`, for the scores, the target and the weights.
+
+        `d_whole_path` is any further gradient for each day's Q.
+        """
         # Only each stretch's first Q is kept, and its path is computed again on the way back.
         q = self.target.copy()
         checkpoints = []
@@ -134,8 +145,7 @@ class QRecursion:
         d_weights = np.zeros(4)
         for days, q in reversed(checkpoints):
             path = self.run(q, days)
-            observed, mask = self._without_missing(path, days)
-            factor, roots, z = self._solved(observed, days)
+            factor, roots, z = self._solved(self._without_missing(path, days), days)
             d_path = np.zeros_like(factor)
             d_path[self.diagonal] = d_log_det[days] / factor[self.diagonal]
             d_scaled = d_z[days].T.copy()
@@ -143,7 +153,9 @@ class QRecursion:
             d_roots = d_scaled * self.scores[days].T - d_log_det[days] / roots
             d_path[self.diagonal] += d_roots / (2 * roots)
             d_scores[days] = (d_scaled * roots).T * self.seen[days]
-            d_path = np.multiply(d_path.T, mask, order="C")
+            d_path = self._without_missing(d_path.T.copy(), days, diagonal=0.0)
+            if d_whole_path is not None:
+                d_path += d_whole_path[days]
             gradients = d_scores[days], d_triangle, d_precision, d_weights
             q_kernels.q_recursion_vjp(d_q, *self._kernel_inputs(days), path, d_path, gradients)
         d_target = np.zeros((self.assets, self.assets))
@@ -153,29 +165,3 @@ class QRecursion:
             through_inverse = self.precision @ d_precision @ self.precision
             d_target -= np.tril(through_inverse) + np.triu(through_inverse, 1).T
         return [d_scores, d_target, d_weights]
-
-
-@dataclass(frozen=True)
-class Whitening(ArrayFunction):
-    """`QRecursion.whitened` in a graph. Its arguments are those of `QRecursion`."""
-
-    @property
-    def data(self) -> int:
-        return 1
-
-    def shapes(self, *shapes: Any) -> list[Any]:
-        return [shapes[0], shapes[0][:1]]
-
-    def forward(self, *arrays: np.ndarray) -> Sequence[Any]:
-        try:
-            return QRecursion(*arrays).whitened()
-        except np.linalg.LinAlgError:
-            return np.nan * arrays[0], np.nan * arrays[0][:, 0]
-
-    def backward(
-        self, arrays: Sequence[np.ndarray], gradients: Sequence[np.ndarray]
-    ) -> Sequence[Any]:
-        try:
-            return QRecursion(*arrays).whitened_vjp(*gradients)
-        except np.linalg.LinAlgError:
-            return [np.nan * x for x in arrays[:3]]

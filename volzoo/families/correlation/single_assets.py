@@ -15,12 +15,16 @@ from volzoo.base.errors import InputError
 from volzoo.core.fit import fit_of
 from volzoo.core.graphs import symbolic_inputs
 from volzoo.core.specification import Specification
-from volzoo.families.correlation.margins import Margin, Margins
+from volzoo.families.correlation.margin import Margin
+from volzoo.families.correlation.margins import Margins, margins_of
 from volzoo.families.correlation.vector_mean import lag_coefficients
-from volzoo.inference.diagnostics.convergence import converged
+from volzoo.inference.diagnostics.convergence import chains_converged
 from volzoo.inference.many import fit_one, trusted
 from volzoo.inference.points import point_at
+from volzoo.inference.samplers.base import Plan, UnsuitedError
+from volzoo.inference.samplers.independence import Independence
 from volzoo.inference.sampling import FEWEST_TO_EXTEND
+from volzoo.inference.target import FamilyTarget
 from volzoo.innovations import GED, Normal, StudentT
 from volzoo.parameters import REAL, Fixed, Parameter
 from volzoo.parameters.prior import Prior, fixed
@@ -98,33 +102,57 @@ def _require_variance_free_of_shape(margins: Margins) -> None:
         )
 
 
-def sample_margin(family: Margin, data: xr.Dataset, options: Any, seed: int) -> xr.DataTree:
-    """Return one asset's unconstrained draws, with the sampler's flags."""
+def _quick_points(
+    specification: Specification, options: Any, lengths: list[int], seed: int
+) -> np.ndarray | None:
+    """Return the independence sampler's draws at the first of these lengths that converges."""
+    method, rng = Independence(FamilyTarget(specification)), np.random.default_rng(seed)
+    for draws in lengths:
+        plan = Plan(draws, options.get("tune", method.tune), options["chains"], 1, False, rng)
+        try:
+            points = method.run(plan)[0]["point"]
+        except UnsuitedError:
+            return None
+        if chains_converged(points):
+            return np.concatenate(points)
+    return None
 
-    def sampled(**more: Any) -> xr.DataTree:
-        return fit_one(family, data, {"by": "sample", "options": options | more}, seed)
 
-    # The quickest sampler goes first, and the default, which can extend itself, mends what it leaves.
-    whole = options["chains"] > 1 and options["chains"] * options["draws"] >= FEWEST_TO_EXTEND
-    idata = sampled(method="independence", compute_convergence_checks=not whole)
-    idata = trusted(sampled() if whole and not converged(idata, family.space.names) else idata)
-    fit, statistics = fit_of(idata), idata["sample_stats"]
-    points = np.nan_to_num(point_at(fit.specification, fit.draws), posinf=_FAR, neginf=-_FAR)
-    flags = {k: ("draw", np.ravel(statistics[k])) for k in FLAGS if k in statistics}
+def sample_margin(
+    family: Margin, data: xr.Dataset, options: Any, shortest: int, seed: int
+) -> xr.DataTree:
+    """Return one asset's unconstrained draws, with the sampler's flags.
+
+    The quickest sampler goes first, with chains of the `shortest` length. The default, which can
+    extend itself, mends what it leaves.
+    """
+    is_trial = options["chains"] < 2 or options["chains"] * options["draws"] < FEWEST_TO_EXTEND
+    lengths, flags = sorted({shortest, options["draws"]}), {}
+    points = (
+        None if is_trial else _quick_points(Specification(family, data), options, lengths, seed)
+    )
+    if points is None:
+        options = options | ({"method": "independence"} if is_trial else {})
+        idata = trusted(fit_one(family, data, {"by": "sample", "options": options}, seed))
+        fit, statistics = fit_of(idata), idata["sample_stats"]
+        points = point_at(fit.specification, fit.draws)
+        flags = {k: ("draw", np.ravel(statistics[k])) for k in FLAGS if k in statistics}
+    points = np.nan_to_num(points, posinf=_FAR, neginf=-_FAR)
+    flags = {"diverging": ("draw", np.zeros(len(points), bool))} | flags
     return xr.DataTree(xr.Dataset({"point": (("draw", "coordinate"), points), **flags}))
 
 
-def single_assets(specification: Specification) -> dict[Any, Specification]:
-    """Return each asset's own model, by the asset's label."""
+def single_assets(specification: Specification, lagged: Any = 0.0) -> dict[Any, Specification]:
+    """Return each asset's own model of y less a `lagged` mean, by the asset's label."""
     family = cast("CorrelationFamily", specification.family)
-    _require_variance_free_of_shape(margins := Margins(family))
+    _require_variance_free_of_shape(margins := margins_of(family))
     kinds = (x for x in (Normal, StudentT, GED) if isinstance(family.innovations, x))
     distribution = family.copula_margins or next(kinds)()
-    data = specification.data
+    data = specification.data.assign(y=specification.data["y"] - lagged)
     y = specification.series["y"]
     form: dict[str, Any] = {k: getattr(family, k) for k in ("mean", "variance", "initial_variance")}
     form |= {"_revision": family._revision, "default_priors": family.default_priors}
-    margin = Margin(innovations=distribution, gaps=family.gaps, **form)
+    margin = Margin(innovations=distribution, gaps=family.gaps, closed=family.closed, **form)
     if order := family.var:
         past = np.vstack([y.mean(axis=0)] * order + [y[:-1]])
         lags = np.stack([past[order - 1 - lag :][: len(y)] for lag in range(order)], axis=-1)

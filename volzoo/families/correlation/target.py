@@ -3,6 +3,7 @@
 import numpy as np
 from scipy import linalg
 
+from volzoo.families.correlation.q_kernels import imputed
 from volzoo.families.correlation.q_recursion import QRecursion
 
 _MOST_EM_STEPS, _SETTLED, _LEAST_EIGENVALUE = 12, 1e-3, 0.02
@@ -94,10 +95,11 @@ def with_sampling_error(
 
     The move is made in the matrix's logarithm, so that it stays positive definite.
     """
-    factor, precision, filled = np.linalg.cholesky(target), np.linalg.inv(target), scores.copy()
-    for day in np.flatnonzero(~seen.all(axis=1)):
-        rows = precision[missing := ~seen[day]]
-        filled[day, missing] = -np.linalg.solve(rows[:, missing], rows @ scores[day])
+    factor, rows = (
+        np.linalg.cholesky(target),
+        (np.array(x, float, order="C") for x in (scores, seen)),
+    )
+    filled = imputed(*rows, np.linalg.inv(target))
     z = linalg.solve_triangular(factor, filled.T, lower=True)
     values, vectors = np.linalg.eigh(z * (weights - weights.mean()) @ z.T / len(scores))
     root = factor @ vectors * np.exp(values / 2)

@@ -11,25 +11,26 @@ import numpy as np
 import pymc as pm
 import xarray as xr
 
-from volzoo.base.errors import ConvergenceWarning, InputError, listed, whole_number
+from volzoo.base.errors import ConvergenceWarning, InputError, listed, warn, whole_number
+from volzoo.base.messages import Remedy, Setting
 from volzoo.core.family import Arrays
-from volzoo.core.fit import CUT, NARROW
+from volzoo.core.fit import CUT, FILTERED_DRAWS, NARROW
 from volzoo.core.specification import Specification
-from volzoo.families.correlation import bias, cautions
-from volzoo.families.correlation.conditional import Conditional, shared_space
+from volzoo.families.correlation import bias, cautions, second_step
+from volzoo.families.correlation.conditional import shared_space
 from volzoo.families.correlation.coupling import MarginPosterior, coupled, day_weights
 from volzoo.families.correlation.innovations import SkewedVector
-from volzoo.families.correlation.margins import Margins
-from volzoo.families.correlation.q_recursion import q_weights
+from volzoo.families.correlation.lead_and_lag import LeadAndLag
+from volzoo.families.correlation.looped import news_days
+from volzoo.families.correlation.margins import margins_of
+from volzoo.families.correlation.moving_average import MovingAverage
 from volzoo.families.correlation.single_assets import FLAGS, sample_margin, single_assets
-from volzoo.families.correlation.target import (
-    error_inflation,
-    largest_inflation,
-    with_sampling_error,
-)
+from volzoo.families.correlation.target import largest_inflation
 from volzoo.inference.samplers.base import Draws, Method, Plan, labelled_statistics
+from volzoo.inference.samplers.independence import NutsOrTempering
 from volzoo.inference.target import Target
 from volzoo.inference.tasks import DOUBTFUL, Task, run_entropy, run_tasks
+from volzoo.parameters.correlation import MOST_UNROLLED
 
 if TYPE_CHECKING:
     from volzoo.families.correlation.family import CorrelationFamily
@@ -39,9 +40,13 @@ _MOST_NUMBERS = 50_000_000
 # About how many numbers a draw of one margin has.
 _SMALL_FIT = 16
 # The correlation step is repeated for as many draws of the margins as this much work allows, in
-# days times the cube of the assets, and is exact where one likelihood takes less than the second.
-_WORK, _CHEAP, _FEWEST_REPEATS, _MOST_REPEATS = 8e10, 3e7, 8, 100
-_TASKS, _LARGEST_DEPARTURE, _PROPOSALS_PER_DRAW, _FEWEST_PROPOSALS = 8, 0.7, 2, 50
+# days times the cube of the assets.
+_WORK, _FEWEST_REPEATS, _MOST_REPEATS, _TASKS = 8e10, 8, 100, 8
+# The draws that are filtered hold about this many correlations. They are at least the second
+# number, or in a wide model the third.
+_FILTERED_PAIRS, _FEWEST_FILTERED, _FEWEST_OF_MANY = 32_000, 100, 20
+# Among many assets, so many draws describe a margin. The coupling makes more from them.
+_POINTS_OF_A_MARGIN = 1200
 # With more of a margin's draws off their smooth map, it is only roughly coupled to the others.
 _MOST_ASTRAY = 0.1
 
@@ -55,69 +60,6 @@ class _MarginDraws(NamedTuple):
 def _given_seed(plan: Plan) -> np.random.Generator | None:
     """Without a seed, a folder of finished fits supplies its own."""
     return plan.rng if "random_seed" in plan.given else None
-
-
-def _one_draw(own: xr.Dataset, draw: Any) -> Arrays:
-    return {str(name): x.values[draw] for name, x in own.items()}
-
-
-def _pilot(family: CorrelationFamily, data: xr.Dataset, own: xr.Dataset, seed: int) -> xr.DataTree:
-    density = Conditional(family, Specification(family, data).series, _one_draw(own, 0))
-    centre, covariance = density.mode()
-    cheap = len(density.seen) * family.assets**3 < _CHEAP
-    weighted = cheap or density.departure(centre, covariance) > _LARGEST_DEPARTURE
-    panels = 0 if "correlation" in family.space.fixed else bias.panels_needed(*density.seen.shape)
-    shift = bias.correction(density, centre, covariance, panels, seed) if panels else 0 * centre
-    found = {
-        "centre": ("i", centre),
-        "covariance": (("i", "j"), covariance),
-        "weighted": int(weighted),
-        "shift": ("i", shift),
-        "shift_variance": 1 / panels if panels else 0.0,
-    }
-    return xr.DataTree(xr.Dataset(found))
-
-
-def _shared_draws(
-    density: Conditional, pilot: Any, count: int, rng: np.random.Generator
-) -> tuple[np.ndarray, np.ndarray, float]:
-    """Return the mode of the shared parameters, `count` points, and their effective number."""
-    if pilot is None:
-        return np.empty(0), np.empty((count, 0)), count
-    covariance, size = pilot["covariance"].values, float(count)
-    centre = density.recentred(pilot["centre"].values, covariance)
-    drawn = rng.multivariate_normal(centre, covariance, count)
-    if pilot["weighted"]:
-        tried = max(_PROPOSALS_PER_DRAW * min(count, 200), _FEWEST_PROPOSALS)
-        drawn, weights = density.weighted(centre, covariance, tried, rng)
-        drawn, size = rng.choice(drawn, count, p=weights), 1 / (weights @ weights)
-    # The correction is simulated, and the draws carry its error.
-    spread = pilot["shift_variance"].item() * covariance
-    return centre, drawn + rng.multivariate_normal(pilot["shift"].values, spread, count), size
-
-
-def _inflation(family: CorrelationFamily, shared: Arrays, days: int) -> float:
-    _, a, b, g = (np.median(x) for x in q_weights(family.space.fixed | shared))
-    return error_inflation(a + g / 2, a + b + g / 2, days)
-
-
-def _correlation_steps(
-    family: CorrelationFamily, data: xr.Dataset, own: xr.Dataset, pilot: Any, count: int, seed: int
-) -> xr.DataTree:
-    """Draw a target, and `count` points of the shared parameters, for each draw of the margins."""
-    series, rng = Specification(family, data).series, np.random.default_rng(seed)
-    days, steps = len(series["y"]), []
-    for i, draw in enumerate(own["draw"].values):
-        density = Conditional(family, series, _one_draw(own, i))
-        centre, points, size = _shared_draws(density, pilot, count, rng)
-        (scores, _, target), shared = density.scored(centre), density.values(points)
-        inflation = min(_inflation(family, shared, days), largest_inflation(*scores.shape))
-        if inflation and "correlation" not in family.space.fixed:
-            weights = inflation * day_weights(own.attrs["seed"], draw, days)
-            target = with_sampling_error(target, scores, density.seen, weights)
-        found = {"target": (("i", "j"), target), "ess": size}
-        steps.append(xr.Dataset(found | {k: ("point", x) for k, x in shared.items()}))
-    return xr.DataTree(xr.concat(steps, "draw"))
 
 
 class TwoStep(Method):
@@ -141,10 +83,10 @@ class TwoStep(Method):
     ) -> None:
         super().__init__(target)
         family, self.executor, self.folder = self.family, executor, folder
-        if isinstance(family.innovations, SkewedVector) or family.lkj != type(family).lkj:
+        if not self.takes(family):
             raise InputError(
-                'method="two_step" takes no skewed dist and no prior on correlation, which it '
-                "estimates by shrinkage.",
+                'method="two_step" takes no skewed dist, and no prior on correlation or vma, which '
+                "it estimates by shrinkage.",
                 'For skewness, use dist="t" with margins="skew_t".',
             )
         work = len(self.specification.series["y"]) * family.assets**3
@@ -153,11 +95,16 @@ class TwoStep(Method):
             usual if margin_draws is None else whole_number("margin_draws", margin_draws, 1)
         )
 
+    @staticmethod
+    def takes(family: CorrelationFamily) -> bool:
+        priors = {name for name, _ in family.priors if name not in family.space.fixed}
+        is_skewed = isinstance(family.innovations, SkewedVector)
+        return not (is_skewed or family.lkj != type(family).lkj or "vma" in priors)
+
     @classmethod
     def draws_kept(cls, specification: Specification, draws: int, chains: int) -> int:
-        return min(
-            draws, max(_MOST_NUMBERS // (chains * specification.series["y"][0].size ** 2), 1)
-        )
+        family: Any = specification.family
+        return min(draws, max(_MOST_NUMBERS // (chains * (1 + family.vma) * family.assets**2), 1))
 
     def numbers_held(self, plan: Plan) -> int:
         # The margins' fits are small, and each checks its own room as well.
@@ -171,7 +118,7 @@ class TwoStep(Method):
             "Change the model through priors=.",
         )
 
-    def _results(self, tasks: Any, plan: Plan) -> dict[Any, Any]:
+    def _results(self, title: str, tasks: Any, plan: Plan) -> dict[Any, Any]:
         serial = "serial" if plan.cores == 1 else None
         with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
             outcomes = run_tasks(
@@ -180,6 +127,7 @@ class TwoStep(Method):
                 folder=self.folder,
                 random_seed=_given_seed(plan),
                 progressbar=plan.progressbar,
+                title=title,
             )
         for cause in outcomes.failures.values():
             raise InputError(
@@ -193,21 +141,37 @@ class TwoStep(Method):
         variables = {k: (("draw", *declared[k].dims), x[draws]) for k, x in own.items()}
         return xr.Dataset(variables, {"draw": draws}, {"seed": seed})
 
+    def _moving_average(self, total: int, seed: int) -> tuple[Any, Arrays]:
+        """Return the mean that `vma` gives, and any draws of it, which change with the target's."""
+        family, y = self.family, self.specification.series["y"]
+        if not family.vma:
+            return 0.0, {}
+        if (fixed := family.space.fixed.get("vma")) is not None:
+            mu = family.mean.constant * np.nanmean(y, axis=0)
+            return MovingAverage(y, family.closed).run(fixed, mu)[0][:-1], {}
+        fit, count = LeadAndLag(y, family.closed, family.mean.constant), -(-total // self.repeats)
+        drawn = np.array([fit.draw(day_weights(seed, i, len(y))) for i in range(0, total, count)])
+        return fit.means(), {"vma": drawn[np.arange(total) // count]}
+
     def _margins(self, plan: Plan, total: int, seed: int) -> _MarginDraws:
         """Fit each asset alone, and couple `total` draws of each."""
         tune = {"tune": plan.tune} if "tune" in plan.given else {}
         options = {"chains": plan.chains, **tune, "draws": plan.draws}
-        alone = {k: x for k, x in single_assets(self.specification).items() if x.family.space.size}
-        if not alone:
-            return _MarginDraws({}, {}, [])
+        lagged, values = self._moving_average(total, seed)
+        alone = single_assets(self.specification, lagged)
+        if not (alone := {k: x for k, x in alone.items() if x.family.space.size}):
+            return _MarginDraws(values, {}, [])
+        shortest = plan.draws
+        if self.family.assets > MOST_UNROLLED:
+            shortest = min(-(-_POINTS_OF_A_MARGIN // plan.chains), plan.draws)
         tasks = {
-            ("margin", asset): Task(sample_margin, (x.family, x.data, options))
+            ("margin", asset): Task(sample_margin, (x.family, x.data, options, shortest))
             for asset, x in alone.items()
         }
-        fits = {key[-1]: x for key, x in self._results(tasks, plan).items()}
+        fits = {key[-1]: x for key, x in self._results("Fitting the margins", tasks, plan).items()}
         posteriors = [MarginPosterior(alone[k], x["point"].values) for k, x in fits.items()]
         draws, strays = zip(*coupled(posteriors, total, seed), strict=True)
-        names, space, values = Margins(self.family).names, self.family.space, {}
+        names, space = margins_of(self.family).names, self.family.space
         for name in draws[0]:
             # A shape that the assets share is left to the second step.
             if (whole := space.declared[names.get(name, name)]).dims:
@@ -226,17 +190,27 @@ class TwoStep(Method):
         family, data = self.family, self.specification.data
         pilot, count = None, -(-total // self.repeats)
         if shared_space(family).size:
-            task = Task(_pilot, (family, data, self._dataset(own, [0], seed)))
-            (found,) = self._results({("the correlation",): task}, plan).values()
+            task = Task(second_step.pilot_step, (family, data, self._dataset(own, [0], seed)))
+            (found,) = self._results(
+                "Finding the mode", {("the correlation",): task}, plan
+            ).values()
             pilot = found.to_dataset().drop_attrs()
         tasks = {
             (int(part[0]), "the correlation"): Task(
-                _correlation_steps, (family, data, self._dataset(own, part, seed), pilot, count)
+                second_step.correlation_steps,
+                (family, data, self._dataset(own, part, seed), pilot, count),
             )
             for part in np.array_split(np.arange(0, total, count), _TASKS)
             if len(part)
         }
-        return xr.concat([x.to_dataset() for x in self._results(tasks, plan).values()], "draw")
+        results = self._results("Fitting the correlation", tasks, plan)
+        return xr.concat([x.to_dataset() for x in results.values()], "draw")
+
+    def _draws_worth_filtering(self) -> int:
+        """Draws between two repeats share their correlation, so filtering them all adds little."""
+        if most := self.family.likelihood_draws:
+            return min(max(self.repeats, _FEWEST_OF_MANY), most)
+        return max(_FILTERED_PAIRS // self.family.assets**2, _FEWEST_FILTERED)
 
     def run(self, plan: Plan) -> Draws:
         family, chains = self.family, plan.chains
@@ -253,18 +227,38 @@ class TwoStep(Method):
             steps["target"].values.mean(axis=0), self.specification.coords["asset"]
         )
         doubts = list(margins.doubts)
-        if steps["ess"].mean() < min(count, _FEWEST_PROPOSALS) / 5:
+        if steps["ess"].mean() < min(count, second_step.FEWEST_PROPOSALS) / 5:
             doubts.append(cautions.ROUGH_COEFFICIENTS)
-        seen = ~np.isnan(self.specification.series["y"])
-        is_cut_short = _inflation(family, shared, len(seen)) > largest_inflation(*seen.shape)
+        seen = news_days(family, self.specification.series["y"])
+        inflation = second_step.inflation_of(family, shared, len(seen))
+        is_biased = bool(family.factors and family.dynamic and bias.panels_needed(*seen.shape))
+        narrow = cautions.of_the_intervals(
+            seen, inflation > largest_inflation(*seen.shape), is_biased
+        )
         is_estimated = "correlation" not in family.space.fixed
         attrs = {
             CUT: json.dumps(doubts),
-            NARROW: cautions.of_the_intervals(seen, is_cut_short) if is_estimated else "",
+            NARROW: narrow if is_estimated else "",
             "margin_draws": steps.sizes["draw"],
         }
+        if not family.unrolled:
+            attrs[FILTERED_DRAWS] = self._draws_worth_filtering()
         flags = {name: x.reshape(chains, kept) for name, x in margins.flags.items()}
         return (
             {k: values[k].reshape(chains, kept, *values[k].shape[1:]) for k in family.space.values},
             labelled_statistics(flags, chains, kept).assign_attrs(attrs),
         )
+
+
+class JointWithAdvice(NutsOrTempering):
+    """The default for a model that two steps would fit far sooner."""
+
+    @classmethod
+    def for_target(cls, target: Target, options: Any) -> Method:
+        warn(
+            f"A joint fit of more than {MOST_UNROLLED} assets takes minutes, or hours at 30.",
+            UserWarning,
+            Remedy("Two steps take seconds: use ", Setting("method", "two_step"), "."),
+            Remedy("To fit jointly without this note, use ", Setting("method", "nuts"), "."),
+        )
+        return super().for_target(target, options)

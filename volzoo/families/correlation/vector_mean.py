@@ -1,18 +1,26 @@
-"""A vector autoregression in the mean: yₜ = `mu` + Σ `var`ₗ yₜ₋ₗ + eₜ."""
+"""The other assets' lags in the mean: a vector autoregression, or a vector moving average."""
+
+from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
+from pytensor.tensor import TensorVariable
 
 from volzoo.core.family import Arrays
 from volzoo.equations.base import lag_dims
+from volzoo.families.correlation.moving_average import MovingAverage, MovingAverageMean
 from volzoo.native.array_ops import ArrayFunction
 from volzoo.parameters import Known, Parameter
 from volzoo.parameters.radius import WithinRadius
+from volzoo.recursions import Tensors
+
+if TYPE_CHECKING:
+    from volzoo.families.correlation.family import CorrelationFamily
 
 PRIOR_SD = 0.5
 
@@ -65,11 +73,16 @@ def lag_coefficients(assets: int, order: int) -> Parameter:
     )
 
 
+def moving_average_coefficients(assets: int) -> Parameter:
+    """Declare `vma`, which is arranged as `var` is."""
+    return replace(lag_coefficients(assets, 1), name="vma", rule="invertible")
+
+
 def _lag_matrices(values: Mapping[str, Any], order: int) -> list[Any]:
     return [values["var"][..., lag] if order > 1 else values["var"] for lag in range(order)]
 
 
-def lagged_mean(
+def _autoregression(
     values: Mapping[str, Any], order: int, y: Any, fitted: Any, library: Any = np
 ) -> Any:
     """Return Σ `var`ₗ yₜ₋ₗ for each period. Before the first, y is at the mean of `fitted`."""
@@ -80,13 +93,57 @@ def lagged_mean(
     return sum(past[order - 1 - lag : -lag or None] @ x.mT for lag, x in matrices)
 
 
-def add_lagged_mean(paths: Arrays, values: Arrays, lags: np.ndarray) -> None:
-    """Add it to simulated paths of `y` and `mean`, which follow `lags` by path, time and asset."""
-    matrices = _lag_matrices(values, lags.shape[1])
-    past = list(lags.swapaxes(0, 1))
-    for t in range(paths["y"].shape[1]):
-        pairs = zip(matrices, reversed(past), strict=False)
-        lagged = sum((x[:, 0] @ y[..., None])[..., 0] for x, y in pairs)
-        paths["y"][:, t] += lagged
-        paths["mean"][:, t] += lagged
-        past.append(paths["y"][:, t])
+def _moving_average(family: CorrelationFamily, values: Arrays, y: np.ndarray) -> np.ndarray:
+    return MovingAverage(y, family.closed).means(values["vma"], values.get("mu", 0.0))
+
+
+def of_the_past(family: CorrelationFamily, values: Arrays, y: np.ndarray, fitted: Any) -> Any:
+    """Return the part of each period's mean that the assets' lags give."""
+    if family.vma:
+        return _moving_average(family, values, y)[:, :-1]
+    return _autoregression(values, family.var, y, fitted)
+
+
+def as_a_graph(family: CorrelationFamily, values: Tensors, y: TensorVariable) -> Any:
+    if family.vma:
+        mu = values.get("mu", 0.0) + np.zeros(family.assets)
+        return MovingAverageMean(family.closed)(values["vma"], mu, y)[0]
+    return _autoregression(values, family.var, y, y, pt)
+
+
+def _memory(family: CorrelationFamily, lags: np.ndarray, next_mean: Any, count: int) -> Arrays:
+    if family.vma:
+        return {"lagged_mean": np.broadcast_to(next_mean, (count, family.assets))}
+    return {"lags": np.broadcast_to(lags, (count, *lags.shape))} if family.var else {}
+
+
+def first_memory(family: CorrelationFamily, y: np.ndarray, count: int) -> Arrays:
+    """Return the vector mean's part of the first state, for so many draws."""
+    return _memory(family, np.tile(y.mean(axis=0), (family.var, 1)), 0.0, count)
+
+
+def last_memory(family: CorrelationFamily, values: Arrays, y: np.ndarray, count: int) -> Arrays:
+    next_mean = _moving_average(family, values, y)[:, -1] if family.vma else 0.0
+    return _memory(family, y[len(y) - family.var :], next_mean, count)
+
+
+def add_to_paths(family: CorrelationFamily, paths: Arrays, values: Arrays, state: Arrays) -> None:
+    """Add the vector mean to the margins' `y` and `mean`. Each state may have several paths."""
+    if not (family.var or family.vma):
+        return
+    starts = len(state["level_0"])
+    y, mean = (paths[k].reshape(starts, -1, *paths[k].shape[1:]) for k in ("y", "mean"))
+    if family.vma:
+        lagged = np.empty_like(y)
+        lagged[:, :, 0] = state["lagged_mean"][:, None]
+        lagged[:, :, 1:] = (y - mean)[:, :, :-1] @ values["vma"].mT
+        y += lagged
+        mean += lagged
+        return
+    past = list(state["lags"].swapaxes(0, 1)[:, :, None])
+    for t in range(y.shape[2]):
+        pairs = zip(_lag_matrices(values, family.var), reversed(past), strict=False)
+        today = sum(earlier @ x[:, 0].mT for x, earlier in pairs)
+        y[:, :, t] += today
+        mean[:, :, t] += today
+        past.append(y[:, :, t])

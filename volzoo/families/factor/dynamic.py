@@ -1,7 +1,8 @@
 """The factor model with stochastic variances."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, ClassVar
 
 import numpy as np
@@ -13,11 +14,14 @@ from volzoo.core.abilities import Factors, SeveralAssets
 from volzoo.core.family import (
     Arrays,
     Predictive,
+    repeated,
 )
+from volzoo.core.graphs import run_recursion
 from volzoo.core.hints import DataRules, Layout, SearchHints
+from volzoo.families.factor import reopenings
 from volzoo.families.factor.path_gibbs import PathGibbs
 from volzoo.families.factor.structure import FACTOR_PATHS, Structure
-from volzoo.families.shared.latent_variances import marginalise
+from volzoo.families.shared.latent_variances import marginalise, simulation
 from volzoo.families.shared.latent_variances.family import LatentVariances, rough_log_variance
 from volzoo.families.shared.latent_variances.processes import Process
 from volzoo.parameters import Parameter
@@ -26,7 +30,11 @@ from volzoo.recursions import Tensors
 
 @dataclass(frozen=True, kw_only=True)
 class FactorVolatility(LatentVariances, Factors, SeveralAssets):
-    """The factors' log-variances follow `process`, and the noise's `noise`, if there is one."""
+    """The factors' log-variances follow `process`, and the noise's `noise`, if there is one.
+
+    The log-variances learn from the returns of single days. What closed markets carry is added to
+    their predictions afterwards.
+    """
 
     likelihood_draws: ClassVar[int | None] = 400
 
@@ -56,7 +64,9 @@ class FactorVolatility(LatentVariances, Factors, SeveralAssets):
 
     @property
     def data_rules(self) -> DataRules:
-        return replace(super().data_rules, allows_missing=self.structure.gaps)
+        return replace(
+            super().data_rules, allows_missing=self.structure.gaps, spans_gaps=self.structure.closed
+        )
 
     @property
     def search(self) -> SearchHints:
@@ -87,6 +97,13 @@ class FactorVolatility(LatentVariances, Factors, SeveralAssets):
             row["y"], values.get("mu", 0.0), values["loadings"], logs[self.process.path], noise
         )
 
+    def densities(self, values: Tensors, series: Tensors) -> TensorVariable:
+        def step(row: Tensors, state: Tensors, values: Tensors) -> tuple[Tensors, Tensors]:
+            following, y = self.structure.one_day(state, row["y"])
+            return following, {"density": self.density(values, row | {"y": y}, row)}
+
+        return run_recursion(self, step, series, self.structure.no_gap(), values)[1]["density"]
+
     def emit(self, values: Tensors, row: Tensors, logs: Tensors) -> Tensors:
         mean, loadings, factor, noise = self._parts_at(values, logs)
         return self.structure.emit(mean, loadings, factor, noise, row["shock"])
@@ -101,24 +118,127 @@ class FactorVolatility(LatentVariances, Factors, SeveralAssets):
         values = {name: x[:, :, None] for name, x in self.space.per_period(draws).items()}
         return self._parts_at(values, nodes)
 
+    def _filtered(
+        self, draws: Arrays, series: Arrays, fitted: Arrays | None, rng: Any = None, **kept: Any
+    ) -> marginalise.Filtered:
+        daily = {"y": self.structure.daily(series["y"])}
+        return marginalise.run(self, draws, daily, fitted or series, rng, **kept)
+
+    def _day_by_day(
+        self, draws: Arrays, variances: Arrays, draw: int, days: np.ndarray
+    ) -> list[Any]:
+        """Return `_parts` for one draw, given the variances by draw and day."""
+        values = self.space.fixed | {name: draws[name][draw] for name in self.space.values}
+        return self._parts(values, {k: x[draw, days] for k, x in variances.items()})
+
+    def _dailies(
+        self, draws: Arrays, filtered: marginalise.Filtered
+    ) -> tuple[np.ndarray, list[Any]]:
+        """Return by draw the mean, and what maps days to their own expected covariances."""
+
+        def daily(draw: int, days: np.ndarray) -> np.ndarray:
+            parts = self._day_by_day(draws, filtered.variances, draw, days)
+            return self.structure.moments(*parts)["covariance"]
+
+        count, assets = len(filtered.loglik), self.structure.assets
+        mus = reopenings.means_by_draw(self.space.fixed | draws, count, assets)
+        return mus, [partial(daily, i) for i in range(count)]
+
+    def _carried(
+        self, draws: Arrays, series: Arrays, filtered: marginalise.Filtered
+    ) -> Iterator[tuple[int, reopenings.Carried]]:
+        """Yield what the days take over, with the number of the draw."""
+        if self.structure.closed:
+            gaps = reopenings.Gaps(series["y"])
+            for i, pair in enumerate(zip(*self._dailies(draws, filtered), strict=True)):
+                yield from ((i, x) for x in gaps.carried(*pair))
+
+    def paths(
+        self,
+        draws: Arrays,
+        series: Arrays,
+        names: Sequence[str],
+        fitted: Arrays | None = None,
+        rng: np.random.Generator | None = None,
+    ) -> Arrays:
+        if not self.structure.closed or list(names) == ["transition"]:
+            return super().paths(draws, series, names, fitted, rng)
+        filtered = self._filtered(
+            draws, series, fitted, rng, first=0 if "loglik" in names else None
+        )
+        moments = (
+            self.moments_at(draws, series, filtered.variances) if set(names) - {"loglik"} else {}
+        )
+        gaps, variances = (
+            reopenings.Gaps(series["y"]),
+            {k: np.exp(x) for k, x in filtered.nodes.items()},
+        )
+
+        def components(draw: int, days: np.ndarray) -> Predictive:
+            own = self.structure.moments(*self._day_by_day(draws, variances, draw, days))
+            return Predictive(filtered.weights[draw, days], own["mean"], own["covariance"])
+
+        for i, carried in self._carried(draws, series, filtered):
+            reopenings.add_to_moments({name: x[i] for name, x in moments.items()}, carried)
+            if "loglik" in names:
+                terms = reopenings.reopening_terms(gaps, carried, partial(components, i))
+                filtered.loglik[i, carried.days] += terms
+        return {name: (moments | {"loglik": filtered.loglik})[name] for name in names}
+
     def predictive(
         self, draws: Arrays, series: Arrays, fitted: Arrays, first: int, rng: np.random.Generator
     ) -> Predictive:
-        filtered = marginalise.run(self, draws, series, fitted, rng, first=first)
+        filtered = self._filtered(draws, series, fitted, rng, first=first)
         moments = self.structure.moments(*self._components(draws, filtered.nodes))
-        return Predictive(filtered.weights, moments["mean"], moments["covariance"])
+        mixture = Predictive(filtered.weights, moments["mean"], moments["covariance"])
+        for i, carried in self._carried(draws, series, filtered):
+            own = {"mean": mixture.location[i], "covariance": mixture.spread[i]}
+            reopenings.add_to_components(own, carried, first)
+        return mixture
 
     def margins(self, draws: Arrays, series: Arrays) -> np.ndarray:
         # The margins need no covariances.
-        filtered = marginalise.run(self, draws, series, first=0)
+        filtered = self._filtered(draws, series, None, first=0)
         mean, loadings, factor, noise = self._components(draws, filtered.nodes)
         variance = noise + np.einsum("...ij,...j->...i", loadings**2, factor)
+        mean = mean + np.zeros(variance.shape)
+        for i, carried in self._carried(draws, series, filtered):
+            reopenings.add_to_components({"mean": mean[i], "variance": variance[i]}, carried, 0)
         z = (series["y"][:, None] - mean) / np.sqrt(variance)
         return (filtered.weights[..., None] * self.innovations.distribution(z, {})).sum(axis=2)
+
+    def final_state(
+        self, draws: Arrays, series: Arrays, fitted: Arrays, copies: int, rng: np.random.Generator
+    ) -> Arrays:
+        filtered = self._filtered(draws, series, fitted, rng, copies=copies)
+        state = simulation.after(self, repeated(draws, copies), series, filtered.ends)
+        if not self.structure.closed:
+            return state
+        return state | reopenings.Gaps(series["y"]).last_state(
+            *self._dailies(draws, filtered), copies
+        )
+
+    def simulate(
+        self,
+        draws: Arrays,
+        series: Arrays,
+        rng: np.random.Generator,
+        *,
+        like_data: bool = True,
+        state: Arrays | None = None,
+    ) -> Arrays:
+        own = reopenings.without_the_carry(state)
+        paths = super().simulate(draws, series, rng, like_data=like_data, state=own)
+        return (
+            reopenings.spanning_paths(paths, series, state, rng) if self.structure.closed else paths
+        )
+
+    def approximation(self, purpose: str) -> str | None:
+        return reopenings.ONE_DAY if purpose == "deletion" and self.structure.closed else None
 
     def states(self, draws: Arrays, series: Arrays, kind: str) -> tuple[np.ndarray, np.ndarray]:
         check_choice("kind", kind, ("smoothed",))
         logs = {x.path: self.stored(draws, x.path) for x in self.processes()}
         mean, *rest = self._parts_at(self.space.per_period(draws), logs)
-        scores, covariance = self.structure.scores(series["y"] - mean, *rest)
+        scores, covariance = self.structure.scores(self.structure.daily(series["y"]) - mean, *rest)
         return scores, covariance.diagonal(0, -2, -1)

@@ -20,6 +20,7 @@ from volzoo.core.specification import build_model
 from volzoo.families.factor.dynamic import FactorVolatility
 from volzoo.families.factor.static import StaticFactors
 from volzoo.families.factor.structure import Structure
+from volzoo.families.shared.closed_markets import has_closed_markets
 from volzoo.families.shared.latent_variances.processes import Autoregression, Process
 from volzoo.families.shared.options import (
     mean_equation,
@@ -32,7 +33,7 @@ _MOST_ASSETS, _MOST_DELAY_CHOICES = 100, 27
 
 
 def _data_and_structure(
-    y: Any, factors: int, priors: Mapping[str, Any] | None
+    y: Any, factors: int, priors: Mapping[str, Any] | None, gaps: str
 ) -> tuple[xr.Dataset, Structure]:
     names = simulated_assets(y, priors, "loadings") if isinstance(y, Unobserved) else None
     data = multivariate(y, _MOST_ASSETS, names, allow_missing=True)
@@ -44,7 +45,8 @@ def _data_and_structure(
             "/ 2 - n (k + 1) + k (k - 1) / 2 ≥ 0.",
             "Use fewer factors, or more series.",
         )
-    return data, Structure(n, k, bool(data["y"].isnull().any()))
+    closed = has_closed_markets(gaps, data["y"].values, data.indexes["asset"])
+    return data, Structure(n, k, bool(data["y"].isnull().any()), closed)
 
 
 @embeddable
@@ -52,6 +54,7 @@ def factor(
     y: Any,
     factors: int = 1,
     *,
+    gaps: Literal["closed", "unseen"] = "closed",
     mean: Literal["constant", "zero"] = "constant",
     priors: Mapping[str, Any] | None = None,
     **unknown: Any,
@@ -65,9 +68,11 @@ def factor(
     Parameters
     ----------
     y : DataFrame, DataArray or array
-        One column for each asset. A NaN is a day without a return, and is integrated out.
+        One column for each asset. A NaN is a day without a return.
     factors : int
         The number of factors.
+    gaps : {"closed", "unseen"}
+        As for `dcc`. By default the next return spans the gap.
     mean, priors
         As for `garch`.
 
@@ -81,7 +86,7 @@ def factor(
     (3, 1)
     """
     check_keywords("factor", unknown, factor.__kwdefaults__ or ())
-    data, structure = _data_and_structure(y, factors, priors)
+    data, structure = _data_and_structure(y, factors, priors, gaps)
     family = StaticFactors(
         mean=mean_equation({"mean": mean}, data), structure=structure, priors=parse_priors(priors)
     )
@@ -98,6 +103,7 @@ def factor_sv(
     order: int | None = None,
     delay: int | None = None,
     max_delay: int | None = None,
+    gaps: Literal["closed", "unseen"] = "closed",
     mean: Literal["constant", "zero"] = "constant",
     priors: Mapping[str, Any] | None = None,
     **unknown: Any,
@@ -106,7 +112,7 @@ def factor_sv(
 
     Parameters
     ----------
-    y, factors, mean
+    y, factors, gaps, mean
         As for `factor`.
     dynamics : {"ar", "lstar"}
         Each λⱼ follows the process of `sv` or that of `sv_lstar`, with their parameters by `factor`.
@@ -126,7 +132,7 @@ def factor_sv(
     """
     check_keywords("factor_sv", unknown, factor_sv.__kwdefaults__ or ())
     check_choice("dynamics", dynamics, ("ar", "lstar"))
-    data, structure = _data_and_structure(y, factors, priors)
+    data, structure = _data_and_structure(y, factors, priors, gaps)
     parsed, variance_prior = split_variance_prior(priors)
     form: dict[str, Any] = {
         "batch": (*structure.by_factor.items(),),

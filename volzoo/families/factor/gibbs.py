@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Collection
+from functools import cached_property
 from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
@@ -10,6 +11,7 @@ import numpy as np
 from volzoo.base.errors import InputError
 from volzoo.core.family import Arrays
 from volzoo.core.specification import Specification
+from volzoo.families.factor.reopenings import Gaps
 from volzoo.families.factor.structure import LOADING_SD, VARIANCE_PRIOR
 from volzoo.inference.points import point_at
 from volzoo.inference.samplers.chains import ChainSampler, State, Statistics
@@ -88,16 +90,18 @@ class FactorGibbs(ChainSampler):
             rng, gram + np.eye(len(fixed.T)) / sd[..., None] ** 2, shift
         )
 
+    def _factors(self, values: Arrays, y: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        parts = (values[name] for name in ("loadings", "factor_variance", "noise_variance"))
+        mean, covariance = self.family.structure.scores(y - values["mu"], *parts)
+        return (
+            mean + (np.linalg.cholesky(covariance) @ rng.standard_normal((*mean.shape, 1)))[..., 0]
+        )
+
     def sweep(self, values: Arrays, y: np.ndarray, rng: np.random.Generator) -> Arrays:
         """Return the free parameters after one pass through the conditionals."""
         new: dict[str, Any] = {"mu": 0.0} | self.family.space.fixed | values
         noise = new["noise_variance"]
-        mean, covariance = self.family.structure.scores(
-            y - new["mu"], new["loadings"], new["factor_variance"], noise
-        )
-        factors = (
-            mean + (np.linalg.cholesky(covariance) @ rng.standard_normal((*mean.shape, 1)))[..., 0]
-        )
+        factors = self._factors(new, y, rng)
         if self.family.structure.gaps:
             drawn = new["mu"] + factors @ new["loadings"].T + rng.normal(0, np.sqrt(noise), y.shape)
             y = np.where(np.isnan(y), drawn, y)
@@ -113,8 +117,25 @@ class FactorGibbs(ChainSampler):
                 new[name] = draw_variance(rng, new[name], x, *self.priors[name])
         return {name: new[name] for name in values}
 
+    @cached_property
+    def _gaps(self) -> Gaps:
+        return Gaps(self.specification.series["y"])
+
+    @cached_property
+    def _first_days(self) -> np.ndarray:
+        y = self.specification.series["y"]
+        return self._gaps.span_means(np.nan_to_num(y)) if self.family.structure.closed else y
+
+    def split_again(self, values: Arrays, days: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        """Draw how each return that spans a gap is divided among its days."""
+        known: dict[str, Any] = {"mu": 0.0} | self.family.space.fixed | values
+        expected = known["mu"] + self._factors(known, days, rng) @ known["loadings"].T
+        drawn = expected + rng.normal(0, np.sqrt(known["noise_variance"]), days.shape)
+        return drawn + self._gaps.span_means(np.nan_to_num(days - drawn))
+
     def step(self, state: State, rng: np.random.Generator) -> tuple[State, Statistics]:
-        values = self.values(state)
+        values, y = self.values(state), state.get("days", self._first_days)
         for _ in range(_SWEEPS):
-            values = self.sweep(values, self.specification.series["y"], rng)
-        return {"point": point_at(self.specification, values)}, {}
+            values = self.sweep(values, y, rng)
+            y = self.split_again(values, y, rng) if self.family.structure.closed else y
+        return {"point": point_at(self.specification, values), "days": y}, {}

@@ -80,7 +80,7 @@ class PathGibbs(ChainSampler):
         super().__init__(target)
         self.keep_paths, self.target_accept = keep_paths, target_accept
         self.priors = conjugate_priors(self.specification, _REGRESSION)
-        y = np.ascontiguousarray(self.specification.series["y"].T)
+        y = np.ascontiguousarray(self.family.structure.daily(self.specification.series["y"]).T)
         self.y, self.seen = np.nan_to_num(y), ~np.isnan(y)
 
     @classmethod

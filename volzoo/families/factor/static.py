@@ -11,10 +11,12 @@ from pytensor.tensor import TensorVariable
 from volzoo.core.abilities import Factors, SeveralAssets
 from volzoo.core.family import (
     Arrays,
+    draw_count,
 )
 from volzoo.core.filtered_family import FilteredFamily
 from volzoo.core.hints import DataRules, Layout, SearchHints
 from volzoo.equations.mean import MeanEquation
+from volzoo.families.factor import reopenings
 from volzoo.families.factor.gibbs import FactorGibbs
 from volzoo.families.factor.structure import FACTOR_PATHS, Structure
 from volzoo.parameters import Parameter
@@ -25,7 +27,7 @@ _PARTS = ("loadings", "factor_variance", "noise_variance")
 
 @dataclass(frozen=True, kw_only=True)
 class StaticFactors(FilteredFamily, Factors, SeveralAssets):
-    """Periods are independent, so the state is a placeholder."""
+    """Periods are independent, but for what closed markets carry. The step leaves that out."""
 
     mean: MeanEquation
     structure: Structure
@@ -48,7 +50,9 @@ class StaticFactors(FilteredFamily, Factors, SeveralAssets):
 
     @property
     def data_rules(self) -> DataRules:
-        return replace(super().data_rules, allows_missing=self.structure.gaps)
+        return replace(
+            super().data_rules, allows_missing=self.structure.gaps, spans_gaps=self.structure.closed
+        )
 
     @property
     def search(self) -> SearchHints:
@@ -60,7 +64,7 @@ class StaticFactors(FilteredFamily, Factors, SeveralAssets):
         return super().samplers() | {"gibbs": FactorGibbs}
 
     def initial_state(self, values: Tensors, series: Tensors) -> dict[str, TensorVariable]:
-        return {"nothing": pt.constant(0.0, dtype="float64")}
+        return {"nothing": pt.constant(0.0, dtype="float64")} | self.structure.no_gap()
 
     def _parts(self, values: Any) -> list[Any]:
         return [values.get("mu", 0.0), *(values[name] for name in _PARTS)]
@@ -74,7 +78,8 @@ class StaticFactors(FilteredFamily, Factors, SeveralAssets):
 
     def step(self, values: Tensors, state: Tensors, row: Tensors) -> tuple[Tensors, Tensors]:
         prediction = self.predict(values, state, row)
-        return state, prediction | {"loglik": self.density(values, prediction, row["y"])}
+        following, y = self.structure.one_day(state, row["y"])
+        return following, prediction | {"loglik": self.density(values, prediction, y)}
 
     def update(self, values: Tensors, state: Tensors, prediction: Tensors, row: Tensors) -> Tensors:
         return state
@@ -94,5 +99,66 @@ class StaticFactors(FilteredFamily, Factors, SeveralAssets):
 
     def states(self, draws: Arrays, series: Arrays, kind: str) -> tuple[np.ndarray, np.ndarray]:
         mean, *rest = self._parts(self.space.per_period(draws))
-        scores, covariance = self.structure.scores(series["y"] - mean, *rest)
+        scores, covariance = self.structure.scores(self.structure.daily(series["y"]) - mean, *rest)
         return scores, np.broadcast_to(covariance.diagonal(0, -2, -1), scores.shape)
+
+    # What closed markets add.
+
+    def log_likelihood(self, values: Tensors, series: Tensors) -> TensorVariable:
+        terms = super().log_likelihood(values, series)
+        if not self.structure.closed:
+            return terms
+        day = self.predict(values, {}, {})
+        exact, is_touched = reopenings.ConstantDays()(day["mean"], day["covariance"], series["y"])
+        return pt.switch(is_touched, exact, terms)
+
+    def _days(self, draws: Arrays) -> tuple[np.ndarray, np.ndarray]:
+        """Return one day's mean and covariance matrix, by draw."""
+        day = self.structure.moments(*self._parts(self.space.per_period(draws)))
+        size = draw_count(draws), self.structure.assets
+        covariances = np.broadcast_to(day["covariance"][:, 0], (*size, size[1]))
+        return reopenings.means_by_draw(self.space.fixed | draws, *size), covariances
+
+    def later_paths(
+        self, draws: Arrays, series: Arrays, names: Sequence[str], fitted: Arrays | None, first: int
+    ) -> Arrays:
+        paths = super().later_paths(draws, series, names, fitted, first)
+        if not self.structure.closed:
+            return paths
+        gaps = reopenings.Gaps(series["y"])
+        for i, (mu, covariance) in enumerate(zip(*self._days(draws), strict=True)):
+            own = {name: x[i] for name, x in paths.items()}
+            for carried in gaps.carried(mu, reopenings.constant(covariance)):
+                reopenings.add_to_moments(own, carried, first)
+        return paths
+
+    def final_state(
+        self, draws: Arrays, series: Arrays, fitted: Arrays, copies: int, rng: np.random.Generator
+    ) -> Arrays:
+        state = super().final_state(draws, series, fitted, copies, rng)
+        if not self.structure.closed:
+            return state
+        mus, covariances = self._days(draws)
+        dailies = [reopenings.constant(x) for x in covariances]
+        return state | reopenings.Gaps(series["y"]).last_state(mus, dailies, copies)
+
+    def draws_final_state(self, draws: Arrays, series: Arrays) -> bool:
+        return False
+
+    def simulate(
+        self,
+        draws: Arrays,
+        series: Arrays,
+        rng: np.random.Generator,
+        *,
+        like_data: bool = True,
+        state: Arrays | None = None,
+    ) -> Arrays:
+        own = reopenings.without_the_carry(state)
+        paths = super().simulate(draws, series, rng, like_data=like_data, state=own)
+        return (
+            reopenings.spanning_paths(paths, series, state, rng) if self.structure.closed else paths
+        )
+
+    def approximation(self, purpose: str) -> str | None:
+        return reopenings.ONE_DAY if purpose == "deletion" and self.structure.closed else None

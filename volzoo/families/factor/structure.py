@@ -11,6 +11,7 @@ from pytensor.tensor import TensorVariable
 
 from volzoo.base.components import Component, added
 from volzoo.core.family import Arrays
+from volzoo.families.shared.closed_markets import one_day_returns
 from volzoo.parameters import POSITIVE, Parameter
 from volzoo.parameters.loadings import UnitLowerTriangular
 from volzoo.recursions import Tensors
@@ -30,6 +31,8 @@ class Structure(Component):
     factors: int
     # Whether y has missing values. Each is as if its noise had no precision at all.
     gaps: bool = added(False)
+    # Whether the next value spans such a gap.
+    closed: bool = added(False)
 
     @property
     def by_asset(self) -> dict[str, int]:
@@ -66,6 +69,26 @@ class Structure(Component):
         return Parameter(
             name, POSITIVE, prior, "positive", 0.5, dims, unit=lambda known: self.units(known)[name]
         )
+
+    def no_gap(self) -> Tensors:
+        """Return the first state of `one_day`."""
+        zeros = pt.as_tensor(np.zeros(self.assets))
+        return {"begun": zeros, "closed": zeros} if self.closed else {}
+
+    def one_day(self, state: Tensors, y: TensorVariable) -> tuple[Tensors, TensorVariable]:
+        """Return the next state, and y without any return that spans a gap."""
+        if not self.closed:
+            return state, y
+        missing, begun = pt.isnan(y), state["begun"]
+        following = {
+            "begun": pt.switch(missing, begun, 1.0),
+            "closed": pt.switch(missing, begun, 0.0),
+        }
+        return state | following, pt.switch(state["closed"], np.nan, y)
+
+    def daily(self, y: np.ndarray) -> np.ndarray:
+        """Return the same for all days."""
+        return np.where(one_day_returns(~np.isnan(y)), y, np.nan) if self.closed else y
 
     def density(
         self, y: Any, mean: Any, loadings: Any, factor_logs: Any, noise_logs: Any

@@ -172,7 +172,11 @@ def problems(idata: xr.DataTree, names: Iterable[str], takes_nuts: bool = True) 
 
 def converged(idata: xr.DataTree, names: Iterable[str]) -> bool:
     """Tell whether every element has an R-hat of at most 1.01 and a bulk ESS of at least 400."""
-    draws = flattened(idata["posterior"].to_dataset(), names)[1]
+    return chains_converged(flattened(idata["posterior"].to_dataset(), names)[1])
+
+
+def chains_converged(draws: np.ndarray) -> bool:
+    """Tell the same of an array by chain, draw and element."""
     if draws.shape[1] < 8 or not (moving := np.ptp(draws, axis=(0, 1)) > 0).any():
         return False
     r_hat, ess = r_hat_and_ess(draws[..., moving])

@@ -1,0 +1,204 @@
+"""What closed markets add to a factor model, whose own moments and densities are of single days."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from volzoo.core.family import Arrays, Predictive, repeated
+from volzoo.families.shared.closed_markets import (
+    Carry,
+    Predictions,
+    after_closed_days,
+    carry_vjp,
+    closed_days,
+    first_day_needed,
+    over_the_gaps,
+)
+from volzoo.native.array_ops import ArrayFunction
+
+ONE_DAY = "only the returns that span no gap"
+_NUMBERS_PER_STRETCH = 1_000_000
+
+# Maps some days to their own covariances.
+type Daily = Callable[[np.ndarray], np.ndarray]
+
+
+def _stretches(days: np.ndarray, numbers_a_day: int) -> list[np.ndarray]:
+    length = max(_NUMBERS_PER_STRETCH // numbers_a_day, 1)
+    return [days[first : first + length] for first in range(0, len(days), length)]
+
+
+def constant(covariance: np.ndarray) -> Daily:
+    return lambda days: covariance
+
+
+def means_by_draw(values: Arrays, draws: int, assets: int) -> np.ndarray:
+    return np.broadcast_to(values.get("mu", 0.0), (draws, assets))
+
+
+def normal_terms(found: Predictions, seen: np.ndarray) -> np.ndarray:
+    return -(found.squares + seen.sum(axis=1) * np.log(2 * np.pi)) / 2 - found.log_det
+
+
+class Carried(NamedTuple):
+    """What some days take over from earlier ones, as a mean and a covariance of the returns.
+
+    `loglik` is their whole log density, if a day's own returns are normal.
+    """
+
+    days: np.ndarray
+    mean: np.ndarray
+    covariance: np.ndarray
+    loglik: np.ndarray
+
+
+class Gaps:
+    """The days of the returns y that have a closed market, or follow one."""
+
+    def __init__(self, y: np.ndarray) -> None:
+        self.y, self.seen = y, ~np.isnan(y)
+        self.carries, self.closed = after_closed_days(self.seen), closed_days(self.seen)
+        self.days = np.flatnonzero((self.carries | self.closed).any(axis=1))
+        self.spans = over_the_gaps(np.ones(y.shape), self.seen)
+
+    def span_means(self, daily: np.ndarray) -> np.ndarray:
+        """Return for each day the mean over the span that it lies in, or NaN if no return ends that."""
+        means = np.where(self.seen, over_the_gaps(daily, self.seen) / self.spans, np.nan)
+        return pd.DataFrame(means).bfill().where(self.seen | self.closed).to_numpy()
+
+    def run(self, carry: Carry, days: np.ndarray, mu: Any, daily: np.ndarray) -> Predictions:
+        """Go on over these days, whose own covariances are `daily`."""
+        residuals = np.nan_to_num(self.y[days] - self.spans[days] * mu)
+        daily = np.broadcast_to(daily, (len(days), *carry.covariance.shape)).copy()
+        return carry.run(daily, residuals, self.carries[days].astype(float), self.seen[days])
+
+    def carried(self, mu: Any, daily: Daily) -> Iterator[Carried]:
+        """Yield what each day takes over, in stretches."""
+        carry = Carry.nothing(self.y.shape[1])
+        for days in _stretches(self.days, carry.covariance.size):
+            found = self.run(carry, days, mu, own := daily(days))
+            mean = found.mean + (self.spans[days] - 1) * mu
+            yield Carried(days, mean, found.covariance - own, normal_terms(found, self.seen[days]))
+
+    def last_state(self, mus: np.ndarray, dailies: Sequence[Daily], copies: int) -> Arrays:
+        """Return what the day after the last takes over, as entries of each draw's states."""
+        if not (closed := self.closed[-1]).any():
+            return {}
+        means, roots = [], []
+        days = self.days[self.days >= first_day_needed(self.seen, len(self.y))]
+        for mu, daily in zip(mus, dailies, strict=True):
+            carry = Carry.nothing(len(closed))
+            for some in _stretches(days, carry.covariance.size):
+                self.run(carry, some, mu, daily(some))
+            means.append(closed * (carry.mean + self.spans[-1] * mu))
+            roots.append(carry.root(closed))
+        return repeated({"carried_mean": np.array(means), "carried_root": np.array(roots)}, copies)
+
+
+def add_to_moments(paths: Arrays, carried: Carried, first: int = 0) -> None:
+    """Add to one draw's paths, which start on day `first`. A correlation stays the day's own."""
+    rows, is_late = carried.days[carried.days >= first] - first, carried.days >= first
+    variance = carried.covariance.diagonal(0, 1, 2)
+    for name, x in (
+        ("mean", carried.mean),
+        ("variance", variance),
+        ("covariance", carried.covariance),
+    ):
+        if name in paths:
+            paths[name][rows] += x[is_late]
+    if "loglik" in paths:
+        paths["loglik"][rows] = carried.loglik[is_late]
+
+
+def add_to_components(moments: Arrays, carried: Carried, first: int) -> None:
+    """Do the same for moments that have an axis of components after that of days."""
+    for k in range(moments["mean"].shape[1]):
+        add_to_moments({name: x[:, k] for name, x in moments.items()}, carried, first)
+
+
+def reopening_terms(
+    gaps: Gaps, carried: Carried, components: Callable[[np.ndarray], Predictive]
+) -> np.ndarray:
+    """Return the log density of the returns that span a gap, given the same day's others.
+
+    `components` maps days to the mixture that predicts a day's own returns.
+    """
+    terms, rows = (
+        np.zeros(len(carried.days)),
+        np.flatnonzero((gaps.seen & gaps.carries)[carried.days].any(axis=1)),
+    )
+    for some in _stretches(rows, components(carried.days[:1]).spread.size):
+        days = carried.days[some]
+        weight, location, spread = components(days)
+        size = weight.size, gaps.y.shape[1]
+        residuals = (gaps.y[days] - carried.mean[some])[:, None] - location
+        residuals = np.nan_to_num(np.broadcast_to(residuals, spread.shape[:-1])).reshape(size)
+        for sign, shown in ((1, gaps.seen[days]), (-1, gaps.seen[days] & ~gaps.carries[days])):
+            seen = shown.repeat(weight.shape[1], axis=0)
+            totals = (spread + carried.covariance[some, None]).reshape(*size, -1)
+            found = Carry.nothing(size[1]).run(totals, residuals, np.zeros(size), seen)
+            densities = normal_terms(found, seen).reshape(weight.shape)
+            terms[some] += sign * special.logsumexp(densities, axis=1, b=weight)
+    return terms
+
+
+def without_the_carry(state: Arrays | None) -> Arrays | None:
+    return state and {name: x for name, x in state.items() if not name.startswith("carried_")}
+
+
+def spanning_paths(
+    paths: Arrays, series: Arrays, state: Arrays | None, rng: np.random.Generator
+) -> Arrays:
+    """Return simulated days with the state's carry added to the first, and summed over y's gaps."""
+    paths = paths | {"y": over_the_gaps(paths["y"], ~np.isnan(series["y"]))}
+    if state is None or "carried_mean" not in state:
+        return paths
+    mean, root = state["carried_mean"], state["carried_root"]
+    paths["y"][:, 0] += mean + (rng.standard_normal((len(root), 1, root.shape[1])) @ root)[:, 0]
+    paths["mean"][:, 0] += mean
+    paths["covariance"][:, 0] += root.mT @ root
+    paths["variance"][:, 0] = variances = paths["covariance"][:, 0].diagonal(0, 1, 2)
+    scales = variances[..., None] ** -0.5
+    paths["correlation"][:, 0] = paths["covariance"][:, 0] * scales * scales.mT
+    return paths
+
+
+@dataclass(frozen=True)
+class ConstantDays(ArrayFunction):
+    """Maps one day's mean and covariance, and y, to the log density on the days of its `Gaps`.
+
+    It also flags those days.
+    """
+
+    @property
+    def data(self) -> int:
+        return 1
+
+    def shapes(self, *shapes: Any) -> list[Any]:
+        return [shapes[2][:1]] * 2
+
+    def forward(self, *arrays: np.ndarray) -> Sequence[Any]:
+        (mu, covariance, y), gaps = arrays, Gaps(arrays[2])
+        terms, flags = np.zeros((2, len(y)))
+        found = gaps.run(Carry.nothing(len(mu)), gaps.days, mu, covariance)
+        terms[gaps.days], flags[gaps.days] = normal_terms(found, gaps.seen[gaps.days]), 1.0
+        return [terms, flags]
+
+    def backward(
+        self, arrays: Sequence[np.ndarray], gradients: Sequence[np.ndarray]
+    ) -> Sequence[Any]:
+        (mu, covariance, y), gaps = arrays, Gaps(arrays[2])
+        days, d_terms = gaps.days, gradients[0][gaps.days]
+        found = gaps.run(Carry.nothing(len(mu)), days, mu, covariance)
+        if not np.isfinite(found.squares).all():
+            return [np.nan * mu, np.nan * covariance]
+        distances = np.nan_to_num(y[days] - gaps.spans[days] * mu) - found.mean
+        keep, seen = gaps.carries[days].astype(float), gaps.seen[days]
+        d_covariances, d_residuals, _ = carry_vjp(
+            found.covariance, distances, keep, seen, -d_terms / 2, -d_terms
+        )
+        return [-(gaps.spans[days] * d_residuals).sum(axis=0), d_covariances.sum(axis=0)]
