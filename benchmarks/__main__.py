@@ -29,6 +29,7 @@ BENCHMARKS = (
     "two_step_accuracy",
     "accuracy",
     "learned_priors",
+    "panels",
 )
 
 

@@ -1,4 +1,4 @@
-"""Large DCC: the joint gradient, and two steps on 100 stocks and on 500 assets."""
+"""Large DCC: the joint gradient, and two steps on 15 to 500 assets."""
 
 import importlib.util
 import time
@@ -15,6 +15,7 @@ from volzoo.inference.density import posterior_gradient
 QUIET: dict[str, Any] = {"progressbar": False, "cores": 1, "random_seed": 1}
 MARGINS = {"mu": 0.05, "omega": 0.03, "alpha": 0.03, "gamma": 0.1, "beta": 0.88}
 SHARED = {"dcc_alpha": 0.02, "dcc_beta": 0.95, "nu": 8.0}
+_REPEATED = 30
 
 
 def simulated(assets: int, steps: int, seed: int = 1) -> tuple[dict[str, Any], np.ndarray]:
@@ -49,36 +50,40 @@ def gradients() -> None:
 
 
 def _in_two_steps(y: Any) -> dict[str, float]:
+    """Time each step in units of one GJR-t fit by NUTS on 2,000 days, once all code is compiled."""
+    single, assets = vz.gjr_garch(vz.datasets.sp500()[-2000:], dist="t"), y.shape[1]
     kept: dict[str, Any] = {}
+    unit = min(measure.elapsed(partial(vz.sample, single, **QUIET)) for _ in range(3))
     steps: dict[str, Any] = {
-        "fit": lambda: vz.sample(vz.dcc(y, dist="t"), **QUIET),
+        "fit": lambda: vz.sample(vz.dcc(y, dist="t"), method="two_step", **QUIET),
         "ten-day forecast": lambda: vz.forecast(kept["fit"], 10, random_seed=1),
         "its value at risk": lambda: vz.value_at_risk(
-            kept["ten-day forecast"], weights=1 / y.shape[1], cumulative=True
+            kept["ten-day forecast"], weights=1 / assets, cumulative=True
         ),
-        "portfolio": lambda: vz.optimal_portfolio(kept["ten-day forecast"]),
-        "last 20 correlations": lambda: vz.correlations(kept["fit"], start=len(y) - 20),
+        "another portfolio's": lambda: vz.value_at_risk(
+            kept["ten-day forecast"], weights=np.linspace(-1, 1, assets), cumulative=True
+        ),
     }
-    seconds = {k: measure.elapsed(lambda k=k, x=x: kept.update({k: x()})) for k, x in steps.items()}  # type: ignore[misc]
-    posterior, risk = kept["fit"].posterior, kept["its value at risk"][-1]
-    print(
-        {k: f"{posterior[k].mean():.5f} ± {posterior[k].std():.5f}" for k in SHARED},
-        posterior.attrs,
-    )
-    print(f"Ten-day value at risk: {risk.item():.2f} ± {risk.mcse.item():.2f}", flush=True)
-    return seconds
+    times = {}
+    # A large fit takes too long to repeat, and its time includes the little that it compiles.
+    for name in [*steps] * (1 + (assets <= _REPEATED)):
+        started = time.perf_counter()
+        kept[name] = steps[name]()
+        times[name] = (time.perf_counter() - started) / unit
+    print({k: f"{kept['fit'].posterior[k].mean():.4f}" for k in SHARED}, flush=True)
+    return times | {"the unit, s": unit}
 
 
-def stocks() -> None:
-    if (y := stock_returns()) is None:
-        return
-    fit = partial(
-        vz.fit_many, y, partial(vz.gjr_garch, dist="t"), executor="serial", progressbar=False
-    )
-    margins = {"100 margins": measure.elapsed(partial(fit, "independence"))}
-    measure.report(
-        "100 stocks, in seconds", {"": margins | measure.with_peak_memory(_in_two_steps, y)}
-    )
+def two_steps() -> None:
+    panels = {"500 simulated assets, 1,000 days": simulated(500, 1000)[1]}
+    if (prices := peers.reference("us100_prices.csv")) is not None:
+        prices = prices[-2001:].reset_index(drop=True)
+        is_closed = np.random.default_rng(0).random(prices.shape) < 0.03
+        y, holidays = (vz.log_returns(x, gaps="missing") for x in (prices, prices.mask(is_closed)))
+        stocks = {"15 stocks, 3% closed": holidays.iloc[:, :15], "30 stocks": y.iloc[:, :30]}
+        panels = stocks | {"100 stocks": y} | panels
+    for name, y in panels.items():
+        measure.report("In two steps, in units", {name: measure.with_peak_memory(_in_two_steps, y)})
 
 
 def multiarch() -> None:
@@ -94,15 +99,7 @@ def multiarch() -> None:
         print(f"multiarch, {table.shape[1]} stocks: {seconds:.1f} s, a, b and nu {found}")
 
 
-def five_hundred() -> None:
-    measure.report(
-        "500 simulated assets, 1,000 days, in seconds",
-        {"": measure.with_peak_memory(_in_two_steps, simulated(500, 1000)[1])},
-    )
-
-
 def main() -> None:
     gradients()
-    stocks()
+    two_steps()
     multiarch()
-    five_hundred()

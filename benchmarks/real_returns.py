@@ -17,11 +17,11 @@ WINDOW, _SHORTEST = 1000, 900
 type ByKind = dict[str, dict[str, pd.Series]]
 
 
-def _table(name: str) -> pd.DataFrame:
+def table(name: str) -> pd.DataFrame:
     if not (path := Path(os.environ.get("VOLZOO_DATA", ".")) / f"{name}.csv").exists():
         raise SystemExit(f"{path.name} is missing. Set VOLZOO_DATA to the folder that holds it.")
-    table = pd.read_csv(path, index_col=0)
-    return table.set_axis(pd.to_datetime(table.index)) if table.index.name == "date" else table
+    rows = pd.read_csv(path, index_col=0)
+    return rows.set_axis(pd.to_datetime(rows.index)) if rows.index.name == "date" else rows
 
 
 def _returns(prices: pd.DataFrame) -> dict[str, pd.Series]:
@@ -33,10 +33,10 @@ def _returns(prices: pd.DataFrame) -> dict[str, pd.Series]:
 def _learned_prices() -> dict[str, pd.DataFrame]:
     currencies = ["AUD", "CAD", "CHF", "CZK", "KRW", "MXN", "NOK", "SGD"]
     tables = {
-        "older indices": _table("franses_van_dijk")[["amsteoe", "hngkngi", "sngalls"]],
-        "American indices": _table("americas5")[["ipc", "merval", "ipsa"]],
-        "stocks": _table("us100_prices").iloc[:, ::5],
-        "currencies": _table("exrates")[currencies],
+        "older indices": table("franses_van_dijk")[["amsteoe", "hngkngi", "sngalls"]],
+        "American indices": table("americas5")[["ipc", "merval", "ipsa"]],
+        "stocks": table("us100_prices").iloc[:, ::5],
+        "currencies": table("exrates")[currencies],
     }
     return {name: x.loc[:LAST_DAY_LEARNED] for name, x in tables.items()}
 
@@ -44,9 +44,9 @@ def _learned_prices() -> dict[str, pd.DataFrame]:
 def to_learn_from() -> ByKind:
     prices = _learned_prices()
     indices = _returns(prices["older indices"]) | _returns(prices["American indices"])
-    others = {name: _table(name)["return_pct"] for name in ("dem_gbp", "gbp_usd_ksc")}
+    others = {name: table(name)["return_pct"] for name in ("dem_gbp", "gbp_usd_ksc")}
     return {
-        "indices": indices | {"smi": _table("smi")["return_pct"]},
+        "indices": indices | {"smi": table("smi")["return_pct"]},
         "stocks": _returns(prices["stocks"]),
         "currencies": _returns(prices["currencies"]) | others,
     }
@@ -55,8 +55,8 @@ def to_learn_from() -> ByKind:
 def panels_to_learn_from() -> dict[str, pd.DataFrame]:
     """Return groups of two to ten of those assets."""
     prices, panels = _learned_prices(), {}
-    for kind, table in prices.items():
-        returns = 100 * np.log(table.dropna()).diff().iloc[1:]
+    for kind, closes in prices.items():
+        returns = 100 * np.log(closes.dropna()).diff().iloc[1:]
         for size in (2, 3, 5, 8):
             for first in range(0, min(returns.shape[1] - size + 1, 2 * size), size):
                 panels[f"{size} {kind} from {first}"] = returns.iloc[:, first : first + size]
@@ -73,19 +73,19 @@ def held_out_panels() -> dict[str, pd.DataFrame]:
     """Return groups of two to seven of the held-out assets, on the days that they share."""
     panels = {}
     for kind in ("indices", "stocks", "currencies"):
-        table = pd.DataFrame(held_out()[kind]).dropna()
+        returns = pd.DataFrame(held_out()[kind]).dropna()
         for first, size in ((0, 2), (2, 3), (0, 7)):
-            panels[f"{size} {kind}"] = table.iloc[:, first : first + size]
+            panels[f"{size} {kind}"] = returns.iloc[:, first : first + size]
     return panels
 
 
 def held_out() -> ByKind:
     """Return other assets. They are judged on their days after `LAST_DAY_LEARNED` alone."""
     own = {name: getattr(vz.datasets, name)() for name in ("sp500", "nasdaq", "wti")}
-    oil, bitcoin = own.pop("wti"), _returns(_table("bitcoin")[["close"]])["close"]
+    oil, bitcoin = own.pop("wti"), _returns(table("bitcoin")[["close"]])["close"]
     return {
-        "indices": own | _returns(_table("world8")),
-        "stocks": _returns(_table("us100_prices").iloc[:, 2::15]),
-        "currencies": _returns(_table("exrates")[["USD", "JPY", "SEK", "PLN", "NZD"]]),
+        "indices": own | _returns(table("world8")),
+        "stocks": _returns(table("us100_prices").iloc[:, 2::15]),
+        "currencies": _returns(table("exrates")[["USD", "JPY", "SEK", "PLN", "NZD"]]),
         "others": {"oil": oil, "bitcoin": bitcoin},
     }

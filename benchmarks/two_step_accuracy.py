@@ -13,7 +13,7 @@ from benchmarks import measure
 from benchmarks.many_assets import QUIET, SHARED, simulated, stock_returns
 from volzoo.core.fit import fit_of
 
-HELD_OUT, REPLICATES = 250, {8: 60, 50: 15}
+HELD_OUT, REPLICATES = 250, {8: 60, 50: 30}
 FEW_MARGINS = {"draws": 250, "margin_draws": 10}
 SCORED: dict[str, Any] = {
     "dcc, t": (partial(vz.dcc, dist="t"), FEW_MARGINS),
@@ -61,21 +61,23 @@ def _beside_the_joint(y: Any) -> pd.DataFrame:
 def _replicate(assets: int, seed: int) -> list[tuple[str, float, float]]:
     """Return each parameter's bias and the share of its intervals that cover, in percent."""
     truth, y = simulated(assets, 1000, seed)
-    quick: dict[str, Any] = QUIET | {
-        "random_seed": seed,
-        "chains": 1,
-        "margin_draws": 10,
-        "log_likelihood": False,
-    }
-    draws, rows = vz.sample(vz.dcc(y, dist="t"), 200, "two_step", **quick).posterior, []
+    settings: dict[str, Any] = QUIET | {"random_seed": seed, "log_likelihood": False}
+    draws, rows = vz.sample(vz.dcc(y, dist="t"), method="two_step", **settings).posterior, []
     for name in (*SHARED, "beta", "correlation"):
-        x, true = draws[name].values[0], truth[name]
+        x, true = np.concatenate(draws[name].values), truth[name]
         if name == "correlation":
             x, true = (v[..., *np.triu_indices(assets, 1)] for v in (x, true))
         lower, upper = np.quantile(x, [0.05, 0.95], axis=0)
         inside = np.mean((lower <= true) & (true <= upper))
         rows.append((name, 100 * np.mean(x.mean(axis=0) - true) / np.mean(true), 100 * inside))
     return rows
+
+
+def coverage(assets: int, rows: Any) -> None:
+    columns = ["parameter", "bias, %", "90% intervals that cover, %"]
+    table = pd.DataFrame(chain(*rows), columns=columns).groupby("parameter", sort=False)
+    print(f"\n{assets} assets, {REPLICATES[assets]} replicates")
+    print(table.agg(["mean", "sem"]).round(1), flush=True)
 
 
 def main() -> None:
@@ -89,7 +91,4 @@ def main() -> None:
         for title, future in tables.items():
             print(f"\n{title}\n{future.result().round(3).to_string()}", flush=True)
         for assets, rows in replicates.items():
-            columns = ["parameter", "bias, %", "90% intervals that cover, %"]
-            table = pd.DataFrame(chain(*rows), columns=columns).groupby("parameter", sort=False)
-            print(f"\n{assets} assets, {REPLICATES[assets]} replicates")
-            print(table.agg(["mean", "sem"]).round(1), flush=True)
+            coverage(assets, rows)

@@ -85,7 +85,7 @@ def _one_step_forecasts(
     return xr.Dataset(variables | _risk_forecasts(mixture, levels))
 
 
-def _covariances(fit: Fit, series: Arrays, residuals: Residuals | None) -> np.ndarray:
+def predicted_covariances(fit: Fit, series: Arrays, residuals: Residuals | None) -> np.ndarray:
     """Return the one-step predictive covariance matrix of each period after the fitted ones."""
     first = len(fit.specification.series["y"])
     numbers = len(fit) * (len(series["y"]) - first) * series["y"][0].size ** 2
@@ -129,7 +129,7 @@ def scored(
     series, first = Specification(family, data).series, len(fitted["y"])
     residuals = resampled(settings.get("innovations", "model"), fit, fitted)
     to_the_last_start = {name: x[: len(x) - horizon + 1] for name, x in series.items()}
-    weights = chosen(holdings, lambda: _covariances(fit, to_the_last_start, residuals))
+    weights = chosen(holdings, lambda: predicted_covariances(fit, to_the_last_start, residuals))
     if horizon == 1:
         forecasts = _one_step_forecasts(fit, series, settings, weights, levels, residuals)
     else:
