@@ -54,6 +54,7 @@ nav:
       - risk-tests.md
       - portfolios.md
       - many-assets.md
+      - closed-markets.md
       - many-fits.md
       - Write your own model:
           - own-model.md
