@@ -81,7 +81,7 @@ def _by_iterated_ewmas(y: pd.DataFrame, seed: int) -> np.ndarray:
     experts = combination.from_ewmas(
         y / 100, _EXPERTS, min_periods_vola=20, min_periods_cov=3 * y.shape[1]
     )
-    found = experts.solve(window=10, times=y.index[-DAYS - 1 : -1])
+    found = experts.solve(window=10, times=y.index[-DAYS - 1 : -1], solver="SCS")
     return 1e4 * np.array([x.covariance.loc[y.columns, y.columns] for x in found])
 
 

@@ -308,7 +308,8 @@ def warn_of_narrow_intervals(result: Any) -> None:
     attrs = result["posterior"].attrs if isinstance(result, xr.DataTree) else {}
     earlier = "These two steps are an earlier release's, whose intervals are too narrow."
     if CUT in attrs and (cause := attrs.get(NARROW, earlier)):
-        warn(cause, ApproximationWarning, "For intervals, fit the few assets that they concern.")
+        remedy = "For intervals, fit the few assets that they concern, jointly."
+        warn(cause, ApproximationWarning, remedy)
 
 
 def add_group(idata: xr.DataTree, name: str, group: xr.Dataset) -> None:

@@ -284,11 +284,11 @@ def test_factors_cannot_be_maximised():
         vz.fit_ml(case("factors")[1])
 
 
-def simulated(name, days, seed=1):
+def simulated(name, days, priors=None):
     assets, closes, keywords, more = CASES[name]
     truth = plain.design(assets) | more
-    y = vz.simulate(vz.dcc, truth, days, random_seed=seed, **keywords)["y"].values
-    return truth, vz.dcc(closed.spanned(y, share=0.03) if closes else y, **keywords)
+    y = vz.simulate(vz.dcc, truth, days, random_seed=1, **keywords)["y"].values
+    return truth, vz.dcc(closed.spanned(y, share=0.03) if closes else y, priors=priors, **keywords)
 
 
 @pytest.mark.slow
@@ -296,7 +296,10 @@ def simulated(name, days, seed=1):
     ("name", "method"), [("closed, vma", "two_step"), ("closed, vma", "nuts"), ("factors", "auto")]
 )
 def test_the_truth_is_recovered(name, method):
-    truth, model = simulated(name, 1500 if method == "nuts" else 4000)
+    # Under factors a margin alone is not its asset's model, so only the second step is judged.
+    design = plain.design(CASES[name][0])
+    known = {k: design[k] for k in ("mu", "omega", "alpha", "gamma", "beta") if name == "factors"}
+    truth, model = simulated(name, 1500 if method == "nuts" else 4000, known | {"default": "wide"})
     settings = {"tune": 300, "chains": 2} if method == "nuts" else {}
     result = quiet_sample(model, 500, method, log_likelihood=False, cores=1, **settings)
     assert_recovered(result, truth, reach=4, weak=["beta"])

@@ -176,7 +176,7 @@ def test_paixaos_three_asset_design_is_recovered(dist):
     )
     y = vz.simulate(vz.dcc, truth, 1500, dist=dist, random_seed=1)["y"]
     # News this weak leaves β a minor second mode, which chains need time to visit alike.
-    result = quiet_sample(vz.dcc(y, dist=dist), 5000, log_likelihood=False)
+    result = quiet_sample(vz.dcc(y, dist=dist, priors="wide"), 5000, log_likelihood=False)
     assert vz.summary(result)["r_hat"].max() <= 1.01
     for name, draws in result.posterior.items():
         lower, upper = np.quantile(draws, [0.001, 0.999], axis=(0, 1))
@@ -197,7 +197,7 @@ def test_every_verb_works(panel):
     assert (abs(controlled["zv_mean"] - table["mean"]) < 4 * table["mcse"]).all()
     assert vz.influence(dynamic, draws=20).dims == ("time",)
     assert vz.residuals(dynamic).std("time").values == pytest.approx(1, abs=0.2)
-    assert vz.diagnose(dynamic).loc["wti"].shape == (8, 2)
+    assert vz.diagnose(dynamic).loc["wti"].shape == (9, 2)
     assert vz.properties(dynamic)["persistence"].dims == ("chain", "draw", "asset")
     assert vz.plots.volatility(dynamic, asset="wti").lines
     fits = [vz.fit_ml(vz.ccc(panel, "garch"), method) for method in ("auto", "bhhh", "scoring")]

@@ -285,7 +285,7 @@ def test_the_truth_is_recovered(name):
     truth = plain.design(assets) | {k: x for k, x in more.items() if k != "coef"}
     # With gaps, the likelihood of 1,500 days leaves dcc_beta a tail that reaches zero.
     y = vz.simulate(vz.dcc, truth, 3000 if gaps else 1500, random_seed=1, **keywords)["y"].values
-    model = vz.dcc(plain.with_holes(y) if gaps else y, gaps="unseen", **keywords)
+    model = vz.dcc(plain.with_holes(y) if gaps else y, gaps="unseen", priors="wide", **keywords)
     result = quiet_sample(model, 500, tune=300, log_likelihood=False)
     assert_recovered(result, truth, reach=4, weak=["beta", "margin_nu"])
 

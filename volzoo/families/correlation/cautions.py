@@ -11,6 +11,10 @@ ROUGH_COEFFICIENTS = (
     "The posterior of the correlation's coefficients is far from normal, and their draws are "
     "rough. The data may show no dynamics: try ccc."
 )
+WITH_FACTORS = (
+    "With factors, each margin is fitted as if it gave its asset's whole variance. The parameters "
+    "serve forecasts, but their intervals need not hold the true values."
+)
 # The target's error is that of a full panel, so it is too small for a pair with fewer of the days.
 _LEAST_OVERLAP = 0.8
 _TWINS = 0.99
@@ -63,15 +67,13 @@ def of_the_margins(unsettled: list[Any], rough: list[Any]) -> list[str]:
     return found
 
 
-def of_the_intervals(seen: np.ndarray, is_too_noisy: bool, is_biased: bool) -> str:
+def of_the_intervals(seen: np.ndarray, is_too_noisy: bool) -> str:
     """Say why the draws of the second step spread too little, if they do."""
     days, assets = seen.shape
     if is_too_noisy:
         cause = f"{days} days say too little about the long-run matrix of {assets} assets"
     elif (overlap := _shared_days(seen).min() / days) < _LEAST_OVERLAP:
         cause = f"some assets share only {overlap:.0%} of the days"
-    elif is_biased:
-        cause = "with factors they leave out the bias that the target gives dcc_alpha and dcc_beta"
     else:
         return ""
     return (

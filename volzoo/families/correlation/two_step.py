@@ -16,7 +16,7 @@ from volzoo.base.messages import Remedy, Setting
 from volzoo.core.family import Arrays
 from volzoo.core.fit import CUT, FILTERED_DRAWS, NARROW
 from volzoo.core.specification import Specification
-from volzoo.families.correlation import bias, cautions, second_step
+from volzoo.families.correlation import cautions, second_step
 from volzoo.families.correlation.conditional import shared_space
 from volzoo.families.correlation.coupling import MarginPosterior, coupled, day_weights
 from volzoo.families.correlation.innovations import SkewedVector
@@ -231,14 +231,11 @@ class TwoStep(Method):
             doubts.append(cautions.ROUGH_COEFFICIENTS)
         seen = news_days(family, self.specification.series["y"])
         inflation = second_step.inflation_of(family, shared, len(seen))
-        is_biased = bool(family.factors and family.dynamic and bias.panels_needed(*seen.shape))
-        narrow = cautions.of_the_intervals(
-            seen, inflation > largest_inflation(*seen.shape), is_biased
-        )
+        narrow = cautions.of_the_intervals(seen, inflation > largest_inflation(*seen.shape))
         is_estimated = "correlation" not in family.space.fixed
         attrs = {
             CUT: json.dumps(doubts),
-            NARROW: narrow if is_estimated else "",
+            NARROW: cautions.WITH_FACTORS if family.factors else narrow * is_estimated,
             "margin_draws": steps.sizes["draw"],
         }
         if not family.unrolled:
