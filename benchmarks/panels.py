@@ -146,7 +146,8 @@ def _one_year(y: pd.DataFrame, keywords: dict[str, Any], seed: int) -> xr.DataTr
 
 def walk_forward(**running: Any) -> pd.DataFrame:
     """Return the ten-day returns' realised over predicted standard deviation, with its error."""
-    y, columns = vz.log_returns(real_returns.table("world8"), gaps="missing"), {}
+    y = vz.log_returns(real_returns.table("world8"), gaps="missing")
+    columns: dict[str, pd.Series] = {}
     for name, keywords in {"dcc": {}, "dcc, vma=1": {"vma": 1}}.items():
         tasks = {
             (name, first): Task(_one_year, (y[first : first + _HISTORY + REFIT_EVERY], keywords))

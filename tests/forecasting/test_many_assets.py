@@ -125,3 +125,102 @@ def test_a_joint_fit_of_nine_assets_mentions_two_steps_before_it_starts():
         warnings.catch_warnings(action="error", category=UserWarning),
     ):
         vz.sample(model)
+
+
+FIXED = {name: np.broadcast_to(x, np.shape(x) or 3) for name, x in CONSTANT.items()}
+NEXT_MEAN, NEXT_COVARIANCE = (
+    x[-1] for x in closed.predictions(np.vstack([Y, WEIGHTS]), CONSTANT["mu"], DAILY)
+)
+NEXT_SPANS = np.array([len(closed.span(Y, len(Y), i)) for i in range(3)])
+
+
+@pytest.mark.parametrize("horizon", [1, 3])
+def test_what_a_closed_market_has_yet_to_show_is_no_drift(horizon):
+    paths = vz.forecast(at(vz.ccc(Y), FIXED), horizon, paths=4000, drift=False, random_seed=1)
+    mean = NEXT_MEAN - NEXT_SPANS * CONSTANT["mu"]
+    sd = np.sqrt((NEXT_COVARIANCE + (horizon - 1) * DAILY).diagonal())
+    risk = vz.value_at_risk(paths, cumulative=True)[-1]
+    assert (abs(mean) > 8 * risk["mcse"]).any()
+    assert (abs(risk + stats.norm.ppf(0.01, mean, sd)) < 4 * risk["mcse"] + 1e-8).all()
+    settings = QUIET | {"horizon": horizon, "weights": WEIGHTS, "drift": False}
+    tested = vz.backtest(vz.ccc(Y, priors=CONSTANT), 30, **settings).forecasts.isel(model=0)
+    means, starts = (
+        closed.predictions(Y, CONSTANT["mu"], DAILY)[0],
+        range(131 - horizon, 161 - horizon),
+    )
+    spans = np.array([[len(closed.span(Y, t, i)) for i in range(3)] for t in starts])
+    shown = np.array([~np.isnan(Y[t : t + horizon]).all(axis=0) for t in starts])
+    np.testing.assert_allclose(
+        tested["mean"], (shown * (means[starts] - spans * CONSTANT["mu"])) @ WEIGHTS, atol=1e-9
+    )
+
+
+def test_an_optimiser_is_told_that_it_cannot_earn_what_is_pending():
+    with pytest.warns(vz.DataWarning, match="cannot earn it"):
+        vz.optimal_portfolio(at(vz.ccc(Y), FIXED))
+
+
+def test_resampled_days_leave_the_carry_to_the_model():
+    y = closed.spanned(
+        np.random.default_rng(0).multivariate_normal(CONSTANT["mu"], DAILY, 400), share=0.02
+    )
+    fit = at(vz.ccc(y), FIXED)
+    model, drawn = (
+        vz.forecast(fit, 1, paths=20_000, innovations=x, random_seed=1)
+        for x in ("model", "bootstrap")
+    )
+    is_whole = ~np.isnan(y).any(axis=1)
+    days = y[is_whole & np.append(True, is_whole[:-1])]
+    expected = model["covariance"].values[0, 0, 0] - DAILY + np.cov(days.T, ddof=0)
+    np.testing.assert_allclose(drawn["next_covariance"], expected, atol=1e-9)
+    np.testing.assert_allclose(
+        np.cov(drawn["y"].values[0, :, 0].T), expected, atol=0.04 * expected.max()
+    )
+
+
+def test_historical_simulation_scales_a_holding_by_the_days_that_its_outcome_spans():
+    y = WHOLE.copy()
+    y[150:154, 0] = y[100, 1] = np.nan
+    tested = vz.backtest(vz.historical(y, 99), 10, horizon=3, weights=[1, 0, 0], **QUIET).forecasts
+    for last, days in ((150, 2), (154, 5), (156, 7), (157, 3)):
+        worst = np.sort(y[last - 101 : last - 2, 0])[:2]
+        ratio = tested["value_at_risk"].sel(time=last).item() / np.sqrt(days)
+        assert -worst[1] < ratio <= -worst[0] + 1e-9
+
+
+@pytest.mark.parametrize("as_a_rule", [False, True])
+def test_a_closed_holding_cannot_be_sold(as_a_rule):
+    y = pd.DataFrame(WHOLE, pd.bdate_range("2020", periods=160))
+    y.iloc[152:155, 0] = np.nan
+    table = pd.DataFrame([[1.0, 0, 1], [0, 0, 1]], y.index[[0, 154]]).reindex(y.index).ffill()
+    weights = (
+        (lambda covariance: [float(covariance[0][0] < 1.2 * DAILY[0, 0]), 0, 1])
+        if as_a_rule
+        else table
+    )
+    tested = vz.backtest(vz.ccc(y, priors=CONSTANT), 10, weights=weights, **QUIET).forecasts
+    assert tested["y"].values.ravel()[5] == pytest.approx(y.iloc[155, 0] + y.iloc[155, 2])
+
+
+def test_a_holiday_at_the_start_of_a_horizon_is_no_runaway():
+    model = vz.ccc(Y[:-3], gaps="unseen", priors=CONSTANT)
+    tested = vz.backtest(model, 40, horizon=4, weights=[1, 0, 0], paths=2000, **QUIET)
+    assert np.isnan(Y[-40:-6, 0]).any()
+    assert tested.forecasts["value_at_risk"].notnull().all()
+
+
+def test_every_column_that_stands_still_is_named():
+    y = WHOLE.copy()
+    y[50, 1] = y[130:135, 0] = y[130:, 2] = np.nan
+    with pytest.warns(vz.DataWarning) as caught:
+        vz.forecast(at(vz.ccc(y[:120]), FIXED), new_data=y)
+    texts = " ".join(str(x.message) for x in caught)
+    assert all(x in texts for x in ("column 0 for 5", "column 2 for 30", "30 periods early"))
+
+
+def test_a_report_says_that_a_holding_is_closed():
+    report = vz.risk_report(
+        at(vz.ccc(Y), FIXED, draws=2), weights=[0, 1, 0], periods=0, progressbar=False
+    )
+    assert "no last price for 1" in report._repr_html_()
+    assert "Volatility is now" not in report._repr_html_()

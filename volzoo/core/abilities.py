@@ -89,6 +89,15 @@ class SeveralAssets(JointDensity):
         """Return each asset's P(Y ≤ yₜ | past), if there is a quicker way than by `predictive`."""
         return None
 
+    def pending(
+        self, draws: Arrays, series: Arrays, fitted: Arrays, first: int
+    ) -> np.ndarray | None:
+        """Return the part of each mean, from period `first` on, that other markets have shown already.
+
+        A market that was closed, or closes early, has yet to catch up with it. It is no drift.
+        """
+        return None
+
 
 class SampledPredictions(JointDensity):
     """One-step distributions of which `predictive` may give only the moments."""
@@ -146,7 +155,14 @@ class WholeDays(SeveralAssets):
         """Return paths without matrices, on which (y - mean) / √variance equals the `shocks`.
 
         Those are by path, period and asset. Each state has as many of the paths, side by side.
+        What closed markets carry is drawn apart, and added.
         """
+
+    @abstractmethod
+    def day_and_carry(
+        self, draws: Arrays, series: Arrays, fitted: Arrays, first: int
+    ) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray | None]]:
+        """Yield for each draw the means, the days' own sds, and any covariances that are carried."""
 
 
 class Spillovers(SeveralAssets):

@@ -69,21 +69,27 @@ def _still_runs(values: np.ndarray) -> np.ndarray:
     return still.groupby((~still).cumsum()).cumsum().to_numpy()
 
 
-def frozen_doubt(fitted: np.ndarray, new: pd.DataFrame) -> str | None:
-    """Say so if later values stand still for well longer than the fitted ones ever did."""
-    for column, (name, values) in zip(fitted.T, new.items(), strict=True):
-        # An asset may have been listed long after the others.
-        listed = column[np.isfinite(column).argmax() :]
-        runs, longest = _still_runs(values.to_numpy()), _still_runs(listed).max()
-        where = f" in the column {name!r}" if new.shape[1] > 1 else ""
-        if runs.max() > longest + min(longest + 1, _FURTHER_STILL):
-            end = row_label(new.index, int(runs.argmax()))
-            return f"is zero, unchanged or missing{where} for {runs.max()} periods, up to {end}"
-        repeats = (np.diff(values, prepend=column[-1]) == 0) & (values != 0).to_numpy()
-        # Rounded values repeat by chance, and the fitted ones then show it.
-        if repeats.any() and len(listed) >= _LONG_RUN and pd.Index(_informative(listed)).is_unique:
-            return f"repeats the value before it{where} at {row_label(new.index, int(repeats.argmax()))}"
+def _frozen_doubt(column: np.ndarray, values: pd.Series, where: str) -> str | None:
+    # An asset may have been listed long after the others.
+    listed = column[np.isfinite(column).argmax() :]
+    runs, longest = _still_runs(values.to_numpy()), _still_runs(listed).max()
+    if runs.max() > longest + min(longest + 1, _FURTHER_STILL):
+        end = row_label(values.index, int(runs.argmax()))
+        return f"is zero, unchanged or missing{where} for {runs.max()} periods, up to {end}"
+    repeats = (np.diff(values, prepend=column[-1]) == 0) & (values != 0).to_numpy()
+    # Rounded values repeat by chance, and the fitted ones then show it.
+    if repeats.any() and len(listed) >= _LONG_RUN and pd.Index(_informative(listed)).is_unique:
+        return f"repeats the value before it{where} at {row_label(values.index, int(repeats.argmax()))}"
     return None
+
+
+def frozen_doubts(fitted: np.ndarray, new: pd.DataFrame) -> list[str]:
+    """Say of each column whether it stands still for well longer than the fitted values ever did."""
+    doubts = (
+        _frozen_doubt(column, values, f" in the column {name!r}" if new.shape[1] > 1 else "")
+        for column, (name, values) in zip(fitted.T, new.items(), strict=True)
+    )
+    return [doubt for doubt in doubts if doubt]
 
 
 def _informative(values: np.ndarray) -> np.ndarray:

@@ -308,7 +308,7 @@ def warn_of_narrow_intervals(result: Any) -> None:
     attrs = result["posterior"].attrs if isinstance(result, xr.DataTree) else {}
     earlier = "These two steps are an earlier release's, whose intervals are too narrow."
     if CUT in attrs and (cause := attrs.get(NARROW, earlier)):
-        remedy = "For intervals, fit the few assets that they concern, jointly."
+        remedy = "For intervals, fit the few assets that they concern jointly, without factors."
         warn(cause, ApproximationWarning, remedy)
 
 

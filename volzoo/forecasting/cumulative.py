@@ -13,7 +13,7 @@ from volzoo.core.fit import Fit
 from volzoo.core.future import Future
 from volzoo.core.graphs import shape_values
 from volzoo.core.specification import Specification
-from volzoo.forecasting.drift import warn_if_unsettled
+from volzoo.forecasting.drift import pending_returns, warn_if_unsettled
 from volzoo.forecasting.forecast import has_infinite_variance
 from volzoo.forecasting.path_samples import Sample, path_sampler
 from volzoo.forecasting.resampling import Residuals
@@ -78,7 +78,9 @@ def _moments(sample: Sample, sums: np.ndarray, means: np.ndarray) -> dict[str, A
         # The shocks' sum has a known variance, and the paths miss it much as they miss that of y.
         if (drawn := _variance(sums - means, chances)) > 0:
             variance *= conditional.sum() / drawn
-    return {"variance": variance, "expected_variance_sum": each.sum(), "next_variance": each[0]}
+    # A period in which every holding is closed has no variance to judge the filter by.
+    nearest = each[(each != 0).argmax()]
+    return {"variance": variance, "expected_variance_sum": each.sum(), "next_variance": nearest}
 
 
 def _log_score(
@@ -142,12 +144,13 @@ def cumulative_forecasts(
 ) -> xr.Dataset:
     """Forecast each sum of `horizon` returns that lies wholly after the fitted periods.
 
-    `next_variance` is that of the first period alone.
+    `next_variance` is that of the first period alone in which a holding trades.
     """
     family, horizon = fit.family, settings["horizon"]
     series, first = Specification(family, data).series, len(fit.specification.series["y"])
     outcomes = held_over(series["y"][first:], weights, horizon).sum(axis=1)
     weights = exposures(series["y"], weights, horizon, first, family.data_rules.spans_gaps)
+    pending = np.empty(0) if settings.get("drift", True) else pending_returns(fit, series, first)
     sampler = path_sampler(fit, len(outcomes), horizon, settings["paths"], residuals, rng)
     shape, ones, rows = shape_values(family, sampler.fit.draws, 1), np.ones(horizon), []
     for origin, (outcome, own) in enumerate(zip(outcomes, weights, strict=True), first):
@@ -161,7 +164,8 @@ def cumulative_forecasts(
             row |= _moments(sample, sums, means)
             if not settings.get("drift", True):
                 warn_if_unsettled(sample.error(means), sums)
-                sums, row["mean"] = sums - row["mean"], 0.0
+                kept = pending[origin - first] @ own[0]
+                sums, row["mean"] = sums - row["mean"] + kept, kept
             if residuals is None:
                 short = own.shape[1] == 1 and own[0, 0] < 0
                 row |= _log_score(sample, outcome - sums, family.innovations, shape, short)

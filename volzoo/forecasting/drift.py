@@ -7,11 +7,15 @@ import numpy as np
 from volzoo.base.errors import ApproximationWarning, DataWarning, InputError, flag, warn
 from volzoo.base.messages import Remedy, Setting
 from volzoo.base.quantity import Quantity
+from volzoo.core.abilities import SeveralAssets, has, require
+from volzoo.core.family import Arrays
+from volzoo.core.fit import Fit
 
 # In a calm market the drift of ten days reaches this share too, but is small in itself.
 _LARGE_SHARE, _SHORT_HORIZON = 0.1, 10
 # The drift's error may be this share of the returns' interquartile range.
 _TOLERATED_ERROR = 0.05
+_DRAWS = 40
 
 
 def check_drift(drift: bool, quantity: Quantity) -> bool:
@@ -20,6 +24,19 @@ def check_drift(drift: bool, quantity: Quantity) -> bool:
             f"drift=False is for returns, and this is a model of a {quantity}.", "Leave it out."
         )
     return drift
+
+
+def pending_returns(fit: Fit, series: Arrays, first: int) -> np.ndarray:
+    """Return, by period from `first` on and by asset, the expected returns that are no drift."""
+    some, parts = fit.thinned(_DRAWS), []
+    for draws in some.batches() if has(fit.family, SeveralAssets) else ():
+        part = require(fit.family, SeveralAssets).pending(
+            draws, series, fit.specification.series, first
+        )
+        if part is None:
+            break
+        parts.append(part.sum(axis=0))
+    return sum(parts, np.zeros((len(series["y"]) - first, series["y"][0].size))) / len(some)
 
 
 def finite_mean(values: np.ndarray) -> np.ndarray:
@@ -40,12 +57,16 @@ def warn_if_unsettled(error: Any, sums: np.ndarray) -> None:
         )
 
 
-def without_drift(y: np.ndarray, mean: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Shift returns and their conditional means, by path and horizon, to an expectation of zero."""
+def without_drift(y: np.ndarray, mean: np.ndarray, pending: Any) -> tuple[np.ndarray, np.ndarray]:
+    """Shift returns and their conditional means, by path and horizon, to an expectation of zero.
+
+    The first horizon keeps what is `pending`.
+    """
     drift = finite_mean(mean)
     with np.errstate(all="ignore"):
         error = np.sqrt(finite_mean((mean - drift).sum(axis=1) ** 2) / len(mean))
         warn_if_unsettled(error, y.sum(axis=1))
+    drift[0] -= pending
     return y - drift, mean - drift
 
 

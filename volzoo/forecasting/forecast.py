@@ -20,7 +20,7 @@ from volzoo.core.family import (
 )
 from volzoo.core.fit import Fit, fit_of
 from volzoo.core.graphs import without_priors
-from volzoo.forecasting.drift import check_drift
+from volzoo.forecasting.drift import check_drift, pending_returns
 from volzoo.forecasting.measures import expected_measure
 from volzoo.forecasting.mixture import Mixture
 from volzoo.forecasting.new_data import continuation
@@ -175,7 +175,8 @@ def forecast(
         `dcc` and `ccc`, "bootstrap" draws whole days, so the assets keep those days' dependence.
     drift : bool
         With False, each period's expected return E[yₙ₊ₖ | y] is taken off all the paths' `y` and
-        `mean`. The variances and the spread of the paths stay as they are.
+        `mean`. The variances and the spread of the paths stay as they are, and so does what a
+        closed or an earlier market has yet to catch up with.
     given : dict, optional
         Use only the draws with these values, such as ``{"order": 11, "delay": 3}``. By default the
         forecast averages over orders and delays.
@@ -220,7 +221,10 @@ def forecast(
     chains = len(fit.sample_coords["chain"])
     residuals = resampled(innovations, source, series)
     simulator, origins, kept = _simulator(source, chains, len(fit) // chains, series, later, rng)
-    simulator = replace(simulator, resampled=residuals, drift=drift)
+    one_period_on, first_period = joined(series, later, 1), len(series["y"])
+    pending = pending_returns(source, one_period_on, first_period)
+    kept_news = pending[0] if pending.any() else None
+    simulator = replace(simulator, resampled=residuals, drift=drift, pending=kept_news)
     simulated = simulator.paths(rng)
     if simulator.fan > 1 and len(kept) < len(simulated["y"]):
         simulated = {name: x[kept] for name, x in simulated.items()}
@@ -256,8 +260,8 @@ def forecast(
             DataWarning,
             "Fit the model again, with those observations.",
         )
-    mixture = Mixture.under_residuals(source, joined(series, later, 1), len(series["y"]), residuals)
-    mixture = mixture if drift else mixture.without_drift()
+    mixture = Mixture.under_residuals(source, one_period_on, first_period, residuals)
+    mixture = mixture if drift else mixture.without_drift(pending)
     if family.loglik_error(source.select(np.zeros(2, int)).draws, series):
         mixture = mixture.as_simulated()
     if specification.quantity.is_measure:

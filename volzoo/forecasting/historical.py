@@ -13,7 +13,7 @@ from volzoo.base.quantity import Quantity, looks_like_a_level
 from volzoo.base.subject import Subject
 from volzoo.core.data import FEWEST_OBSERVATIONS, multivariate, univariate
 from volzoo.forecasting.plan import Plan
-from volzoo.forecasting.weights import Holdings, chosen, exposures, held, held_over, is_fixed
+from volzoo.forecasting.weights import Holdings, chosen, days_covered, held_over, is_fixed
 from volzoo.inference.tasks import Task
 
 
@@ -58,13 +58,15 @@ def _forecasts(
     def covariances() -> np.ndarray:
         return np.array([np.atleast_2d(np.cov(x[~np.isnan(x).any(axis=1)].T)) for x in windows])
 
-    weights = chosen(holdings, covariances)
+    weights = chosen(holdings, covariances, y[: len(y) - horizon + 1])
     outcomes = held_over(y[window:], weights, horizon).sum(axis=1)
-    weights, rows = exposures(y, weights, horizon, window).mean(axis=1), []
-    for past, own, outcome in zip(windows, weights, outcomes, strict=True):
-        returns = held(past, own)
+    weights, rows = np.broadcast_to(weights, (len(windows), y.shape[1])), []
+    scaled = weights * np.sqrt(days_covered(y, horizon, window))
+    scaled = np.where(scaled.any(axis=1, keepdims=True), scaled, np.sqrt(horizon) * weights)
+    for past, own, outcome in zip(windows, scaled, outcomes, strict=True):
+        returns = held_over(past, own, 1)[:, 0]
         returns = np.sort(returns[~np.isnan(returns)])
-        scenarios = np.sqrt(horizon) * (returns if drift else returns - returns.mean())
+        scenarios = returns if drift else returns - returns.mean()
         rows.append(_figures(scenarios, outcome, levels))
     columns = {name: np.array([row[name] for row in rows]).T for name in rows[0]}
     columns["log_score"] = np.full(len(rows), np.nan)

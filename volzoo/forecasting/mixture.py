@@ -8,7 +8,7 @@ import numpy as np
 from scipy import special
 from scipy.optimize import elementwise
 
-from volzoo.core.abilities import OwnPredictions, SampledPredictions, has
+from volzoo.core.abilities import OwnPredictions, SampledPredictions, WholeDays, has, require
 from volzoo.core.audit import findings
 from volzoo.core.family import (
     Arrays,
@@ -173,20 +173,24 @@ class Mixture:
     ) -> Self:
         """Return the same where whole days are resampled. For all assets it has only the moments."""
         fit, fitted, parts = fit.thinned(_DRAWS_FOR_DAYS), fit.specification.series, []
+        family, days_covariance = require(fit.family, WholeDays), np.cov(days.values.T, ddof=0)
         for draws in fit.batches():
-            paths = fit.family.paths(draws, series, ["mean", "variance"], fitted)
-            mean, sd = (x[:, first:].swapaxes(0, 1) for x in paths.values())
-            sd = np.sqrt(sd)
-            if holdings is None:
-                spread = np.cov(days.values.T, ddof=0) * sd[..., None] * sd[..., None, :]
-                weight = np.full(mean.shape[:2], 1 / len(fit))
-                components = Predictive(weight, mean + sd * days.values.mean(axis=0), spread)
-            else:
-                held = np.atleast_2d(holdings)[:, None]
-                points = (mean * held).sum(axis=2, keepdims=True) + (sd * held) @ days.values.T
-                share, points = 1 / (len(fit) * len(days.values)), points.reshape(len(points), -1)
-                components = Predictive.of_one_series(share, points, np.zeros(()))
-            parts.append(Part(Normal(), {}, components))
+            for mean, sd, carried in family.day_and_carry(draws, series, fitted, first):
+                if holdings is None:
+                    spread = days_covariance * sd[:, None] * sd[..., None]
+                    spread += 0.0 if carried is None else carried
+                    mean = mean + sd * days.values.mean(axis=0)
+                    weight = np.full((len(mean), 1), 1 / len(fit))
+                    components = Predictive(weight, mean[:, None], spread[:, None])
+                else:
+                    held = np.broadcast_to(holdings, mean.shape)
+                    points = (mean * held).sum(axis=1, keepdims=True) + (sd * held) @ days.values.T
+                    variance = (
+                        0.0 if carried is None else np.einsum("ti,tij,tj->t", held, carried, held)
+                    )
+                    share, scale = 1 / (len(fit) * len(days.values)), np.sqrt(np.abs(variance))
+                    components = Predictive.of_one_series(share, points, scale[..., None])
+                parts.append(Part(Normal(), {}, components))
         return cls(tuple(parts), holdings is not None)
 
     @classmethod
@@ -218,9 +222,9 @@ class Mixture:
             parts += [replace(x, mirrored=x.mirrored != short) for x in side.parts]
         return replace(self, parts=tuple(parts))
 
-    def without_drift(self) -> Self:
-        """Return the distribution shifted to a mean of zero."""
-        mean = self.moments()[0][:, None]
+    def without_drift(self, pending: np.ndarray) -> Self:
+        """Return the distribution shifted so that its mean is only what is `pending`."""
+        mean = (self.moments()[0] - pending)[:, None]
         return self._changed(lambda x: x._replace(location=x.location - mean))
 
     def selected(self, placement: np.ndarray) -> Self:

@@ -7,21 +7,24 @@ import numpy as np
 import pandas as pd
 
 from volzoo.base.calendar import coming_dates
-from volzoo.base.errors import DataWarning, InputError, warn
+from volzoo.base.errors import DataWarning, InputError, listed, warn
 from volzoo.base.labels import as_frame, as_pandas, label_order
 from volzoo.base.later_periods import extra_rows, gaps_in_words, rows_after_a_gap
-from volzoo.base.messages import in_python
+from volzoo.base.messages import Remedy, Setting, in_python, message_of
 from volzoo.base.subject import Subject
 from volzoo.base.time_labels import check_index, comparable, is_default, like_time, time_label
-from volzoo.core.agreement import frozen_doubt, unit_doubt
+from volzoo.core.agreement import frozen_doubts, unit_doubt
 from volzoo.core.data import as_table
 from volzoo.core.family import (
     Arrays,
     joined,
 )
 from volzoo.core.future import Future
+from volzoo.core.gaps import days_closed
 from volzoo.core.specification import Specification
 from volzoo.forecasting.refreshed import check_earlier_rows, rows_by_value
+
+_LONGEST_CLOSURE, _MOST_NAMED = 20, 5
 
 
 def _in_model_order(specification: Specification, new_data: Any) -> pd.DataFrame:
@@ -112,7 +115,13 @@ def later_observations(
     if overlaps := not is_later.all():
         check_earlier_rows(fitted, table[~is_later], bool(is_later.any()))
     allows_missing = specification.family.data_rules.allows_missing
-    new = as_table("new_data", table[is_later], allow_missing=allows_missing)
+    try:
+        new = as_table("new_data", table[is_later], allow_missing=allows_missing)
+    except InputError as error:
+        if allows_missing or table.shape[1] == 1 or table[is_later].notna().all(axis=None):
+            raise
+        remedy = "Or, if a market was closed, fit again with that row, as dcc and ccc allow."
+        raise InputError(message_of(error), remedy) from None
     if not len(new):
         return new, None
     stated = Subject.of_series(as_pandas("new_data", new_data), new.to_numpy())
@@ -120,6 +129,21 @@ def later_observations(
     if labelled:
         _check_calendar(time, new.index, overlaps)
     return new, new.index if labelled else _counted_on(time, len(new))
+
+
+def _warn_of_long_closures(specification: Specification, y: np.ndarray) -> None:
+    if not specification.family.data_rules.spans_gaps:
+        return
+    lengths = days_closed(~np.isnan(y))
+    if (is_long := lengths > _LONGEST_CLOSURE).any():
+        warn(
+            f"The returns of {listed(specification.coords['asset'][is_long][:10])} end up to "
+            f"{lengths.max()} periods early. The market is taken as closed since, so the next "
+            "return spans them all.",
+            DataWarning,
+            "Check that the data are up to date, and drop an asset that no longer trades.",
+            Remedy("If each return is of one period, fit with ", Setting("gaps", "unseen"), "."),
+        )
 
 
 def _as_observed(specification: Specification, new: pd.DataFrame) -> np.ndarray:
@@ -136,7 +160,7 @@ def _as_observed(specification: Specification, new: pd.DataFrame) -> np.ndarray:
             f"Give it in the fit's own unit{own}.",
             "If the values are real, the forecast is right.",
         )
-    if len(new) and (doubt := frozen_doubt(fitted, new)):
+    for doubt in frozen_doubts(fitted, new)[:_MOST_NAMED] if len(new) else []:
         warn(f"new_data {doubt}.", DataWarning, "Check that its source is still being updated.")
     return observed.reshape(len(new), *y.shape[1:])
 
@@ -165,6 +189,7 @@ def continuation(
     coming.check_all_used()
     later["y"][: len(new)] = _as_observed(specification, new)
     known = joined(series, later, len(new)) if len(new) else series
+    _warn_of_long_closures(specification, known["y"])
     return (
         known,
         {name: x[len(new) :] for name, x in later.items()},

@@ -1,6 +1,7 @@
 """One fit's forecasts of the periods that follow its data."""
 
 from collections.abc import Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,7 @@ from volzoo.core.family import Arrays
 from volzoo.core.fit import Fit
 from volzoo.core.specification import Specification
 from volzoo.forecasting.cumulative import cumulative_forecasts
+from volzoo.forecasting.drift import pending_returns
 from volzoo.forecasting.measures import predicted_measure, smeared_measure
 from volzoo.forecasting.mixture import Mixture
 from volzoo.forecasting.plausibility import first_implausible, is_constant
@@ -66,7 +68,9 @@ def _one_step_forecasts(
     if np.isnan(series["y"][first:]).any():
         weights = exposures(series["y"], weights, 1, first)[:, 0]
     mixture = Mixture.under_residuals(fit, series, first, residuals, weights)
-    mixture = mixture if settings.get("drift", True) else mixture.without_drift()
+    if not settings.get("drift", True):
+        pending = (pending_returns(fit, series, first) * weights).sum(axis=1, keepdims=True)
+        mixture = mixture.without_drift(pending)
     if fit.family.loglik_error(fit.select(np.zeros(2, int)).draws, fitted):
         mixture = mixture.as_simulated()
     y, (mean, variance) = held(series["y"][first:], weights), mixture.moments()
@@ -129,7 +133,8 @@ def scored(
     series, first = Specification(family, data).series, len(fitted["y"])
     residuals = resampled(settings.get("innovations", "model"), fit, fitted)
     to_the_last_start = {name: x[: len(x) - horizon + 1] for name, x in series.items()}
-    weights = chosen(holdings, lambda: predicted_covariances(fit, to_the_last_start, residuals))
+    covariances = partial(predicted_covariances, fit, to_the_last_start, residuals)
+    weights = chosen(holdings, covariances, to_the_last_start["y"])
     if horizon == 1:
         forecasts = _one_step_forecasts(fit, series, settings, weights, levels, residuals)
     else:

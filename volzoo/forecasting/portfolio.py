@@ -10,7 +10,7 @@ import pymc as pm
 import xarray as xr
 from scipy import optimize
 
-from volzoo.base.errors import InputError, flag, number_between
+from volzoo.base.errors import DataWarning, InputError, flag, number_between, warn
 from volzoo.base.labels import as_pandas, by_asset, in_order
 from volzoo.base.subject import Subject
 from volzoo.base.time_labels import is_default
@@ -22,7 +22,7 @@ from volzoo.core.family import (
 from volzoo.core.fit import HasFit
 from volzoo.forecasting.forecast import forecast
 from volzoo.forecasting.mixture import Mixture, Part
-from volzoo.forecasting.record import record_of
+from volzoo.forecasting.record import Record, record_of
 from volzoo.forecasting.risk import check_level, tail_figures, warn_if_independent
 from volzoo.innovations import Normal
 
@@ -37,6 +37,7 @@ class _Outlook:
     placement: np.ndarray
     # The forecast's first horizon, where the mixture gives only the moments.
     paths: xr.Dataset | None = None
+    record: Record | None = None
 
     def moments(self) -> tuple[np.ndarray, np.ndarray]:
         (mean,), (covariance,) = self.mixture.moments()
@@ -103,7 +104,17 @@ def _outlook(mean: Any, covariance: Any, model: pm.Model | None) -> _Outlook:
         warn_if_approximate(simulator.family, "covariance", "a portfolio's volatility")
         warn_if_independent(simulator.family, np.ones(len(assets)))
     simulated = None if record.mixture.whole else paths.sel(horizon=[1])
-    return _Outlook(assets, record.mixture, record.holdings(np.eye(len(assets))), simulated)
+    return _Outlook(assets, record.mixture, record.holdings(np.eye(len(assets))), simulated, record)
+
+
+def _warn_of_pending_returns(record: Record | None) -> None:
+    if record and any(x.pending is not None for x in record.simulators):
+        warn(
+            "Part of the next period's expected returns is news that closed or earlier markets have "
+            "yet to catch up with. A trade made now cannot earn it.",
+            DataWarning,
+            "For a portfolio to trade, pass your own expected returns, with the covariance.",
+        )
 
 
 def _limits(bounds: Any, short_sales: bool, assets: pd.Index) -> optimize.Bounds:
@@ -187,6 +198,7 @@ def optimal_portfolio(
         number_between("risk_aversion", risk_aversion, 0, np.inf),
         _outlook(mean, covariance, model),
     )
+    _warn_of_pending_returns(outlook.record)
     means, matrix = outlook.moments()
     weights = _maximise(means, aversion * matrix, _limits(bounds, short_sales, outlook.assets))
     result = pd.Series(weights, outlook.assets, name="weight")

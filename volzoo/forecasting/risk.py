@@ -99,7 +99,8 @@ def _from_record(
     if cumulative and steps:
         for simulator, own in zip(record.simulators, steps, strict=True):
             means = finite_mean(own.mean.reshape(-1, *own.mean.shape[2:]))
-            figures[..., 2] += simulator.share * means.cumsum(axis=0)[rows]
+            pending = simulator.pending_in(holdings @ simulator.placement)
+            figures[..., 2] += simulator.share * (means.cumsum(axis=0)[rows] - pending)
     for i, j in np.ndindex(figures.shape[:2]):
         if simulated[i]:
             short = holdings.shape[1] == 1 and holdings[j, 0] < 0

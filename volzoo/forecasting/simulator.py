@@ -62,7 +62,7 @@ class Simulator:
     With `random_starts`, the states were themselves drawn, as latent variances are. The rows of
     `placement` pick the forecast's assets from the model's. Each start stands for `fan` of its paths.
     `resampled` innovations take the place of the family's. Without `drift`, the paths are shifted
-    to an expected return of zero.
+    to an expected return of zero, but for any `pending` returns of the first period.
     """
 
     family: Family
@@ -76,6 +76,7 @@ class Simulator:
     fan: int = 1
     resampled: Residuals | None = None
     drift: bool = True
+    pending: np.ndarray | None = None
 
     def __len__(self) -> int:
         return len(next(iter(self.states.values())))
@@ -142,7 +143,8 @@ class Simulator:
                     paths[name] = np.empty((len(self) * self.fan, *x.shape[1:]), x.dtype)
                 paths[name][rows] = x
         if not self.drift:
-            paths["y"], paths["mean"] = without_drift(paths["y"], paths["mean"])
+            pending = 0.0 if self.pending is None else self.pending
+            paths["y"], paths["mean"] = without_drift(paths["y"], paths["mean"], pending)
         return paths
 
     def steps(self, holdings: np.ndarray, copies: int | None = None) -> Steps:
@@ -161,8 +163,12 @@ class Simulator:
             batches = self._batches(copies, rng, self.is_lean)
             parts = [self.of_portfolios(paths, holdings) for paths in batches]
             y, mean, sd = (np.concatenate(x) for x in zip(*parts, strict=True))
-        y, mean = (y, mean) if self.drift else without_drift(y, mean)
+        y, mean = (y, mean) if self.drift else without_drift(y, mean, self.pending_in(holdings))
         return Steps(*(x.reshape(len(self), -1, *x.shape[1:]) for x in (y, mean, sd)))
+
+    def pending_in(self, holdings: np.ndarray) -> np.ndarray:
+        """Return what is pending for each row of `holdings`, which are of the model's assets."""
+        return np.zeros(len(holdings)) if self.pending is None else holdings @ self.pending
 
     def _affordable(self, holdings: np.ndarray) -> int:
         numbers = len(self) * len(self.later["y"])

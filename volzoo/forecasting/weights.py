@@ -20,6 +20,7 @@ from volzoo.base.messages import in_python
 from volzoo.base.time_labels import comparable, is_default, time_label
 from volzoo.base.workers import factory_modules
 from volzoo.core.data import as_table
+from volzoo.core.gaps import after_closed_days, closed_days, over_the_gaps
 from volzoo.forecasting.risk import position
 
 
@@ -148,7 +149,8 @@ def holdings_of(weights: Any, y: xr.DataArray, name: str, time: pd.Index) -> Hol
         answer = _answer(weights, covariance, labels)
         return Rule(weights, labels, (covariance, answer), _digest(weights, answer))
     if _is_by_period(weights, assets):
-        return _by_period(weights, assets, time)
+        last = y.indexes["time"].get_loc(time[-1])
+        return untraded_while_closed(_by_period(weights, assets, time), y.values[: last + 1])
     return position(1 / y.sizes.get("asset", 1) if weights is None else weights, assets)
 
 
@@ -161,9 +163,21 @@ def in_rows(holdings: Holdings, rows: slice) -> Holdings:
     return holdings if isinstance(holdings, Rule) or is_fixed(holdings) else holdings[rows]
 
 
-def chosen(holdings: Holdings, covariances: Callable[[], np.ndarray]) -> np.ndarray:
-    """Return the weights. Only a rule needs the forecasts' covariance matrices."""
-    return holdings.weights(covariances()) if isinstance(holdings, Rule) else holdings
+def untraded_while_closed(weights: np.ndarray, y: np.ndarray) -> np.ndarray:
+    """Return weights for the last periods of y, in which an asset keeps its own until it has opened."""
+    if y[0].size == 1:
+        return weights
+    weights, is_stuck = weights.copy(), after_closed_days(~np.isnan(y))[len(y) - len(weights) :]
+    for row in np.flatnonzero(is_stuck[1:].any(axis=1)) + 1:
+        weights[row, is_stuck[row]] = weights[row - 1, is_stuck[row]]
+    return weights
+
+
+def chosen(holdings: Holdings, covariances: Callable[[], np.ndarray], y: np.ndarray) -> np.ndarray:
+    """Return the weights for the last periods of y. Only a rule needs their covariance matrices."""
+    if isinstance(holdings, Rule):
+        return untraded_while_closed(holdings.weights(covariances()), y)
+    return holdings
 
 
 def held(y: np.ndarray, weights: np.ndarray) -> np.ndarray:
@@ -171,24 +185,35 @@ def held(y: np.ndarray, weights: np.ndarray) -> np.ndarray:
     return (np.where(weights != 0, y.reshape(len(y), -1), 0.0) * weights).sum(axis=-1)
 
 
+def _windows(flags: np.ndarray, horizon: int, first: int) -> np.ndarray:
+    """Arrange an array of periods and assets by forecast, period of its horizon and asset."""
+    return sliding_window_view(flags[first:], horizon, axis=0).swapaxes(1, 2)
+
+
 def exposures(
     y: np.ndarray, weights: np.ndarray, horizon: int, first: int = 0, spans_gaps: bool = False
 ) -> np.ndarray:
-    """Return the weights by forecast, period of its horizon and asset, zero where nothing will show.
+    """Return the weight on each simulated return, by forecast, period of its horizon and asset.
 
-    Forecasts start at `first`. A day without a return shows only if a later return, within the horizon,
-    `spans_gaps`. A forecast of which nothing at all will show keeps its weights.
+    The forecasts start at period `first`. A weight is zero where the outcome will not hold that
+    period's return. It will if the return is seen, or if a later one in the horizon `spans_gaps`.
     """
     seen = ~np.isnan(y.reshape(len(y), -1))
-    shows = sliding_window_view(seen[first:], horizon, axis=0).swapaxes(1, 2)
-    if seen.shape[1] == 1:
-        shows = np.ones_like(shows)
-    elif spans_gaps:
-        has_begun = np.logical_or.accumulate(seen, axis=0)[first:]
-        has_begun = sliding_window_view(has_begun, horizon, axis=0).swapaxes(1, 2)
-        shows = has_begun & np.logical_or.accumulate(shows[:, ::-1], axis=1)[:, ::-1]
-    whole = np.broadcast_to(np.atleast_2d(weights)[:, None], (len(shows), *shows.shape[1:]))
-    return np.where((whole * shows).any(axis=(1, 2), keepdims=True), whole * shows, whole)
+    counts = _windows(seen, horizon, first)
+    if spans_gaps:
+        opens_later = np.logical_or.accumulate(counts[:, ::-1], axis=1)[:, ::-1]
+        counts = counts | (_windows(closed_days(seen), horizon, first) & opens_later)
+    whole = np.broadcast_to(np.atleast_2d(weights)[:, None], counts.shape)
+    # A single series with a gap has no outcome, and nor has a portfolio of which nothing is seen.
+    has_outcome = (whole * counts).any(axis=(1, 2), keepdims=True) & (seen.shape[1] > 1)
+    return np.where(has_outcome, whole * counts, whole)
+
+
+def days_covered(y: np.ndarray, horizon: int, first: int) -> np.ndarray:
+    """Count, by forecast and asset, the days that the returns within its horizon span."""
+    seen = ~np.isnan(y)
+    days = _windows(seen * over_the_gaps(np.ones(y.shape), seen), horizon, first).sum(axis=1)
+    return days if y.shape[1] > 1 else np.full(days.shape, horizon)
 
 
 def held_over(y: np.ndarray, weights: np.ndarray, horizon: int) -> np.ndarray:

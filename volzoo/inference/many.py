@@ -28,7 +28,7 @@ type Factory = Callable[[Any], pm.Model]
 
 
 def fit_settings(method: str, fit_options: Mapping[str, Any] | None) -> dict[str, Any]:
-    check_choice("method", method, ("sample", "nuts", "independence", "ml"))
+    check_choice("method", method, ("sample", "nuts", "independence", "two_step", "ml"))
     if method not in ("sample", "ml"):
         if (other := (fit_options or {}).get("method", method)) != method:
             raise InputError(
@@ -124,7 +124,7 @@ def fit_many(
         A series for each asset. A column's missing values at either end are left out.
     models : dict or callable
         By name, functions from a series to a model, such as ``partial(vz.garch, dist="t")``.
-    method : {"sample", "nuts", "independence", "ml"}
+    method : {"sample", "nuts", "independence", "two_step", "ml"}
         `sample` by its default method or by the one named, or `fit_ml`.
     fit_options : dict, optional
         Keywords for `sample` or `fit_ml`. Here `log_likelihood` is off by default.

@@ -19,6 +19,7 @@ from volzoo.base.subject import Subject
 from volzoo.core.fit import Fit, fit_of
 from volzoo.core.future import Future, NoFutureError
 from volzoo.forecasting.record import record_of
+from volzoo.forecasting.weights import held_over
 from volzoo.risk.question import FEWEST_PATHS, Question
 
 MEASURES = {"Value at risk": vz.value_at_risk, "Expected shortfall": vz.expected_shortfall}
@@ -56,8 +57,16 @@ class Position:
     @property
     def returns(self) -> pd.Series:
         """The position's own returns."""
-        y, held = self.fit.specification.series["y"].reshape(len(self.time), -1), self.holdings != 0
-        return pd.Series(y[:, held] @ self.holdings[held], self.time)
+        y = self.fit.specification.series["y"]
+        return pd.Series(held_over(y, self.holdings, 1)[:, 0], self.time)
+
+    @property
+    def closed(self) -> list[Any]:
+        """The holdings whose next return will span a gap."""
+        if not self.fit.family.data_rules.spans_gaps:
+            return []
+        is_closed = np.isnan(self.fit.specification.series["y"][-1]) & (self.holdings != 0)
+        return [asset for asset, flag in zip(self.assets, is_closed, strict=True) if flag]
 
     @cached_property
     def paths(self) -> xr.Dataset:

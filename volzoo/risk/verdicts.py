@@ -203,6 +203,12 @@ def method(position: Position) -> str:
 
 
 def volatility(position: Position) -> str:
+    if position.closed:
+        return (
+            f"There is no last price for {', '.join(map(str, position.closed[:_MOST_NAMED]))}, so "
+            "the figures also cover the time since that market closed, with what the open ones "
+            "did meanwhile. They are no measure of one period's volatility."
+        )
     levels, unit, period = (
         position.volatilities(),
         position.subject.unit,

@@ -261,7 +261,7 @@ def test_data_that_speak_against_closed_markets_warn():
             factory(np.where(np.isnan(y), np.nan, daily))
     y[-40:, 2] = np.nan
     with pytest.warns(vz.DataWarning, match="returns of 2 end up to 40 periods early"):
-        vz.ccc(y)
+        vz.forecast(at(vz.dcc(y), plain.design(3)))
 
 
 @pytest.mark.parametrize(

@@ -152,9 +152,7 @@ def _model(
     assets, gaps = data.sizes["asset"], bool(data["y"].isnull().any())
     form |= innovation_settings(options.get("dist", "normal"), options.get("margins"), assets, gaps)
     form |= {"vma": _moving_average(options), "var": _lags(options, assets, gaps)}
-    closed = has_closed_markets(
-        options.get("gaps", "closed"), data["y"].values, data.indexes["asset"]
-    )
+    closed = has_closed_markets(options.get("gaps", "closed"), data["y"].values)
     form |= {"gaps": gaps, "closed": closed, "factors": _factors(options, assets, form)}
     family = CorrelationFamily(
         mean=mean_equation(options, data),

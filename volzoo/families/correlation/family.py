@@ -334,6 +334,8 @@ class CorrelationFamily(ConditionalVariance, OwnPredictions, WholeDays):
     matrices = predictions.matrices
     one_step_draws = predictions.one_step_draws
     portfolio = predictions.portfolio
+    pending = predictions.pending
+    day_and_carry = predictions.day_and_carry
 
     def driven_by_days(
         self, draws: Arrays, series: Arrays, state: Arrays, shocks: np.ndarray, rng: Any

@@ -12,8 +12,8 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from volzoo.core.gaps import one_day_returns
 from volzoo.families.correlation.moving_average import MovingAverage
-from volzoo.families.shared.closed_markets import one_day_returns
 
 # A prior is the first component's ratio of signal to noise, and a power of the eigenvalues.
 _SIGNALS, _POWERS = np.geomspace(1e-2, 1e4, 13), np.array([1.0, 2.0, 3.0])
@@ -68,7 +68,8 @@ class LeadAndLag:
         self._matrix = np.zeros((y.shape[1],) * 2)
         for _ in range(_MOST_ROUNDS):
             self._last = self._regression()
-            # An asset with few days takes short steps, since its own lag is missing with it.
+            # An asset takes only its share of the days of its step. The whole would overshoot for
+            # its own lag, which is missing only when the asset is.
             step = ((self._last.to_assets @ self._last.coefficients).T - self._matrix).T
             self._matrix = _invertible(self._matrix + (self._shares * step).T)
             if np.abs(step).max() < _SETTLED / np.sqrt(len(y)):
@@ -77,6 +78,7 @@ class LeadAndLag:
     def _regression(self) -> _Regression:
         residuals = self._recursion.run(self._matrix, self._mu)[1]
         regressors = self._weights * residuals[:-1]
+        # An asset with a share p of the days has p times the information, so its errors count 1 / p.
         errors = self._weights * residuals[1:] * self._used / self._shares
         eigenvalues, axes = np.linalg.eigh(regressors.T @ regressors)
         kept = eigenvalues > 1e-12 * eigenvalues.max()

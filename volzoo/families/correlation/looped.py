@@ -15,13 +15,13 @@ from pytensor.tensor import TensorVariable
 
 from volzoo.base.errors import InputError
 from volzoo.core.family import Arrays, repeated
+from volzoo.core.gaps import closed_days, one_day_returns, over_the_gaps
 from volzoo.core.graphs import shape_names
 from volzoo.families.correlation import simulation, stepwise
 from volzoo.families.correlation.margins import margins_of
 from volzoo.families.correlation.market_factors import FactorPath
 from volzoo.families.correlation.q_recursion import q_weights
 from volzoo.families.correlation.scores import Blend, ScoreFilter, Whitening
-from volzoo.families.shared.closed_markets import closed_days, one_day_returns, over_the_gaps
 from volzoo.native.array_ops import ArrayFunction, too_large_to_unroll
 from volzoo.native.compiler import Function, compile_function
 from volzoo.native.machine import compiled_once
@@ -144,7 +144,7 @@ class WithoutGradient(ArrayFunction):
     def forward(self, *arrays: np.ndarray) -> Sequence[Any]:
         draws = {k: x[None] for k, x in zip(self.family.space.values, arrays, strict=False)}
         series = dict(zip(self.family.columns(), arrays[-self.data :], strict=True))
-        return later_paths(self.family, draws, series, ["loglik"], series, 0)["loglik"]
+        return [later_paths(self.family, draws, series, ["loglik"], series, 0)["loglik"][0]]
 
     def backward(self, arrays: Sequence[np.ndarray], slopes: Sequence[np.ndarray]) -> Sequence[Any]:
         if not self.family.space.size:

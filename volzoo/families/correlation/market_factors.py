@@ -102,11 +102,11 @@ def _advance_rows(
         _advance(own, axes[row * len(axes) // len(x)], x[row], seen[row])
 
 
-def advance_paths(states: FactorState, axes: np.ndarray, x: np.ndarray) -> None:
+def advance_paths(states: FactorState, axes: np.ndarray, x: np.ndarray, seen: np.ndarray) -> None:
     """Move simulated paths on by one day, in place. They are by start and copy, and `axes` by start."""
     rows = FactorState(*(part.reshape(-1, *part.shape[2:]) for part in states))
     x = np.ascontiguousarray(x).reshape(len(rows.specific), -1)
-    _advance_rows(rows, axes, x, np.ones(x.shape), False)
+    _advance_rows(rows, axes, x, seen.reshape(x.shape).astype(float), False)
 
 
 def blended(

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from volzoo.families.shared.closed_markets import closed_days, over_the_gaps
+from volzoo.core.gaps import closed_days, over_the_gaps
 from volzoo.native.array_ops import ArrayFunction
 from volzoo.native.loops import compiled_loop
 

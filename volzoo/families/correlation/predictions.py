@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from volzoo.core.family import Arrays, Predictive
+from volzoo.families.correlation import vector_mean
 from volzoo.families.correlation.innovations import SkewedVector
 from volzoo.families.correlation.looped import filtered_draws, matrix_stretches
 from volzoo.families.correlation.margins import margins_of
@@ -104,3 +105,33 @@ def _simulated_probabilities(
         ]
         found.append(np.concatenate(below))
     return np.clip(found, 0.5 / _MOST_SHOCKS, 1 - 0.5 / _MOST_SHOCKS)
+
+
+def pending(
+    family: CorrelationFamily, draws: Arrays, series: Arrays, fitted: Arrays, first: int
+) -> np.ndarray | None:
+    if not (family.closed or family.vma):
+        return None
+    carried = [
+        x.scale * x.filter.marginal_moments()[0]
+        for x in filtered_draws(family, draws, series, fitted)
+    ]
+    values = family.space.fixed | draws
+    lagged = vector_mean.of_the_past(family, values, series["y"], fitted["y"]) if family.vma else 0
+    return (np.array(carried) + lagged)[:, first:]
+
+
+def day_and_carry(
+    family: CorrelationFamily, draws: Arrays, series: Arrays, fitted: Arrays, first: int
+) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray | None]]:
+    paths = family.later_paths(draws, series, ["mean", "variance"], fitted, first)
+    if not family.closed:
+        yield from ((mean, np.sqrt(x), None) for mean, x in zip(*paths.values(), strict=True))
+        return
+    for mean, draw in zip(
+        paths["mean"], filtered_draws(family, draws, series, fitted), strict=True
+    ):
+        whole = np.concatenate([covariances for _, covariances in draw.moments(first)])
+        scale = draw.scale[first:, :, None]
+        own = draw.filter.own_parts(first) * scale * scale.mT
+        yield mean, np.sqrt(own.diagonal(0, 1, 2)), whole - own

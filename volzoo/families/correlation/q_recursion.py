@@ -53,9 +53,9 @@ class QRecursion:
     def _kernel_inputs(self, days: slice) -> tuple[Any, ...]:
         return self.scores[days], self.seen[days], self.target, self.precision, self.weights
 
-    def run(self, q: np.ndarray, days: slice, keep: bool = True) -> np.ndarray:
-        """Update `q` in place over these days, and with `keep` return its value on each."""
-        path = np.empty((len(self.scores[days]) if keep else 0, len(q)))
+    def run(self, q: np.ndarray, days: slice, record: bool = True) -> np.ndarray:
+        """Update `q` in place over these days, and with `record` return its value on each."""
+        path = np.empty((len(self.scores[days]) if record else 0, len(q)))
         q_kernels.q_recursion(q, *self._kernel_inputs(days), path)
         return path
 
@@ -72,7 +72,7 @@ class QRecursion:
     def q_on(self, day: int) -> np.ndarray:
         """Return Q's triangle on this day, which may follow the last."""
         q = self.target.copy()
-        self.run(q, slice(day), keep=False)
+        self.run(q, slice(day), record=False)
         return q
 
     def final_q(self) -> np.ndarray:
@@ -138,7 +138,7 @@ class QRecursion:
         checkpoints = []
         for days in self.stretches():
             checkpoints.append((days, q.copy()))
-            self.run(q, days, keep=False)
+            self.run(q, days, record=False)
         d_scores = np.empty_like(self.scores)
         d_q, d_triangle = np.zeros((2, len(q)))
         d_precision = np.zeros((self.assets, self.assets))

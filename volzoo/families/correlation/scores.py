@@ -10,16 +10,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from volzoo.core.gaps import after_closed_days, closed_days, first_day_needed
 from volzoo.families.correlation.market_factors import FactorPath, blended, variances_of
 from volzoo.families.correlation.q_recursion import QRecursion
-from volzoo.families.shared.closed_markets import (
-    Carry,
-    Predictions,
-    after_closed_days,
-    carry_vjp,
-    closed_days,
-    first_day_needed,
-)
+from volzoo.families.shared.closed_markets import Carry, Predictions, carry_vjp
 from volzoo.native.array_ops import ArrayFunction
 
 
@@ -75,13 +69,14 @@ class ScoreFilter:
         q = self.recursion.q_on(stretches[0].start if stretches else 0)
         for stretch in stretches:
             rows = np.flatnonzero(chosen[stretch])
-            path = self.recursion.run(q, stretch, keep=len(rows) > 0)
+            path = self.recursion.run(q, stretch, record=len(rows) > 0)
             yield rows + stretch.start, self._daily(path[rows], rows + stretch.start)
 
     def _predicted(self, chosen: np.ndarray) -> Iterator[tuple[np.ndarray, Predictions]]:
         """Yield some days with their predictions. All that gaps have touched must be chosen."""
         carry = Carry.nothing(self.recursion.assets)
-        for days, daily in self._selected(chosen, self.recursion.stretches() * int(chosen.any())):
+        stretches = self.recursion.stretches() if chosen.any() else []
+        for days, daily in self._selected(chosen, stretches):
             yield days, self._run(carry, daily, days)
 
     def carry_into(self, day: int) -> Carry:
@@ -111,6 +106,12 @@ class ScoreFilter:
                 means[rows], covariances[rows], *_ = self._run(carry, covariances[rows], days[rows])
             yield means, covariances
 
+    def own_parts(self, first: int) -> np.ndarray:
+        """Return what each day itself adds to those covariance matrices, where markets close."""
+        assert self.keep is not None
+        parts = self._selected(np.ones(len(self.seen), bool), self.recursion.stretches(first))
+        return np.concatenate([daily * _of_one_day(self.keep[days]) for days, daily in parts])
+
     def marginal_moments(self) -> tuple[np.ndarray, np.ndarray]:
         """Return each score's mean and variance."""
         means, variances = np.zeros(self.scores.shape), np.ones(self.scores.shape)
@@ -121,7 +122,11 @@ class ScoreFilter:
         return means, variances
 
     def whitened(self) -> tuple[np.ndarray, np.ndarray]:
-        """Return what `QRecursion.whitened` does. Under gaps or factors only z's length is right."""
+        """Return what `QRecursion.whitened` does.
+
+        On a day with a carry or with factors, z is turned so that its first element is its length.
+        The densities that allow those depend on nothing else.
+        """
         if self.blend is None:
             (z, log_det), chosen = self.recursion.whitened(), self.is_touched
         else:
@@ -149,7 +154,9 @@ class ScoreFilter:
             d_squares,
             d_log_det[days],
         )
-        # `keep` scales the carry, and through its complement the day's own covariance.
+        # A covariance is k P k + s R s, with k = keep and s = √(1 - k²), and a mean is k m.
+        # The gradient for log k comes through the first term and the mean, that for log s through
+        # the second, and d log s / dk = -k / s².
         scaling = _of_one_day(keep)
         through_own = 2 * (d_covariances * correlations * scaling).sum(axis=2)
         through_all = 2 * (d_covariances * found.covariance).sum(axis=2) + d_means * found.mean

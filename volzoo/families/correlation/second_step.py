@@ -45,8 +45,9 @@ def pilot_step(
     """Find the shared parameters' mode, spread and bias, for one draw of the margins."""
     density = Conditional(family, Specification(family, data).series, _one_draw(own, 0))
     (centre, covariance), work = density.mode(), _work(density.seen)
-    panels = 0 if "correlation" in family.space.fixed else bias.panels_needed(*density.seen.shape)
-    panels *= not family.factors
+    # The bias is simulated without margins, which factors would need.
+    is_corrected = "correlation" not in family.space.fixed and not family.factors
+    panels = bias.panels_needed(*density.seen.shape) if is_corrected else 0
     shift = bias.correction(density, centre, covariance, panels, seed) if panels else 0 * centre
     found = {
         "centre": ("i", centre),

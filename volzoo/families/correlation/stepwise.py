@@ -111,8 +111,9 @@ class _FactorPaths:
             covariance = market_factors.blended(covariance, weight, roots, residual)
         return _Day(day.mean, market_factors.variances_of(self._weight, roots), normals, covariance)
 
-    def advance(self, residuals: np.ndarray) -> None:
-        market_factors.advance_paths(self._state, self._components.axes, residuals / self._unit)
+    def advance(self, residuals: np.ndarray, is_news: np.ndarray) -> None:
+        x = residuals / self._unit
+        market_factors.advance_paths(self._state, self._components.axes, x, is_news)
 
 
 def _with_the_carry(day: _Day, state: Arrays, keep: np.ndarray, rng: np.random.Generator) -> _Day:
@@ -158,6 +159,8 @@ def simulate(
         day = _Day(zeros, zeros + 1, normals, _correlation(whole_q) if matrices else None)
         if factors:
             day = factors.blend(day, prediction["day_scale"], rng)
+        if shocks is not None:
+            day = day._replace(normals=np.sqrt(day.variance) * shocks[:, t].reshape(margins.shape))
         is_reopening = t == 0 and "carried_mean" in state
         if is_reopening:
             day = _with_the_carry(day, state, prediction["keep"], rng)
@@ -166,10 +169,10 @@ def simulate(
             scores = day.mean + np.asarray(stretch)[..., None] * day.normals
             row = margins.advance(t, margins_of(family).residuals_of(scores, values))
         else:
-            scores = day.mean + np.sqrt(day.variance) * shocks[:, t].reshape(margins.shape)
-            row = margins.advance(t, scores)
+            row = margins.advance(t, scores := day.mean + day.normals)
         if factors:
-            factors.advance(scores * prediction["day_scale"])
+            factors.advance(scores * prediction["day_scale"], prediction["keep"] == 0)
+        # Q needs news that is a product of scores, so a spanning return stands in for its last day.
         news = (scores - day.mean) / np.sqrt(day.variance) if is_reopening else scores
         if q_paths:
             q_paths.advance(news)

@@ -56,7 +56,7 @@ def _by_em(scores: np.ndarray, seen: np.ndarray) -> np.ndarray:
         # With these weights, Q's recursion adds up the expected products.
         recursion = QRecursion(scores, moments, [0, 1, 1, 0], seen)
         total = np.eye(len(moments))[recursion.rows, recursion.columns]
-        recursion.run(total, slice(None), keep=False)
+        recursion.run(total, slice(None), record=False)
         moments, last = recursion.to_matrices(total) / (len(scores) + 1), moments
         if np.abs(moments - last).max() < _SETTLED:
             break

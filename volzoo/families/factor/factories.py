@@ -45,7 +45,7 @@ def _data_and_structure(
             "/ 2 - n (k + 1) + k (k - 1) / 2 ≥ 0.",
             "Use fewer factors, or more series.",
         )
-    closed = has_closed_markets(gaps, data["y"].values, data.indexes["asset"])
+    closed = has_closed_markets(gaps, data["y"].values)
     return data, Structure(n, k, bool(data["y"].isnull().any()), closed)
 
 

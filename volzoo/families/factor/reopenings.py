@@ -9,15 +9,8 @@ import pandas as pd
 from scipy import special
 
 from volzoo.core.family import Arrays, Predictive, repeated
-from volzoo.families.shared.closed_markets import (
-    Carry,
-    Predictions,
-    after_closed_days,
-    carry_vjp,
-    closed_days,
-    first_day_needed,
-    over_the_gaps,
-)
+from volzoo.core.gaps import after_closed_days, closed_days, first_day_needed, over_the_gaps
+from volzoo.families.shared.closed_markets import Carry, Predictions, carry_vjp
 from volzoo.native.array_ops import ArrayFunction
 
 ONE_DAY = "only the returns that span no gap"
@@ -112,6 +105,13 @@ def add_to_moments(paths: Arrays, carried: Carried, first: int = 0) -> None:
             paths[name][rows] += x[is_late]
     if "loglik" in paths:
         paths["loglik"][rows] = carried.loglik[is_late]
+
+
+def pending(paths: Arrays, values: Arrays, series: Arrays, first: int) -> np.ndarray:
+    """Return the path ``mean`` without the drift of the days that each return spans."""
+    mean = paths["mean"]
+    drift = Gaps(series["y"]).spans * means_by_draw(values, len(mean), mean.shape[2])[:, None]
+    return (mean - drift)[:, first:]
 
 
 def add_to_components(moments: Arrays, carried: Carried, first: int) -> None:

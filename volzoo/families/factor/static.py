@@ -160,5 +160,13 @@ class StaticFactors(FilteredFamily, Factors, SeveralAssets):
             reopenings.spanning_paths(paths, series, state, rng) if self.structure.closed else paths
         )
 
+    def pending(
+        self, draws: Arrays, series: Arrays, fitted: Arrays, first: int
+    ) -> np.ndarray | None:
+        if not self.structure.closed:
+            return None
+        paths = self.paths(draws, series, ["mean"], fitted)
+        return reopenings.pending(paths, self.space.fixed | draws, series, first)
+
     def approximation(self, purpose: str) -> str | None:
         return reopenings.ONE_DAY if purpose == "deletion" and self.structure.closed else None

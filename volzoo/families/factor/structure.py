@@ -11,7 +11,7 @@ from pytensor.tensor import TensorVariable
 
 from volzoo.base.components import Component, added
 from volzoo.core.family import Arrays
-from volzoo.families.shared.closed_markets import one_day_returns
+from volzoo.core.gaps import one_day_returns
 from volzoo.parameters import POSITIVE, Parameter
 from volzoo.parameters.loadings import UnitLowerTriangular
 from volzoo.recursions import Tensors

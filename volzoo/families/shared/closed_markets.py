@@ -9,40 +9,13 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 import pandas as pd
 
-from volzoo.base.errors import DataWarning, check_choice, listed, warn
+from volzoo.base.errors import DataWarning, check_choice, warn
 from volzoo.base.messages import Remedy, Setting
+from volzoo.core.gaps import over_the_gaps
 from volzoo.native.loops import compiled_loop
 
-_LONGEST_CLOSURE, _FEWEST_REOPENINGS, _STANDARD_ERRORS = 20, 30, 3.0
+_FEWEST_REOPENINGS, _STANDARD_ERRORS = 30, 3.0
 _UNSEEN = Remedy("If each return is of one period, use ", Setting("gaps", "unseen"), ".")
-
-
-def closed_days(seen: np.ndarray) -> np.ndarray:
-    """Flag, by day and asset, the missing returns that follow an asset's first."""
-    return ~seen & np.logical_or.accumulate(seen, axis=0)
-
-
-def after_closed_days(seen: np.ndarray) -> np.ndarray:
-    """Flag the days into which an asset carries earlier ones."""
-    return np.vstack([np.zeros_like(seen[:1]), closed_days(seen)[:-1]])
-
-
-def one_day_returns(seen: np.ndarray) -> np.ndarray:
-    return seen & ~after_closed_days(seen)
-
-
-def over_the_gaps(daily: np.ndarray, seen: np.ndarray) -> np.ndarray:
-    """Add to each day's value those of the closed days before it. The last axes are day and asset."""
-    sums, carried = np.array(daily, float), after_closed_days(seen)
-    for day in np.flatnonzero(carried.any(axis=1)):
-        sums[..., day, carried[day]] += sums[..., day - 1, carried[day]]
-    return sums
-
-
-def first_day_needed(seen: np.ndarray, day: int) -> int:
-    """Return the last day, up to this one, into which nothing is carried."""
-    is_clean = np.append(True, ~closed_days(seen[:day]).any(axis=1))
-    return int(np.flatnonzero(is_clean)[-1])
 
 
 class Predictions(NamedTuple):
@@ -185,18 +158,6 @@ def carry_vjp(
     return d_covariances, d_residuals, d_means
 
 
-def _warn_of_long_closures(seen: np.ndarray, assets: pd.Index) -> None:
-    lengths = seen[::-1].argmax(axis=0)
-    if (is_long := lengths > _LONGEST_CLOSURE).any():
-        warn(
-            f"The returns of {listed(assets[is_long][:10])} end up to {lengths.max()} periods "
-            "early. A forecast takes the market as closed since, so its next return spans them all.",
-            DataWarning,
-            "Drop an asset that no longer trades.",
-            _UNSEEN,
-        )
-
-
 def _warn_if_no_larger_after_gaps(y: np.ndarray, seen: np.ndarray) -> None:
     """Compare sizes by their logarithms, on which heavy tails have little effect."""
     spans = over_the_gaps(np.ones(y.shape), seen)
@@ -218,11 +179,10 @@ def _warn_if_no_larger_after_gaps(y: np.ndarray, seen: np.ndarray) -> None:
         )
 
 
-def has_closed_markets(gaps: Any, y: np.ndarray, assets: pd.Index) -> bool:
+def has_closed_markets(gaps: Any, y: np.ndarray) -> bool:
     """Read the keyword `gaps`, and warn where the data speak against "closed"."""
     check_choice("gaps", gaps, ("closed", "unseen"))
     if (seen := ~np.isnan(y)).all() or gaps == "unseen":
         return False
-    _warn_of_long_closures(seen, assets)
     _warn_if_no_larger_after_gaps(y, seen)
     return True
