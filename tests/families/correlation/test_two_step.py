@@ -9,7 +9,7 @@ from scipy import special
 import volzoo as vz
 from tests.families.correlation import plain
 from tests.helpers import assert_same_posterior, convergence_ignored, quiet_sample, short_sample
-from volzoo.families.correlation import second_step, single_assets, target, two_step
+from volzoo.families.correlation import second_step, single_assets, target
 
 QUICK = {"chains": 2, "cores": 1}
 
@@ -113,7 +113,8 @@ def test_many_assets_take_two_steps_and_every_function_works(wide, tmp_path):
         loaded, assets=["s7", "s2"], start="2016-01-04", end="2016-01-08", draws=True
     )
     assert some.shape == (2, 100, 5, 2, 2)
-    part = whole.sel({k: some[k] for k in whole.dims})
+    # The summary is of the 20 draws that are worth filtering.
+    part, some = whole.sel({k: some[k] for k in whole.dims}), some[:, ::10]
     np.testing.assert_allclose(part, some.mean(["chain", "draw"]))
     np.testing.assert_allclose(
         [part.lower, part.upper], some.quantile([0.05, 0.95], ["chain", "draw"])
@@ -147,10 +148,12 @@ def test_a_wide_backtest_scores_the_portfolio_as_a_forecast_does(wide):
         "progressbar": False,
     }
     tight = known | {"mu": pm.Normal.dist(0, 1e-6)}
-    found = vz.backtest(vz.dcc(y, priors=tight), 3, random_seed=1, **options).forecasts
+    found = vz.backtest(vz.dcc(y, gaps="unseen", priors=tight), 3, random_seed=1, **options).forecasts
     terms, _, covariances = plain.dcc(y.to_numpy(), known)
-    np.testing.assert_allclose(found["variance"][0], covariances[-3:].mean(axis=(1, 2)), rtol=1e-4)
-    np.testing.assert_allclose(found["log_score"][0], np.add(terms[-3:], [0, np.nan, 0]), rtol=1e-4)
+    held = y.notna().to_numpy()[-3:] / 45
+    variances = np.einsum("ti,tij,tj->t", held, covariances[-3:], held)
+    np.testing.assert_allclose(found["variance"][0], variances, rtol=1e-4)
+    np.testing.assert_allclose(found["log_score"][0], terms[-3:], rtol=1e-4)
 
 
 @pytest.mark.slow
@@ -159,7 +162,7 @@ def test_a_folder_resumes_and_repeats_nothing(tmp_path, monkeypatch):
     settings = {"method": "two_step", "margin_draws": 2, "folder": tmp_path, "random_seed": None}
     first = short_sample(model, 40, **QUICK, **settings)
     monkeypatch.setattr(single_assets, "fit_one", None)
-    monkeypatch.setattr(two_step, "Conditional", None)
+    monkeypatch.setattr(second_step, "Conditional", None)
     assert short_sample(model, 40, **QUICK, **settings).posterior.dataset.equals(
         first.posterior.dataset
     )
