@@ -113,8 +113,8 @@ def test_many_assets_take_two_steps_and_every_function_works(wide, tmp_path):
         loaded, assets=["s7", "s2"], start="2016-01-04", end="2016-01-08", draws=True
     )
     assert some.shape == (2, 100, 5, 2, 2)
-    # The summary is of the 20 draws that are worth filtering.
-    part, some = whole.sel({k: some[k] for k in whole.dims}), some[:, ::10]
+    # The summary is of the 25 draws that are worth filtering.
+    part, some = whole.sel({k: some[k] for k in whole.dims}), some[:, ::8]
     np.testing.assert_allclose(part, some.mean(["chain", "draw"]))
     np.testing.assert_allclose(
         [part.lower, part.upper], some.quantile([0.05, 0.95], ["chain", "draw"])
@@ -148,7 +148,9 @@ def test_a_wide_backtest_scores_the_portfolio_as_a_forecast_does(wide):
         "progressbar": False,
     }
     tight = known | {"mu": pm.Normal.dist(0, 1e-6)}
-    found = vz.backtest(vz.dcc(y, gaps="unseen", priors=tight), 3, random_seed=1, **options).forecasts
+    found = vz.backtest(
+        vz.dcc(y, gaps="unseen", priors=tight), 3, random_seed=1, **options
+    ).forecasts
     terms, _, covariances = plain.dcc(y.to_numpy(), known)
     held = y.notna().to_numpy()[-3:] / 45
     variances = np.einsum("ti,tij,tj->t", held, covariances[-3:], held)

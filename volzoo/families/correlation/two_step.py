@@ -44,7 +44,7 @@ _SMALL_FIT = 16
 _WORK, _FEWEST_REPEATS, _MOST_REPEATS, _TASKS = 8e10, 8, 100, 8
 # The draws that are filtered hold about this many correlations. They are at least the second
 # number, or in a wide model the third.
-_FILTERED_PAIRS, _FEWEST_FILTERED, _FEWEST_OF_MANY = 32_000, 100, 20
+_FILTERED_PAIRS, _FEWEST_FILTERED, _FEWEST_OF_MANY = 32_000, 100, 25
 # Among many assets, so many draws describe a margin. The coupling makes more from them.
 _POINTS_OF_A_MARGIN = 1200
 # With more of a margin's draws off their smooth map, it is only roughly coupled to the others.

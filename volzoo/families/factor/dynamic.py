@@ -1,8 +1,7 @@
 """The factor model with stochastic variances."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Any, ClassVar
 
 import numpy as np
@@ -19,6 +18,7 @@ from volzoo.core.family import (
 from volzoo.core.graphs import run_recursion
 from volzoo.core.hints import DataRules, Layout, SearchHints
 from volzoo.families.factor import reopenings
+from volzoo.families.factor.carried_days import CarriedDays
 from volzoo.families.factor.path_gibbs import PathGibbs
 from volzoo.families.factor.structure import FACTOR_PATHS, Structure
 from volzoo.families.shared.latent_variances import marginalise, simulation
@@ -83,13 +83,13 @@ class FactorVolatility(LatentVariances, Factors, SeveralAssets):
             paths[process.path] = path + np.log(variance / np.exp(path).mean(axis=0))
         return paths
 
-    def _parts(self, values: Any, variances: Any) -> list[Any]:
+    def parts(self, values: Any, variances: Any) -> list[Any]:
         """Return the mean, the loadings, and the variances of the factors and of the noise."""
         noise = variances[self.noise.path] if self.noise else values["noise_variance"]
         return [values.get("mu", 0.0), values["loadings"], variances[self.process.path], noise]
 
     def _parts_at(self, values: Any, logs: Any) -> list[Any]:
-        return self._parts(values, {x.path: np.exp(logs[x.path]) for x in self.processes()})
+        return self.parts(values, {x.path: np.exp(logs[x.path]) for x in self.processes()})
 
     def density(self, values: Tensors, row: Tensors, logs: Tensors) -> TensorVariable:
         noise = logs[self.noise.path] if self.noise else pt.log(values["noise_variance"])
@@ -112,7 +112,7 @@ class FactorVolatility(LatentVariances, Factors, SeveralAssets):
         return rng.standard_normal((*size, self.structure.factors + self.structure.assets))
 
     def moments_at(self, draws: Arrays, series: Arrays, variances: Arrays) -> Arrays:
-        return self.structure.moments(*self._parts(self.space.per_period(draws), variances))
+        return self.structure.moments(*self.parts(self.space.per_period(draws), variances))
 
     def _components(self, draws: Arrays, nodes: Arrays) -> list[Any]:
         values = {name: x[:, :, None] for name, x in self.space.per_period(draws).items()}
@@ -124,35 +124,6 @@ class FactorVolatility(LatentVariances, Factors, SeveralAssets):
         daily = {"y": self.structure.daily(series["y"])}
         return marginalise.run(self, draws, daily, fitted or series, rng, **kept)
 
-    def _day_by_day(
-        self, draws: Arrays, variances: Arrays, draw: int, days: np.ndarray
-    ) -> list[Any]:
-        """Return `_parts` for one draw, given the variances by draw and day."""
-        values = self.space.fixed | {name: draws[name][draw] for name in self.space.values}
-        return self._parts(values, {k: x[draw, days] for k, x in variances.items()})
-
-    def _dailies(
-        self, draws: Arrays, filtered: marginalise.Filtered
-    ) -> tuple[np.ndarray, list[Any]]:
-        """Return by draw the mean, and what maps days to their own expected covariances."""
-
-        def daily(draw: int, days: np.ndarray) -> np.ndarray:
-            parts = self._day_by_day(draws, filtered.variances, draw, days)
-            return self.structure.moments(*parts)["covariance"]
-
-        count, assets = len(filtered.loglik), self.structure.assets
-        mus = reopenings.means_by_draw(self.space.fixed | draws, count, assets)
-        return mus, [partial(daily, i) for i in range(count)]
-
-    def _carried(
-        self, draws: Arrays, series: Arrays, filtered: marginalise.Filtered
-    ) -> Iterator[tuple[int, reopenings.Carried]]:
-        """Yield what the days take over, with the number of the draw."""
-        if self.structure.closed:
-            gaps = reopenings.Gaps(series["y"])
-            for i, pair in enumerate(zip(*self._dailies(draws, filtered), strict=True)):
-                yield from ((i, x) for x in gaps.carried(*pair))
-
     def paths(
         self,
         draws: Arrays,
@@ -163,47 +134,33 @@ class FactorVolatility(LatentVariances, Factors, SeveralAssets):
     ) -> Arrays:
         if not self.structure.closed or list(names) == ["transition"]:
             return super().paths(draws, series, names, fitted, rng)
-        filtered = self._filtered(
-            draws, series, fitted, rng, first=0 if "loglik" in names else None
-        )
-        moments = (
-            self.moments_at(draws, series, filtered.variances) if set(names) - {"loglik"} else {}
-        )
-        gaps, variances = (
-            reopenings.Gaps(series["y"]),
-            {k: np.exp(x) for k, x in filtered.nodes.items()},
-        )
-
-        def components(draw: int, days: np.ndarray) -> Predictive:
-            own = self.structure.moments(*self._day_by_day(draws, variances, draw, days))
-            return Predictive(filtered.weights[draw, days], own["mean"], own["covariance"])
-
-        for i, carried in self._carried(draws, series, filtered):
-            reopenings.add_to_moments({name: x[i] for name, x in moments.items()}, carried)
-            if "loglik" in names:
-                terms = reopenings.reopening_terms(gaps, carried, partial(components, i))
-                filtered.loglik[i, carried.days] += terms
-        return {name: (moments | {"loglik": filtered.loglik})[name] for name in names}
+        first = 0 if "loglik" in names else None
+        filtered = self._filtered(draws, series, fitted, rng, first=first)
+        found = {"loglik": filtered.loglik}
+        if list(names) != ["loglik"]:
+            found |= self.moments_at(draws, series, filtered.variances)
+        paths = {name: found[name] for name in names}
+        CarriedDays(self, draws, series["y"], filtered).add_to_paths(paths)
+        return paths
 
     def predictive(
         self, draws: Arrays, series: Arrays, fitted: Arrays, first: int, rng: np.random.Generator
     ) -> Predictive:
         filtered = self._filtered(draws, series, fitted, rng, first=first)
         moments = self.structure.moments(*self._components(draws, filtered.nodes))
-        mixture = Predictive(filtered.weights, moments["mean"], moments["covariance"])
-        for i, carried in self._carried(draws, series, filtered):
-            own = {"mean": mixture.location[i], "covariance": mixture.spread[i]}
-            reopenings.add_to_components(own, carried, first)
-        return mixture
+        if self.structure.closed:
+            own = {name: moments[name] for name in ("mean", "covariance")}
+            CarriedDays(self, draws, series["y"], filtered).add_to_components(own, first)
+        return Predictive(filtered.weights, moments["mean"], moments["covariance"])
 
     def margins(self, draws: Arrays, series: Arrays) -> np.ndarray:
         # The margins need no covariances.
         filtered = self._filtered(draws, series, None, first=0)
         mean, loadings, factor, noise = self._components(draws, filtered.nodes)
         variance = noise + np.einsum("...ij,...j->...i", loadings**2, factor)
-        mean = mean + np.zeros(variance.shape)
-        for i, carried in self._carried(draws, series, filtered):
-            reopenings.add_to_components({"mean": mean[i], "variance": variance[i]}, carried, 0)
+        if self.structure.closed:
+            own = {"mean": (mean := mean + np.zeros(variance.shape)), "variance": variance}
+            CarriedDays(self, draws, series["y"], filtered).add_to_components(own, 0)
         z = (series["y"][:, None] - mean) / np.sqrt(variance)
         return (filtered.weights[..., None] * self.innovations.distribution(z, {})).sum(axis=2)
 
@@ -214,9 +171,7 @@ class FactorVolatility(LatentVariances, Factors, SeveralAssets):
         state = simulation.after(self, repeated(draws, copies), series, filtered.ends)
         if not self.structure.closed:
             return state
-        return state | reopenings.Gaps(series["y"]).last_state(
-            *self._dailies(draws, filtered), copies
-        )
+        return state | CarriedDays(self, draws, series["y"], filtered).last_state(copies)
 
     def simulate(
         self,

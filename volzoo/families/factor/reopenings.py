@@ -114,12 +114,6 @@ def pending(paths: Arrays, values: Arrays, series: Arrays, first: int) -> np.nda
     return (mean - drift)[:, first:]
 
 
-def add_to_components(moments: Arrays, carried: Carried, first: int) -> None:
-    """Do the same for moments that have an axis of components after that of days."""
-    for k in range(moments["mean"].shape[1]):
-        add_to_moments({name: x[:, k] for name, x in moments.items()}, carried, first)
-
-
 def reopening_terms(
     gaps: Gaps, carried: Carried, components: Callable[[np.ndarray], Predictive]
 ) -> np.ndarray:
