@@ -302,7 +302,12 @@ def test_the_truth_is_recovered(name, method):
     truth, model = simulated(name, 1500 if method == "nuts" else 4000, known | {"default": "wide"})
     settings = {"tune": 300, "chains": 2} if method == "nuts" else {}
     result = quiet_sample(model, 500, method, log_likelihood=False, cores=1, **settings)
-    assert_recovered(result, truth, reach=4, weak=["beta"])
+    free = {name: x for name, x in truth.items() if name not in known}
+    # Two steps give these too few distinct values for R-hat.
+    for key in {"correlation", "vma"} & free.keys() if method != "nuts" else ():
+        draws = result.posterior[key].stack(sample=["chain", "draw"])
+        assert (abs(draws.mean("sample") - free.pop(key)) <= 4 * draws.std("sample")).all(), key
+    assert_recovered(result, free, reach=4, weak=["beta"])
 
 
 @pytest.mark.slow

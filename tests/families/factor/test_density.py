@@ -49,8 +49,10 @@ def test_the_filter_equals_a_plain_one_on_a_grid():
 @pytest.mark.parametrize(
     ("build", "method"),
     [
-        (vz.factor, "gibbs"),
-        pytest.param(lambda y: vz.factor_sv(y, noise_sv=True), "auto", marks=pytest.mark.slow),
+        (lambda y: vz.factor(y, gaps="unseen"), "gibbs"),
+        pytest.param(
+            lambda y: vz.factor_sv(y, noise_sv=True, gaps="unseen"), "auto", marks=pytest.mark.slow
+        ),
     ],
 )
 def test_gibbs_agrees_with_nuts(build, method):
