@@ -58,6 +58,22 @@ def _beside_the_joint(y: Any) -> pd.DataFrame:
     return pd.DataFrame(rows).T
 
 
+def hedges() -> pd.DataFrame:
+    """Return the next day's 99% value at risk of one asset less another, under CCC-GARCH."""
+    rates, rows = vz.datasets.euro_rates()[-1000:], {}
+    pairs = [
+        rates[list(x)] for x in (("USD", "HKD"), ("AUD", "NZD"), ("USD", "SGD"), ("NOK", "SEK"))
+    ]
+    pairs += [pd.concat([vz.datasets.sp500(), vz.datasets.nasdaq()], axis=1)[-1000:]]
+    for y in pairs:
+        fits = {x: vz.sample(vz.ccc(y, "garch"), method=x, **QUIET) for x in ("nuts", "two_step")}
+        risks = {
+            k: vz.value_at_risk(vz.forecast(x), weights=[1, -1]).item() for k, x in fits.items()
+        }
+        rows[" less ".join(y)] = {"correlation": y.corr().iloc[0, 1]} | risks
+    return pd.DataFrame(rows).T
+
+
 def _replicate(assets: int, seed: int) -> list[tuple[str, float, float]]:
     """Return each parameter's bias and the share of its intervals that cover, in percent."""
     truth, y = simulated(assets, 1000, seed)
@@ -81,7 +97,8 @@ def coverage(assets: int, rows: Any) -> None:
 
 
 def main() -> None:
-    studies = {"Eight simulated assets": partial(_beside_the_joint, simulated(8, 2000)[1])}
+    studies = {"Hedges": partial(hedges)}
+    studies["Eight simulated assets"] = partial(_beside_the_joint, simulated(8, 2000)[1])
     if (y := stock_returns()) is not None:
         studies["Eight stocks"] = partial(_beside_the_joint, y.iloc[:, ::13])
         studies[f"Log score a day, on the last {HELD_OUT} days of 100 stocks"] = partial(_scores, y)
