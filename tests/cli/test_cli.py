@@ -167,7 +167,7 @@ def test_ctrl_c_ends_cleanly_and_saves_nothing(model, tmp_path):
         "-m",
         model,
         "--draws",
-        "200000" if model == "garch" else "5000",
+        "200000" if model == "garch" else "15000",
         "--chains",
         "1",
         "-o",

@@ -13,6 +13,8 @@ from volzoo.families.correlation.conditional import GivenScores, SharedPosterior
 _NEGLIGIBLE = 0.1
 # As many panels are simulated as this much work allows, in days times the cube of the assets.
 _WORK, _MOST_PANELS, _ROUNDS = 4e9, 12, 2
+# The curvature is that at the mode, and says little beyond this distance in logits.
+_LONGEST_STEP = 1.5
 
 
 def panels_needed(days: int, assets: int) -> int:
@@ -44,5 +46,8 @@ def correction(
             GivenScores(density.family, x, density.seen).likelihood_gradient(point)
             for x in simulated
         ]
-        point = density.recentred(point, covariance) - covariance @ np.mean(gradients, axis=0)
+        step = (
+            density.recentred(point, covariance) - covariance @ np.mean(gradients, axis=0) - point
+        )
+        point = point + step / max(np.abs(step).max() / _LONGEST_STEP, 1.0)
     return point - mode

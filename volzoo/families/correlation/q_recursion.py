@@ -121,7 +121,7 @@ class QRecursion:
             for day, triangle in enumerate(path, days.start):
                 matrix = lapack.dtpttr(self.assets, triangle)[0]
                 roots = np.sqrt(matrix.diagonal())
-                factor, failed = lapack.dpotrf(matrix.T, lower=1, clean=0)
+                factor, failed = lapack.dpotrf(matrix.T, lower=1, clean=0, overwrite_a=1)
                 z[day] = blas.dtrsv(factor, self.scores[day] * self.seen[day] * roots, lower=1)
                 pivots[day] = np.nan if failed else factor.diagonal() / roots
         return z, np.log(pivots).sum(axis=1)
