@@ -1,4 +1,4 @@
-"""How well two-step DCC estimates and predicts. Nothing here is timed, so it uses every core."""
+"""How well two-step DCC estimates. Nothing here is timed, so it uses every core."""
 
 from functools import partial
 from itertools import chain
@@ -6,38 +6,12 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import special
 
 import volzoo as vz
 from benchmarks import measure
 from benchmarks.many_assets import QUIET, SHARED, simulated, stock_returns
-from volzoo.core.fit import fit_of
 
-HELD_OUT, REPLICATES = 250, {8: 60, 50: 30}
-FEW_MARGINS = {"draws": 250, "margin_draws": 10}
-SCORED: dict[str, Any] = {
-    "dcc, t": (partial(vz.dcc, dist="t"), FEW_MARGINS),
-    "ccc, t": (partial(vz.ccc, dist="t"), FEW_MARGINS),
-    "factor_sv": (
-        partial(vz.factor_sv, factors=3, noise_sv=True),
-        {"draws": 100, "chains": 1, "keep_paths": False},
-    ),
-}
-
-
-def _scores(y: pd.DataFrame) -> pd.DataFrame:
-    """Return each model's log score on the last days, which its fit has not seen."""
-    terms = {}
-    for name, (build, options) in SCORED.items():
-        idata = vz.sample(build(y[:-HELD_OUT]), log_likelihood=False, **QUIET | options)
-        fit = fit_of(idata).thinned(20)
-        paths = fit.family.paths(
-            fit.draws, {"y": y.to_numpy()}, ["loglik"], fit.specification.series
-        )
-        terms[name] = special.logsumexp(paths["loglik"][:, -HELD_OUT:], 0, 1 / len(fit))
-    table = pd.DataFrame(terms)
-    behind = table.rsub(table.iloc[:, 0], axis=0)
-    return pd.DataFrame({"score": table.mean(), "behind": behind.mean(), "error": behind.sem()})
+REPLICATES = {8: 60, 50: 30}
 
 
 def _beside_the_joint(y: Any) -> pd.DataFrame:
@@ -101,7 +75,6 @@ def main() -> None:
     studies["Eight simulated assets"] = partial(_beside_the_joint, simulated(8, 2000)[1])
     if (y := stock_returns()) is not None:
         studies["Eight stocks"] = partial(_beside_the_joint, y.iloc[:, ::13])
-        studies[f"Log score a day, on the last {HELD_OUT} days of 100 stocks"] = partial(_scores, y)
     with measure.processes(None) as pool:
         tables = {title: pool.submit(study) for title, study in studies.items()}
         replicates = {n: pool.map(partial(_replicate, n), range(x)) for n, x in REPLICATES.items()}

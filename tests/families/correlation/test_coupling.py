@@ -13,7 +13,7 @@ from tests.families.correlation.test_two_step import QUICK, simulated
 from tests.helpers import quiet_sample, short_sample
 from volzoo.base.labels import by_asset
 from volzoo.core.fit import NARROW
-from volzoo.families.correlation import coupling, single_assets, target, two_step
+from volzoo.families.correlation import bias, coupling, single_assets, target, two_step
 from volzoo.families.correlation.coupling import TransportMap
 
 RATES = vz.datasets.euro_rates("2009", "2011")
@@ -102,7 +102,7 @@ def test_the_coefficients_of_many_assets_have_no_bias_from_their_target(monkeypa
         return float((draws.mean() - 0.95) / draws.std())
 
     assert abs(error()) < 3
-    monkeypatch.setattr(two_step.bias, "panels_needed", lambda *_: 0)
+    monkeypatch.setattr(bias, "panels_needed", lambda *_: 0)
     assert error() < -3
 
 

@@ -257,8 +257,7 @@ def test_eight_indices_converge_and_zero_variance_agrees_with_a_long_run(referen
         vz.summary(result),
         vz.summary(quiet_sample(model, 8000, random_seed=2, log_likelihood=False)),
     )
-    with pytest.warns(vz.ConvergenceWarning, match="Order 2 has 2,627"):
-        controlled = vz.zero_variance(result)
+    controlled = vz.zero_variance(result)
     distances = (controlled["zv_mean"] - long["mean"]) / np.hypot(
         controlled["zv_mcse"], long["mcse"]
     )

@@ -56,9 +56,10 @@ def test_the_filter_equals_a_plain_one_on_a_grid():
     ],
 )
 def test_gibbs_agrees_with_nuts(build, method):
-    draws = 4000 if method == "auto" else 1500
-    ours = quiet_sample(build(Y), draws, method, cores=1)
-    nuts = quiet_sample(build(Y), draws, "nuts", cores=1, target_accept=0.95)
+    ours, nuts = (
+        quiet_sample(build(Y), 4000 if method == "auto" else 1500, x, cores=1)
+        for x in (method, "nuts")
+    )
     for name in ours.posterior.keys() & {"mu", "loadings", "noise_variance", "noise_level"}:
         assert_same_posterior(*(x.posterior[name].isel(asset=1).squeeze() for x in (ours, nuts)))
     assert np.isfinite(vz.value_at_risk(vz.forecast(ours, 2, -Y[-3:], paths=200), 0.9)).all()
