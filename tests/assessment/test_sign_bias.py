@@ -50,7 +50,7 @@ def test_each_asset_is_tested_alone_and_no_pair_spans_a_gap(panel):
     y.iloc[10::7, 0] = np.nan
     y.iloc[100:120, 2] = np.nan
     margins = {name: np.full(3, x) for name, x in GARCH.items()}
-    fit = at(vz.ccc(y, variance="garch"), margins | {"correlation": np.eye(3)})
+    fit = at(vz.ccc(y, variance="garch", gaps="unseen"), margins | {"correlation": np.eye(3)})
     table, z = vz.diagnose(fit), vz.residuals(fit).to_pandas()
     for asset in y:
         assert_engle_and_ng(table.loc[asset], y[asset] - 0.05, z[asset])

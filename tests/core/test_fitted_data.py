@@ -87,6 +87,7 @@ def test_other_data_are_not_saved_as_the_fitted_ones(fitted, tmp_path):
         vz.save(fitted, tmp_path / "fit.nc", model=vz.garch(-Y))
 
 
+@pytest.mark.filterwarnings("ignore:new_data has no rows between 2018-12-24")
 def test_a_forecast_after_set_data_goes_on_from_them_and_points_to_new_data(fitted):
     pm.set_data({"y_data": LONGER.to_numpy()}, model := vz.garch(Y), coords={"time": LONGER.index})
     with pytest.warns(vz.DataWarning, match="new_data="):

@@ -87,6 +87,9 @@ def jump_density(y, variance):
         pytest.param({"sigma": 0.02, "phi": 1.0}, 1.0, 3, id="break"),
     ],
 )
+@pytest.mark.filterwarnings(
+    "ignore:`variance` and `expected_variance` take", "ignore:No grid resolves the state"
+)
 def test_grids_equal_the_kalman_filter(change, first_sd, shift):
     params = LINEAR | change
     y = noisy_ar(params)
@@ -143,6 +146,7 @@ def test_a_later_outlier_changes_nothing_before_it():
     np.testing.assert_array_equal(*(vz.residuals(x, "pit")[:-1] for x in fits))
 
 
+@pytest.mark.filterwarnings("ignore:`variance` and `expected_variance` take")
 def test_particles_equal_the_kalman_filter_with_a_lag_and_a_regressor():
     y, x = noisy_ar(LINEAR, 61), np.cos(np.arange(61.0))
     model = build_model(ThreeStates(), y[:-1], exog=x[:-1])

@@ -69,6 +69,7 @@ def test_every_way_to_write_sv_has_the_factorys_likelihood_volatility_and_risk(p
 @pytest.mark.parametrize(
     "fill", [BY_PARTICLES[0], *ON_GRIDS, *BY_PARTICLES[1:]], ids=lambda x: x.__name__
 )
+@pytest.mark.filterwarnings("ignore:These values do not look like returns")
 def test_a_linear_state_has_the_normal_likelihood_and_predictions(fill):
     covariance = built(fill, np.zeros(81))[1] + 0.25 * np.eye(81)
     root = np.linalg.cholesky(covariance)

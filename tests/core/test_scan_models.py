@@ -145,6 +145,7 @@ TWO_STEPS = {
 @pytest.mark.quick_cases(2)
 @pytest.mark.parametrize("latent", [False, True])
 @pytest.mark.parametrize("kind", TWO_STEPS)
+@pytest.mark.filterwarnings("ignore:`variance` and `expected_variance` take")
 def test_pymcs_time_series_go_on_from_their_last_values(kind, latent):
     with pm.Model() as model:
         if latent:

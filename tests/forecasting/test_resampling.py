@@ -114,7 +114,7 @@ def test_a_power_tail_leaves_egarchs_variance_no_mean_and_the_bootstrap_does_not
     assert finite == [True, False]
 
 
-@pytest.mark.parametrize("name", ["switching_variance", "sv", "dcc"])
+@pytest.mark.parametrize("name", ["switching_variance", "sv", "bekk"])
 def test_models_whose_residuals_are_not_their_innovations_refuse(name):
     with pytest.raises(vz.InputError, match='innovations="model"'):
         vz.forecast(truth_on(name, simulated(name, 300)), innovations="bootstrap")

@@ -192,6 +192,7 @@ def test_impossible_forecasts_are_refused(arguments, message):
         (RETURNS, BOUND.shift(9), 10, r"rolling\(10\)"),
     ],
 )
+@pytest.mark.filterwarnings("ignore:The forecasts lack 1 periods")
 def test_likely_mistakes_get_a_warning(y, bound, horizon, message):
     with pytest.warns(vz.DataWarning, match=message):
         vz.risk_tests(y["2017":], bound, horizon=horizon)

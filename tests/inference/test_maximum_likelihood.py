@@ -126,6 +126,7 @@ def test_any_unit_gives_the_same_estimates(returns):
     )
 
 
+@pytest.mark.filterwarnings("ignore:Maximum likelihood ignores priors")
 def test_priors_play_no_part_and_a_start_may_be_given(returns):
     plain = vz.fit_ml(vz.garch(returns))
     model = vz.garch(returns, priors={"beta": pm.Uniform.dist(0.1, 0.2)})

@@ -36,6 +36,7 @@ def test_every_kind_of_model_has_a_saved_file():
 
 
 @pytest.mark.parametrize("path", SAVED_MODELS, ids=lambda x: x.relative_to(FORMAT_1).as_posix())
+@pytest.mark.filterwarnings("ignore:`variance` and `expected_variance` take")
 def test_files_of_format_1_keep_their_meaning(path):
     # Released files must open in every later release: add fixtures, and never rewrite these.
     idata = vz.load(path)

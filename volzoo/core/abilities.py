@@ -146,7 +146,10 @@ class OwnPredictions(SeveralAssets, SampledPredictions):
 
 
 class WholeDays(SeveralAssets):
-    subject, examples = "standardised residuals to resample by the day", "dcc or ccc"
+    subject, examples = (
+        "standardised residuals to resample by the day",
+        'innovations="model", or dcc',
+    )
 
     @abstractmethod
     def driven_by_days(

@@ -33,7 +33,7 @@ WARNINGS, FAILURE, DOUBTFUL = "volzoo_warnings", "volzoo_failure", "volzoo_doubt
 # The warnings again, with their remedies as data.
 _MESSAGES = "volzoo_messages"
 # Raised by any release that corrects a result, so that no folder hands back the old one.
-_RESULTS = 2
+_RESULTS = 3
 # PyTensor's graphs and Python's warning filters are not safe across threads.
 _ONE_AT_A_TIME = threading.RLock()
 

@@ -263,6 +263,7 @@ def test_a_forecast_of_counts_keeps_the_chains_memory():
         assert abs(values.mean() - expected) < 4 * stats.sem(values)
 
 
+@pytest.mark.filterwarnings("ignore:`variance` and `expected_variance` take")
 def test_a_latent_path_goes_on_from_the_regime_that_its_last_value_shows():
     means = np.array([-2.0, 2.0])
     with pm.Model() as model:
