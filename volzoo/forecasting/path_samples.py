@@ -86,7 +86,8 @@ class PlainPaths:
         copies = 1 if is_wide(family) else -(-min(_STARTS, self.paths) // count)
         simulator = self._simulator(draws, copies, past, later)
         portfolios, in_period = np.unique(weights, axis=0, return_inverse=True)
-        steps = _by_path(simulator.steps(portfolios, -(-self.paths // len(simulator))), in_period)
+        steps = simulator.steps(portfolios, -(-self.paths // len(simulator)))
+        steps = _by_path(steps, in_period.ravel())  # NumPy 2.0.0 gives that a second axis.
         size = len(steps.y)
         groups = next(x for x in (count, len(simulator), size) if x > 1)
         return Sample(steps, draws.repeat(size // count), np.full(size, 1 / size), groups)
