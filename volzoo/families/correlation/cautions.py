@@ -24,7 +24,7 @@ def _shared_days(seen: np.ndarray) -> np.ndarray:
     return seen.T.astype(float) @ seen
 
 
-def warn_of_strangers(seen: np.ndarray, assets: pd.Index) -> None:
+def warn_of_no_shared_day(seen: np.ndarray, assets: pd.Index) -> None:
     """Warn of any two assets that never have a one-day return on the same day."""
     pairs = np.argwhere(np.triu(_shared_days(seen) == 0, 1))
     if len(pairs):

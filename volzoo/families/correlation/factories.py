@@ -13,7 +13,7 @@ from volzoo.core.family import fewest_periods
 from volzoo.core.specification import build_model
 from volzoo.equations.base import LONGEST_LAG, VarianceEquation
 from volzoo.equations.registry import variance_equation
-from volzoo.families.correlation.cautions import warn_of_strangers
+from volzoo.families.correlation.cautions import warn_of_no_shared_day
 from volzoo.families.correlation.family import MOST_JOINTLY, CorrelationFamily
 from volzoo.families.correlation.innovations import SkewedVector
 from volzoo.families.correlation.looped import news_days
@@ -172,7 +172,7 @@ def _model(
             f"Give at least {fewest} rows, or fewer columns.",
         )
     if gaps:
-        warn_of_strangers(news_days(family, data["y"].values), data.indexes["asset"])
+        warn_of_no_shared_day(news_days(family, data["y"].values), data.indexes["asset"])
     return build_model(family, data, y, allow_short=True)
 
 
