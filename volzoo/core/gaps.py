@@ -25,6 +25,11 @@ def over_the_gaps(daily: np.ndarray, seen: np.ndarray) -> np.ndarray:
     return sums
 
 
+def days_spanned(seen: np.ndarray) -> np.ndarray:
+    """Count, by day and asset, the days that a return on that day would cover."""
+    return over_the_gaps(np.ones(seen.shape), seen)
+
+
 def first_day_needed(seen: np.ndarray, day: int) -> int:
     """Return the last day, up to this one, into which nothing is carried."""
     is_clean = np.append(True, ~closed_days(seen[:day]).any(axis=1))

@@ -20,7 +20,7 @@ from volzoo.base.messages import in_python
 from volzoo.base.time_labels import comparable, is_default, time_label
 from volzoo.base.workers import factory_modules
 from volzoo.core.data import as_table
-from volzoo.core.gaps import after_closed_days, closed_days, over_the_gaps
+from volzoo.core.gaps import after_closed_days, closed_days, days_spanned
 from volzoo.forecasting.risk import position
 
 
@@ -212,7 +212,7 @@ def exposures(
 def days_covered(y: np.ndarray, horizon: int, first: int) -> np.ndarray:
     """Count, by forecast and asset, the days that the returns within its horizon span."""
     seen = ~np.isnan(y)
-    days = _windows(seen * over_the_gaps(np.ones(y.shape), seen), horizon, first).sum(axis=1)
+    days = _windows(seen * days_spanned(seen), horizon, first).sum(axis=1)
     return days if y.shape[1] > 1 else np.full(days.shape, horizon)
 
 

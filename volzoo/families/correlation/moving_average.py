@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from volzoo.core.gaps import closed_days, over_the_gaps
+from volzoo.core.gaps import closed_days, days_spanned
 from volzoo.native.array_ops import ArrayFunction
 from volzoo.native.loops import compiled_loop
 
@@ -50,8 +50,7 @@ class MovingAverage:
     def __init__(self, y: np.ndarray, closed: bool) -> None:
         self.y, self.seen = y, ~np.isnan(y)
         self.closed = closed_days(self.seen) & closed
-        ones = np.ones(y.shape)
-        self.spans = over_the_gaps(ones, self.seen) if closed else ones
+        self.spans = days_spanned(self.seen) if closed else np.ones(y.shape)
 
     def run(self, matrix: np.ndarray, mu: Any) -> tuple[np.ndarray, np.ndarray]:
         """Return what `_filter` does. The means leave `mu` out."""

@@ -9,16 +9,15 @@ import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 
 from volzoo.base.errors import check_choice
-from volzoo.core.abilities import Factors, SeveralAssets
 from volzoo.core.family import (
     Arrays,
     Predictive,
     repeated,
 )
 from volzoo.core.graphs import run_recursion
-from volzoo.core.hints import DataRules, Layout, SearchHints
-from volzoo.families.factor import reopenings
+from volzoo.core.hints import Layout, SearchHints
 from volzoo.families.factor.carried_days import CarriedDays
+from volzoo.families.factor.family import FactorFamily
 from volzoo.families.factor.path_gibbs import PathGibbs
 from volzoo.families.factor.structure import FACTOR_PATHS, Structure
 from volzoo.families.shared.latent_variances import marginalise, simulation
@@ -29,7 +28,7 @@ from volzoo.recursions import Tensors
 
 
 @dataclass(frozen=True, kw_only=True)
-class FactorVolatility(LatentVariances, Factors, SeveralAssets):
+class FactorVolatility(FactorFamily, LatentVariances):
     """The factors' log-variances follow `process`, and the noise's `noise`, if there is one.
 
     The log-variances learn from the returns of single days. What closed markets carry is added to
@@ -61,12 +60,6 @@ class FactorVolatility(LatentVariances, Factors, SeveralAssets):
         layout = super().layout
         dims = {**layout.path_dims, **FACTOR_PATHS}
         return replace(layout, width=2 * self.structure.assets**2, path_dims=dims)
-
-    @property
-    def data_rules(self) -> DataRules:
-        return replace(
-            super().data_rules, allows_missing=self.structure.gaps, spans_gaps=self.structure.closed
-        )
 
     @property
     def search(self) -> SearchHints:
@@ -172,32 +165,6 @@ class FactorVolatility(LatentVariances, Factors, SeveralAssets):
         if not self.structure.closed:
             return state
         return state | CarriedDays(self, draws, series["y"], filtered).last_state(copies)
-
-    def simulate(
-        self,
-        draws: Arrays,
-        series: Arrays,
-        rng: np.random.Generator,
-        *,
-        like_data: bool = True,
-        state: Arrays | None = None,
-    ) -> Arrays:
-        own = reopenings.without_the_carry(state)
-        paths = super().simulate(draws, series, rng, like_data=like_data, state=own)
-        return (
-            reopenings.spanning_paths(paths, series, state, rng) if self.structure.closed else paths
-        )
-
-    def pending(
-        self, draws: Arrays, series: Arrays, fitted: Arrays, first: int
-    ) -> np.ndarray | None:
-        if not self.structure.closed:
-            return None
-        paths = self.paths(draws, series, ["mean"], fitted)
-        return reopenings.pending(paths, self.space.fixed | draws, series, first)
-
-    def approximation(self, purpose: str) -> str | None:
-        return reopenings.ONE_DAY if purpose == "deletion" and self.structure.closed else None
 
     def states(self, draws: Arrays, series: Arrays, kind: str) -> tuple[np.ndarray, np.ndarray]:
         check_choice("kind", kind, ("smoothed",))

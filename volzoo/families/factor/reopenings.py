@@ -9,11 +9,16 @@ import pandas as pd
 from scipy import special
 
 from volzoo.core.family import Arrays, Predictive, repeated
-from volzoo.core.gaps import after_closed_days, closed_days, first_day_needed, over_the_gaps
+from volzoo.core.gaps import (
+    after_closed_days,
+    closed_days,
+    days_spanned,
+    first_day_needed,
+    over_the_gaps,
+)
 from volzoo.families.shared.closed_markets import Carry, Predictions, carry_vjp
 from volzoo.native.array_ops import ArrayFunction
 
-ONE_DAY = "only the returns that span no gap"
 _NUMBERS_PER_STRETCH = 1_000_000
 
 # Maps some days to their own covariances.
@@ -56,7 +61,7 @@ class Gaps:
         self.y, self.seen = y, ~np.isnan(y)
         self.carries, self.closed = after_closed_days(self.seen), closed_days(self.seen)
         self.days = np.flatnonzero((self.carries | self.closed).any(axis=1))
-        self.spans = over_the_gaps(np.ones(y.shape), self.seen)
+        self.spans = days_spanned(self.seen)
 
     def span_means(self, daily: np.ndarray) -> np.ndarray:
         """Return for each day the mean over the span that it lies in, or NaN if no return ends that."""
@@ -105,13 +110,6 @@ def add_to_moments(paths: Arrays, carried: Carried, first: int = 0) -> None:
             paths[name][rows] += x[is_late]
     if "loglik" in paths:
         paths["loglik"][rows] = carried.loglik[is_late]
-
-
-def pending(paths: Arrays, values: Arrays, series: Arrays, first: int) -> np.ndarray:
-    """Return the path ``mean`` without the drift of the days that each return spans."""
-    mean = paths["mean"]
-    drift = Gaps(series["y"]).spans * means_by_draw(values, len(mean), mean.shape[2])[:, None]
-    return (mean - drift)[:, first:]
 
 
 def reopening_terms(

@@ -8,15 +8,15 @@ import numpy as np
 import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 
-from volzoo.core.abilities import Factors, SeveralAssets
 from volzoo.core.family import (
     Arrays,
     draw_count,
 )
 from volzoo.core.filtered_family import FilteredFamily
-from volzoo.core.hints import DataRules, Layout, SearchHints
+from volzoo.core.hints import Layout, SearchHints
 from volzoo.equations.mean import MeanEquation
 from volzoo.families.factor import reopenings
+from volzoo.families.factor.family import FactorFamily
 from volzoo.families.factor.gibbs import FactorGibbs
 from volzoo.families.factor.structure import FACTOR_PATHS, Structure
 from volzoo.parameters import Parameter
@@ -26,7 +26,7 @@ _PARTS = ("loadings", "factor_variance", "noise_variance")
 
 
 @dataclass(frozen=True, kw_only=True)
-class StaticFactors(FilteredFamily, Factors, SeveralAssets):
+class StaticFactors(FactorFamily, FilteredFamily):
     """Periods are independent, but for what closed markets carry. The step leaves that out."""
 
     mean: MeanEquation
@@ -47,12 +47,6 @@ class StaticFactors(FilteredFamily, Factors, SeveralAssets):
     def layout(self) -> Layout:
         layout = super().layout
         return replace(layout, path_dims={**layout.path_dims, **FACTOR_PATHS})
-
-    @property
-    def data_rules(self) -> DataRules:
-        return replace(
-            super().data_rules, allows_missing=self.structure.gaps, spans_gaps=self.structure.closed
-        )
 
     @property
     def search(self) -> SearchHints:
@@ -144,29 +138,3 @@ class StaticFactors(FilteredFamily, Factors, SeveralAssets):
 
     def draws_final_state(self, draws: Arrays, series: Arrays) -> bool:
         return False
-
-    def simulate(
-        self,
-        draws: Arrays,
-        series: Arrays,
-        rng: np.random.Generator,
-        *,
-        like_data: bool = True,
-        state: Arrays | None = None,
-    ) -> Arrays:
-        own = reopenings.without_the_carry(state)
-        paths = super().simulate(draws, series, rng, like_data=like_data, state=own)
-        return (
-            reopenings.spanning_paths(paths, series, state, rng) if self.structure.closed else paths
-        )
-
-    def pending(
-        self, draws: Arrays, series: Arrays, fitted: Arrays, first: int
-    ) -> np.ndarray | None:
-        if not self.structure.closed:
-            return None
-        paths = self.paths(draws, series, ["mean"], fitted)
-        return reopenings.pending(paths, self.space.fixed | draws, series, first)
-
-    def approximation(self, purpose: str) -> str | None:
-        return reopenings.ONE_DAY if purpose == "deletion" and self.structure.closed else None

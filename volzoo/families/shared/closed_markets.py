@@ -11,7 +11,7 @@ import pandas as pd
 
 from volzoo.base.errors import DataWarning, check_choice, warn
 from volzoo.base.messages import Remedy, Setting
-from volzoo.core.gaps import over_the_gaps
+from volzoo.core.gaps import days_spanned
 from volzoo.native.loops import compiled_loop
 
 _FEWEST_REOPENINGS, _STANDARD_ERRORS = 30, 3.0
@@ -160,7 +160,7 @@ def carry_vjp(
 
 def _warn_if_no_larger_after_gaps(y: np.ndarray, seen: np.ndarray) -> None:
     """Compare sizes by their logarithms, on which heavy tails have little effect."""
-    spans = over_the_gaps(np.ones(y.shape), seen)
+    spans = days_spanned(seen)
     sizes = pd.DataFrame(np.log(np.abs(np.where(y == 0, np.nan, y))))
     excess = (sizes - sizes.where(spans == 1).mean()).to_numpy()
     counted = (spans > 1) & ~np.isnan(excess)
