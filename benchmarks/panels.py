@@ -128,7 +128,7 @@ def covariance_table(title: str, y: pd.DataFrame, **running: Any) -> pd.DataFram
 
 
 def _one_year(y: pd.DataFrame, keywords: dict[str, Any], seed: int) -> xr.DataTree:
-    """Fit the first days, and standardise each book's returns over the later stretches of ten."""
+    """Fit the first days, and give each book's error and predicted sd over later stretches of ten."""
     books = np.array([[x.get(name, 0 if x else 1 / 8) for name in y] for x in _BOOKS.values()])
     with warnings.catch_warnings(action="ignore"):
         model = vz.dcc(y[:_HISTORY], dist="t", **keywords)
@@ -140,8 +140,8 @@ def _one_year(y: pd.DataFrame, keywords: dict[str, Any], seed: int) -> xr.DataTr
             shown = exposures(known, np.ones(8), HORIZON, origin, spans_gaps=True)[0]
             sums = (paths["y"].values * shown).sum(axis=2).reshape(-1, 8) @ books.T
             outcome = np.nansum(known[origin:], axis=0) @ books.T
-            rows.append((outcome - sums.mean(axis=0)) / sums.std(axis=0))
-    return xr.DataTree(xr.Dataset({"z": (("origin", "book"), rows)}))
+            rows.append([outcome - sums.mean(axis=0), sums.std(axis=0)])
+    return xr.DataTree(xr.Dataset({"found": (("origin", "figure", "book"), rows)}))
 
 
 def walk_forward(**running: Any) -> pd.DataFrame:
@@ -154,13 +154,14 @@ def walk_forward(**running: Any) -> pd.DataFrame:
             for first in range(0, len(y) - _HISTORY - HORIZON, REFIT_EVERY)
         }
         results = run_tasks(tasks, random_seed=0, progressbar=False, **running).results
-        squares = pd.DataFrame(
-            np.vstack([x["z"] for x in results.values()]) ** 2, columns=list(_BOOKS)
-        )
+        errors, sds = np.vstack([x["found"] for x in results.values()]).swapaxes(0, 1)
+        squares = pd.DataFrame((errors / sds) ** 2, columns=list(_BOOKS))
+        pooled = np.sqrt((errors**2).mean(axis=0) / (sds**2).mean(axis=0))
         ratios = np.sqrt(squares.mean())
         columns |= {
             f"{name}, {len(squares)} stretches": ratios,
             f"error of {name}": squares.sem() / (2 * ratios),
+            f"{name}, pooled": pd.Series(pooled, list(_BOOKS)),
         }
     return pd.DataFrame(columns)
 

@@ -114,10 +114,26 @@ def test_a_power_tail_leaves_egarchs_variance_no_mean_and_the_bootstrap_does_not
     assert finite == [True, False]
 
 
-@pytest.mark.parametrize("name", ["switching_variance", "sv", "bekk"])
+@pytest.mark.parametrize("name", ["switching_variance", "sv", "factor_sv"])
 def test_models_whose_residuals_are_not_their_innovations_refuse(name):
     with pytest.raises(vz.InputError, match='innovations="model"'):
         vz.forecast(truth_on(name, simulated(name, 300)), innovations="bootstrap")
+
+
+def test_a_bekk_is_driven_by_whole_days_of_its_own_residuals():
+    y = simulated("bekk", 300)
+    fit = truth_on("bekk", y)
+    paths = vz.forecast(fit, 3, paths=200, innovations="bootstrap", random_seed=1)
+    days = vz.residuals(fit).values.reshape(300, -1)
+    z = ((paths["y"] - paths["mean"]) / paths["variance"] ** 0.5).values.reshape(-1, days.shape[1])
+    assert np.abs(z[:, None] - days).max(axis=2).min(axis=1).max() < 1e-8
+    # The second day's variance is what the filter gives after the first day's return.
+    after = vz.forecast(fit, new_data=paths["y"].values[0, 0, :1], random_seed=1)
+    np.testing.assert_allclose(paths["variance"][0, 0, 1], after["variance"][0, 0, 0])
+    sd, mean = (paths[name].values[0, 0, 0] for name in ("variance", "mean"))
+    scenarios = (mean + sd**0.5 * days).sum(axis=1)
+    bound = vz.value_at_risk(paths, 0.955, weights=1)[0].item()
+    assert bound == pytest.approx(-np.quantile(scenarios, 0.045, method="inverted_cdf"))
 
 
 def test_too_few_residuals_and_unknown_names_are_refused():

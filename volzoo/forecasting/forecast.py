@@ -172,7 +172,7 @@ def forecast(
         Where the coming shocks come from. "bootstrap" resamples the standardised residuals, which
         is filtered historical simulation. "evt" gives the lowest and the highest tenth of them
         generalised Pareto tails. Both are for one series without regimes or a latent variance. For
-        `dcc` and `ccc`, "bootstrap" draws whole days, so the assets keep those days' dependence.
+        `dcc`, `ccc` and `bekk`, "bootstrap" draws whole days, which keep the assets' dependence.
     drift : bool
         With False, each period's expected return E[yₙ₊ₖ | y] is taken off all the paths' `y` and
         `mean`. The variances and the spread of the paths stay as they are, and so does what a

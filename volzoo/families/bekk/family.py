@@ -1,18 +1,19 @@
 """BEKK (Engle and Kroner, 1995), with the asymmetry of Kroner and Ng (1998)."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, fields, replace
 from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 
-from volzoo.core.abilities import Spillovers
+from volzoo.core.abilities import Spillovers, WholeDays
 from volzoo.core.family import (
     Arrays,
     Family,
     draw_count,
+    repeated,
 )
 from volzoo.core.filtered_family import FilteredFamily
 from volzoo.core.hints import Layout, Lift, SearchHints
@@ -29,7 +30,7 @@ _STABLE_BELOW = 1 - 1e-10
 
 
 @dataclass(frozen=True, kw_only=True)
-class Bekk(FilteredFamily, Spillovers):
+class Bekk(FilteredFamily, Spillovers, WholeDays):
     """Hₜ = Ω + A' e e' A + G' Hₜ₋₁ G + B' v v' B, with the last residual e and its negative part v."""
 
     innovations: Spherical
@@ -111,11 +112,29 @@ class Bekk(FilteredFamily, Spillovers):
     def shocks(self, values: Arrays, size: tuple[int, int], rng: np.random.Generator) -> Arrays:
         return {"shock": self.innovations.random_vectors(rng, size, values)}
 
+    def _residual(self, prediction: Tensors, shock: TensorVariable) -> TensorVariable:
+        return (prediction["factor"] * shock).sum(axis=1)
+
     def generate(self, values: Tensors, state: Tensors, row: Tensors) -> tuple[Tensors, Tensors]:
         prediction = self.predict(values, state, row)
-        y = prediction["mean"] + (prediction["factor"] * row["shock"]).sum(axis=1)
+        y = prediction["mean"] + self._residual(prediction, row["shock"])
         paths = {"y": y} | {name: x for name, x in prediction.items() if name != "factor"}
         return self.update(values, state, prediction, row | {"y": y}), paths
+
+    def driven_by_days(
+        self, draws: Arrays, series: Arrays, state: Arrays, shocks: np.ndarray, rng: Any
+    ) -> Arrays:
+        copies = len(shocks) // len(state["covariance"])
+        by_days = _BekkOnResiduals(**{x.name: getattr(self, x.name) for x in fields(self)})
+        draws, state = repeated(draws, copies), repeated(state, copies)
+        paths = by_days.driven(draws, series, state, {"shock": shocks})
+        return {name: paths[name] for name in ("y", "mean", "variance")}
+
+    def day_and_carry(
+        self, draws: Arrays, series: Arrays, fitted: Arrays, first: int
+    ) -> Iterator[tuple[np.ndarray, np.ndarray, None]]:
+        paths = self.later_paths(draws, series, ["mean", "variance"], fitted, first)
+        return ((mean, np.sqrt(x), None) for mean, x in zip(*paths.values(), strict=True))
 
     @property
     def layout(self) -> Layout:
@@ -213,3 +232,11 @@ class Bekk(FilteredFamily, Spillovers):
                 "half of e e' for the product of the negative parts, which is exact on the diagonal"
             )
         return None
+
+
+@dataclass(frozen=True, kw_only=True)
+class _BekkOnResiduals(Bekk):
+    """Its shocks are each asset's own standardised residuals, which are correlated already."""
+
+    def _residual(self, prediction: Tensors, shock: TensorVariable) -> TensorVariable:
+        return pt.sqrt(prediction["variance"]) * shock
