@@ -30,6 +30,7 @@ BENCHMARKS = (
     "accuracy",
     "learned_priors",
     "panels",
+    "updates",
 )
 
 

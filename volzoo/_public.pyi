@@ -30,6 +30,7 @@ from .forecasting.risk import expected_shortfall, value_at_risk
 from .forecasting.risk_tests import risk_tests
 from .forecasting.scores import Backtest
 from .forecasting.stacking import combine_forecasts
+from .forecasting.update import update
 from .inference.diagnostics.geweke import geweke
 from .inference.explanation import Explanation, explain
 from .inference.many import Fits, fit_many
@@ -110,6 +111,7 @@ __all__ = [
     "states",
     "summary",
     "transition_function",
+    "update",
     "value_at_risk",
     "variance_components",
     "volatility",

@@ -12,7 +12,7 @@ import numpy as np
 from pytensor.tensor import TensorVariable
 
 from volzoo.base.errors import InputError
-from volzoo.core.family import Arrays, JointDensity, Predictive
+from volzoo.core.family import Arrays, Family, JointDensity, Predictive
 from volzoo.recursions import Tensors
 
 __all__ = [
@@ -87,6 +87,10 @@ class SeveralAssets(JointDensity):
 
     def margins(self, draws: Arrays, series: Arrays) -> np.ndarray | None:
         """Return each asset's P(Y ≤ yₜ | past), if there is a quicker way than by `predictive`."""
+        return None
+
+    def with_closed_markets(self) -> Family | None:
+        """Return the same model for data with holidays, if it can have any."""
         return None
 
     def pending(

@@ -27,7 +27,7 @@ from volzoo.forecasting.refreshed import check_earlier_rows, rows_by_value
 _LONGEST_CLOSURE, _MOST_NAMED = 20, 5
 
 
-def _in_model_order(specification: Specification, new_data: Any) -> pd.DataFrame:
+def in_model_order(specification: Specification, new_data: Any) -> pd.DataFrame:
     table = as_frame("new_data", new_data)
     assets = specification.data.indexes.get("asset", [0])
     if len(table) and table.shape[1] != len(assets):
@@ -84,6 +84,12 @@ def _counted_on(time: pd.Index, count: int) -> pd.Index | None:
     return time[-1] + step * pd.RangeIndex(1, count + 1)
 
 
+def fitted_table(specification: Specification) -> pd.DataFrame:
+    """Return y as the factory was given it."""
+    time, y = comparable(specification.coords["time"]), specification.series["y"]
+    return pd.DataFrame(specification.quantity.as_given(y).reshape(len(y), -1), time)
+
+
 def later_observations(
     specification: Specification, new_data: Any
 ) -> tuple[pd.DataFrame, pd.Index | None]:
@@ -91,11 +97,10 @@ def later_observations(
 
     Earlier rows must agree with the fit.
     """
-    table = _in_model_order(specification, [] if new_data is None else new_data)
+    table = in_model_order(specification, [] if new_data is None else new_data)
     if not len(table):
         return table, None
-    time, y = comparable(specification.coords["time"]), specification.series["y"]
-    fitted = pd.DataFrame(specification.quantity.as_given(y).reshape(len(y), -1), time)
+    time = (fitted := fitted_table(specification)).index
     check_index("new_data", table.index)
     labelled = not is_default(table.index)
     if labelled and is_default(time) and isinstance(table.index, pd.DatetimeIndex | pd.PeriodIndex):
@@ -120,7 +125,7 @@ def later_observations(
     except InputError as error:
         if allows_missing or table.shape[1] == 1 or table[is_later].notna().all(axis=None):
             raise
-        remedy = "Or, if a market was closed, fit again with that row, as dcc and ccc allow."
+        remedy = "Or, if a market was closed, give that row to volzoo.update, as dcc and ccc allow."
         raise InputError(message_of(error), remedy) from None
     if not len(new):
         return new, None
@@ -131,7 +136,7 @@ def later_observations(
     return new, new.index if labelled else _counted_on(time, len(new))
 
 
-def _warn_of_long_closures(specification: Specification, y: np.ndarray) -> None:
+def warn_of_long_closures(specification: Specification, y: np.ndarray) -> None:
     if not specification.family.data_rules.spans_gaps:
         return
     lengths = days_closed(~np.isnan(y))
@@ -146,7 +151,7 @@ def _warn_of_long_closures(specification: Specification, y: np.ndarray) -> None:
         )
 
 
-def _as_observed(specification: Specification, new: pd.DataFrame) -> np.ndarray:
+def as_observed(specification: Specification, new: pd.DataFrame) -> np.ndarray:
     """Return new rows as the model's y, with a warning if they seem to be in another unit."""
     y = specification.series["y"]
     observed = specification.family.data_rules.as_observed("new_data", new.to_numpy())
@@ -187,9 +192,9 @@ def continuation(
     coming = Future(future, time, labels, len(new), horizon)
     later = specification.family.future_series(specification.data, coming)
     coming.check_all_used()
-    later["y"][: len(new)] = _as_observed(specification, new)
+    later["y"][: len(new)] = as_observed(specification, new)
     known = joined(series, later, len(new)) if len(new) else series
-    _warn_of_long_closures(specification, known["y"])
+    warn_of_long_closures(specification, known["y"])
     return (
         known,
         {name: x[len(new) :] for name, x in later.items()},

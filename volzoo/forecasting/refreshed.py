@@ -5,13 +5,17 @@ from collections import Counter
 import numpy as np
 import pandas as pd
 
-from volzoo.base.errors import DataWarning, InputError, warn
+from volzoo.base.errors import DataWarning, InputError, listed, warn
 from volzoo.base.time_labels import time_label
 from volzoo.core.agreement import agree, common_factor, other_unit, tolerance_of
 from volzoo.core.data import FEWEST_OBSERVATIONS, as_table
 
 # For a table without labels, so many of its last rows and of the fit's are sought in the other.
 _SOUGHT = 20
+# A column in which more rows than this, and most of them, differ is another series.
+_FEW_REVISIONS = 2
+_REVISED = "If the past was revised, update the fit, or fit the model again."
+_ANOTHER_SERIES = "If most of the past was revised, fit the model again."
 
 
 def _overlap(fitted: np.ndarray, table: np.ndarray, offset: int) -> tuple[np.ndarray, np.ndarray]:
@@ -82,7 +86,9 @@ def _row_name(index: pd.Index, row: int) -> str:
     return f"number {index[row]}" if index.dtype.kind in "iu" else str(time_label(index, row))
 
 
-def _check_same_values(ours: pd.DataFrame, theirs: pd.DataFrame, tolerance: np.ndarray) -> None:
+def _check_same_values(
+    ours: pd.DataFrame, theirs: pd.DataFrame, tolerance: np.ndarray, remedy: str = _REVISED
+) -> None:
     differs = ~agree(ours.to_numpy(), theirs.to_numpy(), tolerance)
     if not differs.any():
         return
@@ -99,7 +105,7 @@ def _check_same_values(ours: pd.DataFrame, theirs: pd.DataFrame, tolerance: np.n
         f"{len(ours)} earlier rows. The first is {_row_name(ours.index, row)}{asset}, with "
         f"{theirs.iat[row, column]:.6g} for {ours.iat[row, column]:.6g}.",
         "Check that it is the same series, and not its prices, its simple returns or a rounded copy.",
-        "If the past was revised, fit the model again.",
+        remedy,
     )
 
 
@@ -127,3 +133,35 @@ def check_earlier_rows(fitted: pd.DataFrame, earlier: pd.DataFrame, goes_on: boo
     both = ours.index.intersection(theirs.index)
     _check_same_values(ours.loc[both], theirs.loc[both], tolerance_of(fitted.to_numpy()))
     _check_same_periods(ours.index, theirs.index)
+
+
+def revised_past(fitted: pd.DataFrame, table: pd.DataFrame) -> tuple[pd.DataFrame, int]:
+    """Return the fitted rows as a labelled table now has them, and warn of those that it revised.
+
+    Also return their number. A table that starts later than the fit leaves the first rows alone.
+    """
+    time, table = fitted.index, as_table("data", table, allow_missing=True)
+    if table.index[-1] < time[-1]:
+        check_earlier_rows(fitted, table, goes_on=False)
+    # A table's first return of an asset may be missing only because its prices start there.
+    is_known = table.notna().cummax()[time[0] : time[-1]]
+    theirs = table[time[0] : time[-1]].where(is_known, fitted)
+    past = pd.concat([fitted[time < max(table.index[0], time[0])], theirs])
+    if not len(past) or past.index[0] != time[0]:
+        past = pd.concat([fitted[:1], past])
+    both, tolerance = time.intersection(theirs.index), tolerance_of(fitted.to_numpy())
+    differs = ~agree(fitted.loc[both].to_numpy(), theirs.loc[both].to_numpy(), tolerance)
+    if (differs.sum(axis=0) > max(len(both) / 2, _FEW_REVISIONS)).any():
+        _check_same_values(fitted.loc[both], theirs.loc[both], tolerance, _ANOTHER_SERIES)
+    if len(both) < (time >= table.index[0]).sum() / 2:
+        _check_same_periods(time[time >= table.index[0]], theirs.index)
+    rows = both[differs.any(axis=1)].union(time.symmetric_difference(past.index))
+    if len(rows):
+        names = table.columns[differs.any(axis=0)] if table.shape[1] > 1 else []
+        warn(
+            f"The past was revised: {len(rows)} earlier row(s) differ from the fit's, the first at "
+            f"{_row_name(rows, 0)}{f', in {listed(names[:8])}' * bool(len(names))}. The new values "
+            "are used.",
+            DataWarning,
+        )
+    return past, len(rows)

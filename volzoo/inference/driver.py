@@ -77,7 +77,7 @@ def _made(kind: type[Method], target: Target, request: Request) -> Method:
     return method
 
 
-def _attempt(method: Method, plan: Plan, spent: float) -> xr.DataTree:
+def attempt(method: Method, plan: Plan, spent: float = 0.0) -> xr.DataTree:
     """Run once, after earlier attempts that have taken `spent` seconds."""
     method.compile()
     started = time.perf_counter()
@@ -105,7 +105,7 @@ def _attempts(kind: type[Method], target: Target, request: Request) -> xr.DataTr
         if spent and plan.progressbar:
             print(f"Sampling again: {kind.title}, at effort {method.effort}.", file=sys.stderr)
         try:
-            result = _attempt(method, plan, spent)
+            result = attempt(method, plan, spent)
         except UnsuitedError as error:
             spent += time.perf_counter() - started
             kind = _handed_over(kind, str(error), request)

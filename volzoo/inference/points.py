@@ -47,6 +47,13 @@ def point_at(specification: Specification, values: Arrays) -> np.ndarray:
     return space.unconstrain(space.point_of(*space.ordered(values), *statistics.values())[0])
 
 
+def values_at(specification: Specification, points: np.ndarray) -> Arrays:
+    """Return the parameter values at these unconstrained points."""
+    space, statistics = specification.family.space, specification.statistics
+    found = space.values_at(space.constrain(points), *statistics.values())
+    return dict(zip(space.values, found, strict=True))
+
+
 def _rough_values(specification: Specification) -> Arrays:
     hints, data = specification.family.search, (specification.series, specification.statistics)
     return hints.rough_values(*data) if hints.rough_values else next(iter(hints.starts(*data)), {})
@@ -79,8 +86,7 @@ def sound_modes(specification: Specification) -> tuple[np.ndarray, np.ndarray]:
         for x in suggested or [centre, *centre + space.spread * noise]
     ]
     modes = np.array([end.point for end in sorted(ends, key=lambda end: -end.value)])
-    values = space.values_at(space.constrain(modes), *specification.statistics.values())
-    sound = ~collapsed_at(specification, dict(zip(space.values, values, strict=True)))
+    sound = ~collapsed_at(specification, values_at(specification, modes))
     return distinct_modes(modes[sound], density, curvature)
 
 
@@ -135,12 +141,7 @@ def start_sampler(specification: Specification) -> Callable[[Any], np.ndarray]:
 
 def posterior_from_points(specification: Specification, points: np.ndarray) -> xr.Dataset:
     """Turn unconstrained points by chain and draw into labelled parameters."""
-    space = specification.family.space
-    in_box = space.constrain(points.reshape(-1, space.size))
-    values = space.values_at(in_box, *specification.statistics.values())
-    shaped = {
-        k: x.reshape(*points.shape[:2], *x.shape[1:])
-        for k, x in zip(space.values, values, strict=True)
-    }
+    values = values_at(specification, points.reshape(-1, specification.family.space.size))
+    shaped = {k: x.reshape(*points.shape[:2], *x.shape[1:]) for k, x in values.items()}
     posterior = specification.label_parameters(shaped, ("chain", "draw"))
     return posterior.assign_coords(chain=np.arange(len(points)), draw=np.arange(points.shape[1]))

@@ -185,6 +185,15 @@ def _complete(
     return fit
 
 
+def completed(idata: xr.DataTree, specification: Specification, terms: bool) -> xr.DataTree:
+    """Return draws that `sample` did not make, with all that it adds to its own."""
+    quiet = Request(0, {"progressbar": False}, terms, True, by_name=False, extend=False)
+    add_arviz_names(idata)
+    if (fit := _complete(idata, specification, True, terms, quiet)) is not None:
+        fit.warn_of_cautions()
+    return idata
+
+
 def _integrate_paths_out(idata: xr.DataTree, model: pm.Model) -> None:
     """Replace terms that take a user's latent paths as given, so that ArviZ ranks the model fairly."""
     fit, stored = filtered_fit(posterior_of(idata), model), idata["log_likelihood"].to_dataset()

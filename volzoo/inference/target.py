@@ -23,6 +23,7 @@ from volzoo.inference.points import (
     sound_modes,
     start_sampler,
     suggested_points,
+    values_at,
 )
 from volzoo.native.compiler import Function
 from volzoo.native.kernel import Kernel
@@ -150,11 +151,10 @@ class FamilyTarget(Target):
         return sound_modes(self.specification)
 
     def has_collapsed(self, points: np.ndarray) -> bool:
-        specification, space = self.specification, self.family.space
+        specification = self.specification
         if not repeated_periods(specification.series["y"]).any():
             return False
-        values = space.values_at(space.constrain(points), *specification.statistics.values())
-        return bool(collapsed_at(specification, dict(zip(space.values, values, strict=True))).any())
+        return bool(collapsed_at(specification, values_at(specification, points)).any())
 
     def judged_for_extension(self) -> Sequence[str]:
         return self.family.space.names

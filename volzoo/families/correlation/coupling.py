@@ -13,6 +13,7 @@ from scipy import spatial, special
 from volzoo.core.family import Arrays
 from volzoo.core.specification import Specification
 from volzoo.inference.density import posterior_lanes
+from volzoo.inference.points import values_at
 
 # The step of the differences that give the scores, in posterior standard deviations.
 _STEP = 0.5
@@ -80,9 +81,7 @@ class MarginPosterior:
         self.transport = TransportMap(points)
 
     def values(self, points: np.ndarray) -> Arrays:
-        space, statistics = self.specification.family.space, self.specification.statistics
-        found = space.values_at(space.constrain(points), *statistics.values())
-        return dict(zip(space.values, found, strict=True))
+        return values_at(self.specification, points)
 
     def directions(self) -> np.ndarray:
         """Return the days' scores, turned into orthonormal columns with the least change."""

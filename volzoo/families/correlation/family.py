@@ -15,6 +15,7 @@ from volzoo.base.errors import InputError
 from volzoo.core.abilities import OwnPredictions, SampledPredictions, WholeDays
 from volzoo.core.family import (
     Arrays,
+    Family,
     Predictive,
 )
 from volzoo.core.hints import DataRules, Layout, SearchHints
@@ -104,6 +105,10 @@ class CorrelationFamily(ConditionalVariance, OwnPredictions, WholeDays):
     @property
     def elliptical(self) -> bool:
         return not (self.copula_margins or isinstance(self.innovations, SkewedVector))
+
+    def with_closed_markets(self) -> Family | None:
+        takes_gaps = isinstance(self.innovations, SphericalNormal | SphericalT) and not self.var
+        return replace(self, gaps=True, closed=True) if takes_gaps else None
 
     # The parameters.
 

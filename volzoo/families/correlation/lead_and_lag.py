@@ -6,13 +6,14 @@ variances may fall quickly or slowly along the components, and each equation ave
 priors by their marginal likelihoods.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
 from volzoo.core.gaps import one_day_returns
+from volzoo.core.specification import Specification
 from volzoo.families.correlation.moving_average import MovingAverage
 
 # A prior is the first component's ratio of signal to noise, and a power of the eigenvalues.
@@ -91,6 +92,9 @@ class LeadAndLag:
     def _in_the_datas_unit(self, matrix: np.ndarray) -> np.ndarray:
         return matrix * self._sd[:, None] / self._sd
 
+    def estimate(self) -> np.ndarray:
+        return self._in_the_datas_unit(self._matrix)
+
     def means(self) -> np.ndarray:
         """Return the estimate's part of each day's mean."""
         return self._sd * self._recursion.run(self._matrix, self._mu)[0][:-1]
@@ -100,3 +104,16 @@ class LeadAndLag:
         components, to_assets, errors, _, spreads = self._last
         move = to_assets @ (spreads * (components.T @ (day_weights[1:, None] * errors)))
         return self._in_the_datas_unit(_invertible(self._matrix + move.T))
+
+
+def estimated_lag(specification: Specification) -> tuple[Any, LeadAndLag | None]:
+    """Return the part of each day's mean that `vma` gives, and its estimate if it is free."""
+    family: Any = specification.family
+    y = specification.series["y"]
+    if not family.vma:
+        return 0.0, None
+    if (fixed := family.space.fixed.get("vma")) is not None:
+        mu = family.mean.constant * np.nanmean(y, axis=0)
+        return MovingAverage(y, family.closed).run(fixed, mu)[0][:-1], None
+    estimate = LeadAndLag(y, family.closed, family.mean.constant)
+    return estimate.means(), estimate

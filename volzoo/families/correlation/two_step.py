@@ -14,20 +14,21 @@ import xarray as xr
 from volzoo.base.errors import ConvergenceWarning, InputError, listed, warn, whole_number
 from volzoo.base.messages import Remedy, Setting
 from volzoo.core.family import Arrays
-from volzoo.core.fit import CUT, FILTERED_DRAWS, NARROW
+from volzoo.core.fit import CUT, FILTERED_DRAWS, NARROW, Fit
 from volzoo.core.specification import Specification
 from volzoo.families.correlation import cautions, second_step
 from volzoo.families.correlation.conditional import shared_space
 from volzoo.families.correlation.coupling import MarginPosterior, coupled, day_weights
 from volzoo.families.correlation.innovations import SkewedVector
-from volzoo.families.correlation.lead_and_lag import LeadAndLag
+from volzoo.families.correlation.lead_and_lag import estimated_lag
 from volzoo.families.correlation.looped import news_days
 from volzoo.families.correlation.margins import margins_of
-from volzoo.families.correlation.moving_average import MovingAverage
 from volzoo.families.correlation.single_assets import FLAGS, sample_margin, single_assets
 from volzoo.families.correlation.target import largest_inflation
+from volzoo.families.correlation.two_step_shift import shifted_in_two_steps
 from volzoo.inference.samplers.base import Draws, Method, Plan, labelled_statistics
 from volzoo.inference.samplers.independence import NutsOrTempering
+from volzoo.inference.shifting import Shift
 from volzoo.inference.target import Target
 from volzoo.inference.tasks import DOUBTFUL, Task, run_entropy, run_tasks
 from volzoo.parameters.correlation import MOST_UNROLLED
@@ -106,6 +107,10 @@ class TwoStep(Method):
         family: Any = specification.family
         return min(draws, max(_MOST_NUMBERS // (chains * (1 + family.vma) * family.assets**2), 1))
 
+    @classmethod
+    def shifted(cls, fit: Fit, new: Specification) -> Shift:
+        return shifted_in_two_steps(fit, new)
+
     def numbers_held(self, plan: Plan) -> int:
         # The margins' fits are small, and each checks its own room as well.
         return plan.chains * (plan.tune + plan.draws) * min(self.target.size, _SMALL_FIT)
@@ -143,15 +148,12 @@ class TwoStep(Method):
 
     def _moving_average(self, total: int, seed: int) -> tuple[Any, Arrays]:
         """Return the mean that `vma` gives, and any draws of it, which change with the target's."""
-        family, y = self.family, self.specification.series["y"]
-        if not family.vma:
-            return 0.0, {}
-        if (fixed := family.space.fixed.get("vma")) is not None:
-            mu = family.mean.constant * np.nanmean(y, axis=0)
-            return MovingAverage(y, family.closed).run(fixed, mu)[0][:-1], {}
-        fit, count = LeadAndLag(y, family.closed, family.mean.constant), -(-total // self.repeats)
-        drawn = np.array([fit.draw(day_weights(seed, i, len(y))) for i in range(0, total, count)])
-        return fit.means(), {"vma": drawn[np.arange(total) // count]}
+        means, lag = estimated_lag(self.specification)
+        if lag is None:
+            return means, {}
+        days, count = len(self.specification.series["y"]), -(-total // self.repeats)
+        drawn = np.array([lag.draw(day_weights(seed, i, days)) for i in range(0, total, count)])
+        return means, {"vma": drawn[np.arange(total) // count]}
 
     def _margins(self, plan: Plan, total: int, seed: int) -> _MarginDraws:
         """Fit each asset alone, and couple `total` draws of each."""

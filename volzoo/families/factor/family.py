@@ -23,6 +23,9 @@ class FactorFamily(Family, Factors, SeveralAssets):
             super().data_rules, allows_missing=self.structure.gaps, spans_gaps=self.structure.closed
         )
 
+    def with_closed_markets(self) -> Family | None:
+        return replace(self, structure=replace(self.structure, gaps=True, closed=True))  # type: ignore[call-arg]
+
     def simulate(
         self,
         draws: Arrays,

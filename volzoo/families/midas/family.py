@@ -142,11 +142,11 @@ class GarchMidas(OneVariance):
             found = later_lags(given, list(self.drivers), self.lags, days)
             last = np.where(np.isnan(found[-1]), np.vstack([table, found])[-2], found[-1])
             table = np.vstack([found[:-1], last])
-        rows = table[np.minimum(np.arange(future.periods), len(table) - 1)]
+        rows = table[np.minimum(np.arange(future.periods + 1), len(table) - 1)]
         later = {"y": np.zeros(future.periods)}
         if self.mean.regressors:
             later["exog"] = future.continuing("exog", data["exog"])
-        return later | {"x": rows, "next_x": rows}
+        return later | {"x": rows[:-1], "next_x": rows[1:]}
 
     def properties(self, draws: Arrays, statistics: Arrays) -> Arrays:
         short_run = super().properties(draws, statistics)

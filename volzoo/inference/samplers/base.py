@@ -13,7 +13,9 @@ import xarray as xr
 from threadpoolctl import threadpool_limits
 
 from volzoo.core.family import Arrays
+from volzoo.core.fit import Fit
 from volzoo.core.specification import Specification
+from volzoo.inference.shifting import Shift, shifted_fit
 from volzoo.inference.target import Target
 from volzoo.inference.tasks import progress_bar
 
@@ -103,6 +105,11 @@ class Method(ABC):
     def draws_kept(cls, specification: Specification, draws: int, chains: int) -> int:
         """Return how many of a chain's draws the result holds."""
         return draws
+
+    @classmethod
+    def shifted(cls, fit: Fit, new: Specification) -> Shift:
+        """Move draws that this method made to slightly changed data."""
+        return shifted_fit(fit, new)
 
     def numbers_held(self, plan: Plan) -> int:
         """Return about how many numbers a run holds at once."""

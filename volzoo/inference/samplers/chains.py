@@ -8,6 +8,7 @@ import numpy as np
 import pymc as pm
 
 from volzoo.core.family import Arrays
+from volzoo.inference.points import values_at
 from volzoo.inference.samplers.base import Draws, Method, Plan
 from volzoo.inference.samplers.pymc_step import SamplerStep
 from volzoo.inference.samplers.stretches import run_chains
@@ -70,9 +71,7 @@ class ChainSampler(Method):
 
     def values(self, state: State) -> Arrays:
         """Return the family's free parameters."""
-        space, statistics = self.family.space, self.specification.statistics
-        results = space.values_at(space.constrain(state["point"]), *statistics.values())
-        return dict(zip(space.values, results, strict=True))
+        return values_at(self.specification, state["point"])
 
     def numbers_held(self, plan: Plan) -> int:
         return plan.chains * (plan.draws * self.target.size + _NUMBERS_PER_CHAIN)

@@ -89,7 +89,11 @@ class Independence(Method):
             raise UnsuitedError(reason)
         start = self.wide_start()
         population = tempered(self.density, start, self.points(tune // 2), 1, 2, rng)
-        population = population.select(np.arange(self.points(tune)) % len(population.points))
+        places = np.arange(self.points(tune)) % len(population.points)
+        return self.tuned(population.select(places), rng)
+
+    def tuned(self, population: Population, rng: np.random.Generator) -> Population:
+        """Give the proposal more components until enough of its points are accepted."""
         for components, sweeps in ((2, 1), (3, 2), (5, 4), (8, 8), (10, 12), (12, 16)):
             population = population.adapt_proposal(self.density, sweeps, components, rng)
             if components > 2 and population.acceptance > 0.65 - components / 40:

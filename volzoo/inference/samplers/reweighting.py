@@ -6,6 +6,7 @@ import pandas as pd
 from volzoo.core.fit import Fit
 from volzoo.core.specification import Specification
 from volzoo.inference.diagnostics.pareto import pareto_k, pareto_k_limit
+from volzoo.inference.points import values_at
 from volzoo.inference.samplers.base import UnsuitedError
 from volzoo.inference.samplers.independence import Independence
 from volzoo.inference.samplers.population import Population, effective_share, resampled
@@ -55,10 +56,8 @@ class Reweighting:
 
     def fit(self, specification: Specification, draws: int) -> Fit:
         """Return draws from this posterior, or raise `UnsuitedError`."""
-        sampler, space = Independence(FamilyTarget(specification)), specification.family.space
+        sampler = Independence(FamilyTarget(specification))
         with np.errstate(all="ignore"):
             chosen = resampled(self._weights(sampler), draws, self._rng)
-        points = space.constrain(sampler.roots.to_points(self._points[chosen])[0])
-        values = space.values_at(points, *specification.statistics.values())
-        by_name = dict(zip(space.values, values, strict=True))
-        return Fit(specification, by_name, {"draw": pd.RangeIndex(draws)})
+        values = values_at(specification, sampler.roots.to_points(self._points[chosen])[0])
+        return Fit(specification, values, {"draw": pd.RangeIndex(draws)})
