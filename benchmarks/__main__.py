@@ -31,6 +31,7 @@ BENCHMARKS = (
     "learned_priors",
     "panels",
     "updates",
+    "morning_run",
 )
 
 

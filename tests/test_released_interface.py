@@ -10,8 +10,8 @@ import pytest
 import volzoo as vz
 from scripts.record_interface import RELEASES, flags, shown
 
-# None now stands for the same default, which general code may not import.
-EQUIVALENT = {("select_order", "factory"): "None"}
+# None now stands for the same default, which general code may not import or which a book changes.
+EQUIVALENT = {("select_order", "factory"): "None", ("risk_report", "drift"): "None"}
 
 
 @pytest.fixture(params=sorted(RELEASES.glob("*.json")), ids=lambda path: path.stem)

@@ -1,8 +1,8 @@
 """A zoo of Bayesian volatility and nonlinear time-series models on PyMC.
 
 The public interface is ``__all__``, here and in `datasets`, `distributions`, `equations`,
-`extending`, `innovations` and `plots`. Everything else may change. Each name loads on first use,
-with only the libraries that it needs.
+`extending`, `innovations`, `plots` and `skfolio`. Everything else may change. Each name loads on first
+use, with only the libraries that it needs.
 """
 
 import importlib.util

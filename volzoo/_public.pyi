@@ -42,11 +42,13 @@ from .io.prices import read_bars, read_prices
 from .io.returns import log_returns
 from .io.storage import load, save
 from .recursions import plain_scan
+from .risk.book import Book
 from .risk.report import RiskReport, risk_report
 
 __all__ = [
     "ApproximationWarning",
     "Backtest",
+    "Book",
     "ConvergenceWarning",
     "DataWarning",
     "Explanation",

@@ -31,10 +31,14 @@ def test_a_report_of_independent_normal_days_has_the_closed_forms(run, tmp_path)
     for (measure, days), row in table.iterrows():
         exact = 2 * np.sqrt(days) * (z if measure == "Value at risk" else stats.norm.pdf(z) / 0.01)
         assert row["loss"] == pytest.approx(exact, abs=4 * row["mcse"] + 1e-6)
-        assert row["money"] == pytest.approx(1e6 * (1 - np.exp(-row["loss"] / 100)))
+        sd = 0.02 * np.sqrt(days)
+        kept = np.exp(sd**2 / 2) * stats.norm.cdf(-z - sd) / 0.01
+        kept = np.exp(-z * sd) if measure == "Value at risk" else kept
+        assert row["money"] == pytest.approx(1e6 * (1 - kept), abs=4 * row["money_mcse"] + 1e-3)
+        assert row["percent"] == pytest.approx(row["money"] / 1e4)
     assert len(table) == 4
     page = words(tmp_path / "a.html")
-    assert "Next day 2019-01-01 Value at risk, 99% 4.65% or 45,500" in page
+    assert "Next day 2019-01-01 Value at risk, 99% 4.55% or 45,500" in page
     assert "Next 10 days together 2019-01-01 to 2019-01-14" in page
     assert float(re.search(r"Volatility is now (.*?)% a year", page)[1]) == pytest.approx(
         2 * np.sqrt(252), rel=0.01
@@ -55,7 +59,7 @@ def test_risk_takes_a_file_to_a_page_that_starts_with_the_answer(run, tmp_path):
         "Risk of SPX",
         "501 log returns, one for each day, from 2017-01-04 to 2018-12-31",
         "The model is gjr-garch:dist=t",
-        f"{ten_days['loss']:.2f}%",
+        f"{ten_days['percent']:.2f}%",
         "long-run level",
         "Half of a shock",
         "Outlook",

@@ -189,7 +189,7 @@ def test_a_factory_of_ones_own_is_called_again(tmp_path):
     x = vz.datasets.nasdaq("2014", "2018-02-09")
     vz.save(vz.fit_ml(_regression(Y[:-4], x[:-4])), tmp_path / "fit.nc")
     fit = vz.load(tmp_path / "fit.nc")
-    with pytest.raises(vz.InputError, match="future={'x'"):
+    with pytest.raises(vz.InputError, match="needs the new ones too"):
         vz.update(fit, Y)
     today = vz.update(fit, Y[-4:], future={"x": x[-4:]}, **QUIET)
     assert today.params["slope"].item() == pytest.approx(x @ Y / (x @ x), rel=1e-5)
@@ -197,5 +197,5 @@ def test_a_factory_of_ones_own_is_called_again(tmp_path):
 
 def test_a_bare_model_is_told_how_to_become_one():
     fit = vz.fit_ml(_regression.__wrapped__(Y[:50], Y[:50] ** 2))
-    with pytest.raises(vz.InputError, match="@volzoo.factory"):
+    with pytest.raises(vz.InputError, match=r"@volzoo\.factory"):
         vz.update(fit, [0.1])

@@ -3,6 +3,7 @@
 import html
 import json
 import re
+import warnings
 from functools import partial
 
 import numpy as np
@@ -12,7 +13,10 @@ from scipy import stats
 
 import volzoo as vz
 from tests.cli.conftest import run  # noqa: F401
+from tests.risk import books
 from volzoo.risk import verdicts
+from volzoo.risk.position import Position
+from volzoo.risk.question import Question
 from volzoo.risk.study import Study
 
 RETURNS = vz.datasets.sp500("2017", "2018")
@@ -120,3 +124,35 @@ def test_a_report_without_the_drift_backtests_without_it():
     report = vz.risk_report(fit, drift=False, periods=50, random_seed=1)
     tested = report.backtest.forecasts["value_at_risk"].sel(model=report.model, level=0.99)
     np.testing.assert_allclose(tested, stats.norm.ppf(0.99))
+
+
+def test_warnings_about_a_model_that_is_not_used_are_left_out(recwarn):
+    def noisy(y):
+        warnings.warn("This model is poor.", UserWarning, stacklevel=1)
+        return vz.arch(y)
+
+    models = {"noisy": noisy, "good": partial(vz.gjr_garch, dist="t")}
+    report = vz.risk_report(RETURNS, models, periods=0, random_seed=1, progressbar=False)
+    assert report.model == "good"
+    assert "poor" not in report.html + str(report.warnings) + str([x.message for x in recwarn])
+
+
+def test_a_volatility_within_the_long_run_levels_range_is_not_called_below_it(monkeypatch, idata):
+    position = Position(idata, Question())
+    for now, words in ((8.1, "within the range of"), (7.9, "below"), (90.0, "above")):
+        levels = {"now": now, "sample": 9.0, "lower": 8.0, "long run": 20.0, "upper": 86.0}
+        monkeypatch.setattr(Position, "volatilities", lambda _, x=levels: x)
+        assert f"which is {words} its long-run level" in verdicts.volatility(position)
+
+
+def test_a_books_report_names_its_approximations_and_keeps_its_text_inert():
+    name = "<b>oil</b>"
+    book = vz.Book(books.LEVELS.rename(columns={"wti": name}), {"sp500": 10, name: -100})
+    options = {"method": "two_step", "cores": 1}
+    report = vz.risk_report(book, {"ccc": vz.ccc}, periods=0, fit_options=options, random_seed=1)
+    named = " ".join(report.tables["approximations"]["approximation"])
+    assert "two steps" in named
+    assert "10 times" in named
+    assert name not in report.html
+    wanted = book.risk(report.fit, horizon=10, random_seed=1)["value_at_risk"].item()
+    assert report.risk.loc[("Value at risk", 10), "money"] == pytest.approx(wanted)

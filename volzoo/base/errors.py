@@ -87,6 +87,19 @@ def about(subject: str, kept: list[Message] | None = None) -> Iterator[None]:
 
 
 @contextlib.contextmanager
+def held_back() -> Iterator[list[Message]]:
+    """Give this block's warnings at its end, but for those that it adds to the list."""
+    dropped = list[Message]()
+    try:
+        with warnings.catch_warnings(record=True, action="always", category=UserWarning) as caught:
+            yield dropped
+    finally:
+        for warning in caught:
+            if (message := message_of(warning.message)) not in dropped:
+                warn(message, warning.category)
+
+
+@contextlib.contextmanager
 def keeping_the_draws(work: str) -> Iterator[None]:
     """Turn the failure of work that follows sampling into a warning."""
     try:

@@ -20,6 +20,8 @@ _RENAMED = {
 # By action, the flag that does it and the words that ask for that.
 _ACTIONS = {
     "drop_zeros": ("--drop-zeros", "Give --drop-zeros."),
+    "mask_zeros": ("--mask-zeros", "Give --mask-zeros, which takes that asset as closed then."),
+    "update": ("--model", "Bring the fit up to date with volzoo update."),
     "take_as_prices": ("--returns", "Leave out --returns."),
     "take_as_returns": ("--returns", "If these are already returns, give --returns."),
     "maximise": ("--ml", "Give --ml."),

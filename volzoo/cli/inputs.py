@@ -89,6 +89,10 @@ class Source:
         bool,
         _reading("--drop-zeros", help="Leave out the periods in which a return is exactly zero."),
     ] = False
+    mask_zeros: Annotated[
+        bool,
+        _reading("--mask-zeros", help="Take an asset as closed where its return is exactly zero."),
+    ] = False
 
     @property
     def is_packaged(self) -> bool:
@@ -215,16 +219,29 @@ class Source:
         )
         return values.rename(Path(self.file).stem) if plain and not self.is_packaged else values
 
-    def series(self) -> Any:
-        """Return percent log returns, or the values themselves if they are not prices."""
+    def prices(self) -> Any:
         values = self._named(self.values())
+        if not self.mask_zeros:
+            return values
+        return values.where(values != 0 if self.returns else values.ffill().diff() != 0)
+
+    def series(self, wanted: Sequence[str] = ()) -> Any:
+        """Return percent log returns, or the values themselves if they are not prices.
+
+        If the file has all the `wanted` columns, the others are left out.
+        """
+        values = self.prices()
+        if values.ndim > 1 and len(wanted) and set(wanted) <= set(values):
+            values = values[list(wanted)].squeeze("columns")
         if self.returns or self.file == "lynx":
             y = values
         else:
             with warnings.catch_warnings():
                 if self.drop_zeros:
                     warnings.simplefilter("ignore", StalePricesWarning)
-                y = volzoo.log_returns(values, gaps=self.gaps)
+                y = volzoo.log_returns(
+                    values, gaps=self.gaps or ("missing" if self.mask_zeros else None)
+                )
         return y[y != 0 if y.ndim == 1 else (y != 0).all(axis=1)] if self.drop_zeros else y
 
 

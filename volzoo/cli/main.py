@@ -1,11 +1,8 @@
 """The commands. Each imports what it needs when it runs, so that help comes at once."""
 
-import functools
 import io
-import os
 import sys
-from collections.abc import Callable, Sequence
-from inspect import Parameter, Signature, signature
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -14,17 +11,22 @@ from typer import Option
 
 import volzoo as vz
 from volzoo.base.errors import InputError, about
-from volzoo.base.messages import Message
-from volzoo.cli import catalogue
-from volzoo.cli.advice import as_options, in_flags, offer, printing_warnings
+from volzoo.cli import catalogue, daily
+from volzoo.cli.advice import as_options
+from volzoo.cli.commands import (
+    FailedCheckError,
+    UnfinishedError,
+    app,
+    assets_in,
+    check_output,
+    factories_for,
+    prints_tables,
+)
 from volzoo.cli.inputs import (
     Chains,
-    Csv,
     Dist,
     Draws,
     Horizon,
-    Json,
-    Level,
     Levels,
     Models,
     NoDrift,
@@ -32,77 +34,18 @@ from volzoo.cli.inputs import (
     Seed,
     Source,
     TargetAccept,
-    Tested,
     Tune,
-    Unit,
-    Value,
     Weights,
     parse_weights,
     portfolio,
 )
-from volzoo.cli.output import note, show
+from volzoo.cli.output import note
 
-app = typer.Typer(
-    help="Fit, compare and backtest Bayesian volatility models. Returns are in percent.",
-    add_completion=False,
-    pretty_exceptions_enable=False,
-)
-_MISUSE, _INTERRUPTED = 2, 130
-
-
-class _UnfinishedError(Exception):
-    """Carries the tables that a command had made before its cause stopped it."""
-
-
-def _prints_tables(function: Callable[..., dict[str, Any]]) -> Callable[..., None]:
-    """Register a command with --json and --csv, and with `Source`'s fields in place of `source`."""
-    own = dict(signature(function).parameters)
-    reading = dict(signature(Source).parameters) if own.pop("source", None) else {}
-
-    @functools.wraps(function)
-    def command(as_json: Json = False, as_csv: Csv = False, **given: Any) -> None:
-        offer(
-            [f"--{name.replace('_', '-')}" for name in given]
-            + ["--monthfirst", "--model", "--level"]
-        )
-        if as_json and as_csv:
-            raise InputError("Give --json or --csv, not both.")
-        if reading:
-            given["source"] = Source(**{name: given.pop(name) for name in reading})
-        try:
-            with printing_warnings():
-                show(function(**given), as_json, as_csv)
-        except _UnfinishedError as unfinished:
-            show(unfinished.args[0], as_json, as_csv)
-            raise unfinished.__cause__ or unfinished from None
-
-    formats = [
-        Parameter(name, Parameter.KEYWORD_ONLY, default=False, annotation=kind)
-        for name, kind in (("as_json", Json), ("as_csv", Csv))
-    ]
-    parameters = [
-        x.replace(kind=x.KEYWORD_ONLY) for x in (*reading.values(), *own.values(), *formats)
-    ]
-    vars(command)["__signature__"] = Signature(parameters)
-    command.__annotations__ = {x.name: x.annotation for x in parameters}
-    return app.command()(command)
-
-
-def _check_output(path: Path, source: str | Path) -> None:
-    """Refuse a path that cannot be written, before any work is done."""
-    if path.is_dir() or not os.access(path.resolve().parent, os.W_OK):
-        raise InputError(f"--out {path} must be a file in a folder that exists and can be written.")
-    if path.exists() and Path(source).exists() and path.samefile(source):
-        raise InputError(f"--out {path} is the file being read.", "Choose another name.")
-
-
-def _factories(source: Source, names: Sequence[str], dist: str | None) -> dict[str, Any]:
-    parsed = {name: catalogue.parse_model(name, dist) for name in names}
-    return {k: functools.partial(catalogue.build, *x, source=source) for k, x in parsed.items()}
+_MISUSE, _FAILED_CHECK, _INTERRUPTED = 2, 3, 130
 
 
 def _build(source: Source, names: Sequence[str], dist: str | None, y: Any = None) -> dict[str, Any]:
-    factories = _factories(source, names, dist)
+    factories = factories_for(source, names, dist)
     y = source.series() if y is None else y
     from volzoo.risk.shortlist import built
 
@@ -112,10 +55,6 @@ def _build(source: Source, names: Sequence[str], dist: str | None, y: Any = None
 def _sample(name: str, model: Any, seed: int | None, **sampling: Any) -> Any:
     with about(name):
         return vz.sample(model, random_seed=seed, progressbar=sys.stdout.isatty(), **sampling)
-
-
-def _assets(labels: Any) -> list[Any] | None:
-    return list(labels["asset"]) if "asset" in labels else None
 
 
 def _version(asked: bool) -> None:
@@ -133,7 +72,7 @@ def _start(
     """Take the options that come before a command."""
 
 
-@_prints_tables
+@prints_tables
 def models() -> dict[str, Any]:
     """List the zoo."""
     import pandas as pd
@@ -144,7 +83,7 @@ def models() -> dict[str, Any]:
     return {"models": table.rename_axis("model")}
 
 
-@_prints_tables
+@prints_tables
 def describe(source: Source) -> dict[str, Any]:
     """Describe the returns: moments, and tests of normality, memory and unit roots."""
     import pandas as pd
@@ -152,7 +91,7 @@ def describe(source: Source) -> dict[str, Any]:
     return {"description": pd.DataFrame(vz.describe(source.series())).rename_axis("statistic")}
 
 
-@_prints_tables
+@prints_tables
 def fit(
     source: Source,
     model: Annotated[
@@ -176,7 +115,7 @@ def fit(
 ) -> dict[str, Any]:
     """Fit one model, and print its estimates."""
     if out:
-        _check_output(out, source.file)
+        check_output(out, source.file)
     built = _build(source, [model], dist)[model]
     from volzoo.risk import tables
 
@@ -196,11 +135,11 @@ def fit(
     except (InputError, MemoryError) as error:
         failure = failure or error
     if failure:
-        raise _UnfinishedError(found) from failure
+        raise UnfinishedError(found) from failure
     return found
 
 
-@_prints_tables
+@prints_tables
 def compare(
     source: Source,
     names: Models,
@@ -223,7 +162,7 @@ def compare(
     return {"comparison": vz.compare(fits).rename_axis("model")}
 
 
-@_prints_tables
+@prints_tables
 def forecast(
     fit: Saved,
     horizon: Horizon = 10,
@@ -243,7 +182,7 @@ def forecast(
     from volzoo.risk.shortlist import described
 
     specification = fit_of(result).specification
-    held = parse_weights(weights, _assets(specification.coords))
+    held = parse_weights(weights, assets_in(specification.coords))
     is_measure = specification.quantity.is_measure
     if is_measure and held is not None:
         specification.quantity.require_losses("position for --weights")
@@ -262,7 +201,7 @@ def forecast(
     return {"forecast": table}
 
 
-@_prints_tables
+@prints_tables
 def backtest(
     source: Source,
     names: Models = ["garch"],  # noqa: B006
@@ -323,92 +262,11 @@ def _comparable_loss(scores: Any) -> str:
     return loss
 
 
-def _write_report(study: Any, question: Any, out: Path) -> dict[str, Any]:
-    from volzoo.risk.report import report_of
-
-    made = report_of(study, question, in_flags)
-    made.save(out)
-    for sentence in (*made.summary, f"Wrote {out}."):
-        note(sentence)
-    return {} if made.risk is None else {"risk": made.risk}
+for _command in (daily.report, daily.risk, daily.update, daily.stress):
+    prints_tables(_command)
 
 
-@_prints_tables
-def report(
-    fit: Saved,
-    out: Annotated[
-        Path | None, Option("--out", "-o", help="By default the fit's name, with .html.")
-    ] = None,
-    weights: Weights = None,
-    value: Value = None,
-    level: Level = 0.99,
-    horizon: Horizon = 10,
-    periods: Tested = 250,
-    unit: Unit = None,
-    seed: Seed = None,
-    no_drift: NoDrift = False,
-) -> dict[str, Any]:
-    """Write a saved fit's risk report: one HTML page, with a backtest of its model."""
-    _check_output(out := out or fit.with_suffix(".html"), fit)
-    result = vz.load(fit)
-    from volzoo.core.fit import fit_of
-    from volzoo.risk.question import Question
-    from volzoo.risk.study import study_of_a_fit
-
-    held = portfolio(weights, _assets(fit_of(result).specification.coords))
-    question = Question(level, horizon, held, value, unit, periods, seed, drift=not no_drift)
-    return _write_report(study_of_a_fit(result, question), question, out)
-
-
-@_prints_tables
-def risk(
-    source: Source,
-    out: Annotated[
-        Path | None,
-        Option("--out", "-o", help="By default the file's name with -risk.html, in this folder."),
-    ] = None,
-    names: Annotated[
-        list[str] | None,
-        Option(
-            "--model",
-            "-m",
-            help="A model to try, in place of the shortlist. Repeat it for several.",
-        ),
-    ] = None,
-    weights: Weights = None,
-    value: Value = None,
-    level: Level = 0.99,
-    horizon: Horizon = 10,
-    periods: Tested = 250,
-    unit: Unit = None,
-    dist: Dist = None,
-    draws: Draws = 500,
-    chains: Chains = 4,
-    tune: Tune = None,
-    target_accept: TargetAccept = None,
-    seed: Seed = None,
-    no_drift: NoDrift = False,
-) -> dict[str, Any]:
-    """Fit a shortlist of models, compare and backtest them, and write a risk report."""
-    _check_output(out := out or Path(f"{Path(source.file).stem}-risk.html"), source.file)
-    if dist is not None and not names:
-        raise InputError("The shortlist has distributions of its own.", "Give --model with --dist.")
-    with about(Path(source.file).name, remarks := list[Message]()):
-        y = source.series()
-    from volzoo.risk.question import Question
-    from volzoo.risk.shortlist import built, shortlist_for
-    from volzoo.risk.study import study_of_models
-
-    held = portfolio(weights, list(y) if y.ndim > 1 else None)
-    question = Question(level, horizon, held, value, unit, periods, seed, drift=not no_drift)
-    factories = _factories(source, names, dist) if names else shortlist_for(y)
-    sampling = {"draws": draws, "chains": chains, "tune": tune, "target_accept": target_accept}
-    models = built(factories, y, remarks)
-    study = study_of_models(models, question, sampling, remarks, sys.stderr.isatty())
-    return _write_report(study, question, out)
-
-
-@_prints_tables
+@prints_tables
 def inspect(source: Source) -> dict[str, Any]:
     """Show how a file is understood, and what looks wrong in it: gaps, stale runs and splits."""
     from volzoo.cli import inspection
@@ -425,6 +283,9 @@ def main() -> None:
     except typer.TyperException as error:
         note(f"Error: {getattr(error, 'format_message', error.__str__)()} See volzoo --help.")
         sys.exit(_MISUSE)
+    except FailedCheckError as error:
+        note(f"Failed: {error}")
+        sys.exit(_FAILED_CHECK)
     except (InputError, ImportError) as error:
         note(f"Error: {as_options(error)}")
         sys.exit(1)

@@ -46,8 +46,16 @@ def _for_people(title: str, frame: pd.DataFrame) -> Table:
     return table
 
 
+class Report(dict[str, Any]):
+    """Tables of which people are shown only the risk, as they have the others on a page."""
+
+
 def show(tables: Mapping[str, pd.DataFrame], as_json: bool, as_csv: bool) -> None:
     """Print the tables by name. CSV has room for the first only."""
+    if isinstance(tables, Report) and not as_json:
+        tables = {name: table for name, table in tables.items() if name == "risk"}
+        if not as_csv and "percent" in tables.get("risk", ()):
+            tables = {"risk": tables["risk"].filter(regex="^(level|money|money_mcse|percent.*)$")}
     flat = {name: table.reset_index() for name, table in tables.items()}
     if as_json:
         records = {

@@ -9,7 +9,7 @@ import pandas as pd
 
 from volzoo.base.messages import Message, in_python
 from volzoo.base.time_labels import row_label
-from volzoo.core.data import WHENCE_ZEROS
+from volzoo.core.data import MASK_ZEROS, WHENCE_ZEROS
 from volzoo.core.family import Arrays
 from volzoo.core.specification import Specification
 
@@ -66,10 +66,13 @@ def cause_and_remedy(specification: Specification) -> Message:
     values, counts = np.unique(y[repeated], return_counts=True)
     value, first = values[counts.argmax()], int(repeated.argmax())
     rows = f"y != {value:.17g}" if y.ndim == 1 else f"(y != {value:.17g}).all(axis=1)"
+    dropping = in_python(f"Drop them, with y[{rows}].", "" if value else "drop_zeros")
     return Message(
         f"the {repeated.sum()} periods ({repeated.mean():.1%}) in which y is exactly "
         f"{f'{value:g}' if value else 'zero'}, the first at "
         f"{row_label(specification.coords['time'], first)}.",
         WHENCE_ZEROS,
-        in_python(f"Drop them, with y[{rows}].", "" if value else "drop_zeros"),
+        MASK_ZEROS
+        if specification.family.data_rules.allows_missing and y.ndim > 1 and not value
+        else dropping,
     )

@@ -22,6 +22,10 @@ _MANY_ZEROS, _SIZES = 0.025, (1e-30, 1e30)
 WHENCE_ZEROS = Remedy(
     "Zeros come from days without trading, or from ", Setting("gaps", "carry"), "."
 )
+DROP_ZEROS = in_python("Drop those days, with y[y != 0].", "drop_zeros")
+MASK_ZEROS = in_python(
+    "Mark that asset as closed on those days, with y.where(y != 0).", "mask_zeros"
+)
 
 
 @dataclass(frozen=True)
@@ -97,7 +101,7 @@ def check_informative(table: pd.DataFrame, *, returns: bool) -> None:
                 "expects: tails and variances will be distorted.",
                 DataWarning,
                 WHENCE_ZEROS,
-                in_python("Drop those days, as with y[y != 0] for one series.", "drop_zeros"),
+                DROP_ZEROS if table.shape[1] == 1 else MASK_ZEROS,
             )
         if returns and values.min() > 0 and autocorrelation(values) > PERSISTENT:
             warn(

@@ -39,10 +39,10 @@ def one_step_draws(
     size, cumulative = (*weight.shape[:2], count), weight.cumsum(axis=2)[:, :, None]
     chosen = (cumulative < rng.random((*size, 1)) * cumulative[..., -1:]).sum(axis=-1)
     at = (*np.indices(size)[:2], chosen)
-    location, spread, shape = location[at], spread[at], shape_values(family, draws, 3)
+    location, shape = location[at], shape_values(family, draws, 3)
     if not family.columns()["y"]:
         z = family.innovations.random(rng, size, shape)
-        return location[..., 0] + np.sqrt(spread[..., 0, 0]) * z
+        return location[..., 0] + np.sqrt(spread[at][..., 0, 0]) * z
     jointly = getattr(family.innovations, "random_vectors", None)
     z = jointly(rng, size, shape) if jointly else rng.standard_normal(location.shape)
-    return location + (np.linalg.cholesky(spread) @ z[..., None])[..., 0]
+    return location + (np.linalg.cholesky(spread)[at] @ z[..., None])[..., 0]

@@ -28,6 +28,7 @@ from volzoo.core.family import Family, fewest_periods
 from volzoo.core.fit import fit_of
 from volzoo.core.specification import Specification
 from volzoo.core.user_models.reading import specification_for_refits
+from volzoo.forecasting.book_forecasts import realised_profits
 from volzoo.forecasting.drift import check_drift
 from volzoo.forecasting.forecast import check_horizon
 from volzoo.forecasting.historical import Historical
@@ -35,6 +36,7 @@ from volzoo.forecasting.out_of_sample import scored
 from volzoo.forecasting.outcomes import Outcome, shared_outcome
 from volzoo.forecasting.plan import Entry, Plan
 from volzoo.forecasting.resampling import KINDS, check_kind
+from volzoo.forecasting.revaluation import Revaluation, Revalued
 from volzoo.forecasting.risk import check_level, warn_if_independent
 from volzoo.forecasting.scores import Backtest
 from volzoo.forecasting.weights import (
@@ -141,8 +143,10 @@ class _Refitted:
                 4 * plan.settings["paths"] * plan.horizon, "These paths", "Lower paths or horizon."
             )
         check_kind(plan.settings.get("innovations", "model"), family)
-        any_held = np.ones(len(holdings.assets)) if isinstance(holdings, Rule) else holdings
-        warn_if_independent(family, any_held)
+        width = self.whole.series["y"][0].size
+        warn_if_independent(
+            family, holdings if isinstance(holdings, np.ndarray) else np.ones(width)
+        )
 
     def tasks(self, plan: Plan) -> Iterator[tuple[slice, Task]]:
         family, step, periods = self.whole.family, plan.refit_every, plan.periods
@@ -205,11 +209,33 @@ def _check_measure(outcome: Outcome, holdings: Holdings, horizon: int) -> None:
         )
 
 
+def _outcomes(dims: list[str], returns: np.ndarray) -> dict[str, Any]:
+    """Sum over the periods of each horizon, which are in the last axis."""
+    outcomes = {"y": (dims, returns.sum(axis=-1))}
+    if returns.shape[-1] > 1:
+        outcomes["realized_variance"] = dims, (returns**2).sum(axis=-1)
+    return outcomes
+
+
+def _held(weights: Any, book: Any, y: xr.DataArray, name: str, periods: pd.Index) -> Holdings:
+    if book is None and isinstance(weights, Revalued):
+        weights, book = None, weights
+    if book is None:
+        return holdings_of(weights, y, name, periods)
+    if weights is not None or not isinstance(book, Revalued):
+        raise InputError("book must be a volzoo.Book, and takes the place of weights.")
+    return book._before(y, periods)
+
+
 def _with_outcomes(
     forecasts: xr.Dataset, outcome: Outcome, holdings: Holdings, horizon: int
 ) -> xr.Dataset:
     """Add what each forecast's portfolio went on to return, and how its weights changed."""
     subject, y = outcome.subject, outcome.y.values
+    if isinstance(holdings, Revaluation):
+        profits = realised_profits(y, holdings, horizon)
+        forecasts = forecasts.assign(_outcomes(["time"], profits))
+        return forecasts.assign_attrs(Subject("the book").attrs, horizon=horizon)
     if not is_fixed(holdings):
         weights = forecasts["weights"].transpose("model", "time", "asset")
         changes = abs(weights - weights.shift(time=1))
@@ -228,12 +254,9 @@ def _with_outcomes(
         )
         figures = forecasts.drop_vars(["weights", "turnover"])
         forecasts = forecasts.assign(figures.where(is_held))
-    outcomes = {"y": (dims, returns.sum(axis=-1))}
-    if horizon > 1:
-        outcomes["realized_variance"] = dims, (returns**2).sum(axis=-1)
     if not _is_plain(holdings):
         subject = subject._replace(name="the portfolio" if y.ndim > 1 else "the position")
-    return forecasts.assign(outcomes).assign_attrs(subject.attrs, horizon=horizon)
+    return forecasts.assign(_outcomes(dims, returns)).assign_attrs(subject.attrs, horizon=horizon)
 
 
 def _warn_of_doubtful_scores(forecasts: xr.Dataset) -> None:
@@ -282,6 +305,7 @@ def backtest(
     method: str = "sample",
     levels: float | Sequence[float] = (0.99, 0.95),
     weights: Any = None,
+    book: Any = None,
     innovations: str | Mapping[str, str] = "model",
     drift: bool = True,
     paths: int = 16_000,
@@ -326,13 +350,16 @@ def backtest(
         must be known before that period. A function takes each model's forecast of the next
         covariance matrix, as a DataFrame, and returns the weights. A forecast keeps its first
         period's weights over its horizon. At horizon 1 the log score stays that of the data.
+    book : Book, optional
+        In place of `weights`. Its shares are held throughout, at each period's own prices, and the
+        outcomes and the forecasts are in money. They are simulated at every horizon.
     innovations : {"model", "bootstrap", "evt"} or dict
         As for `forecast`, for all models or for some by name. The residuals are those of each fit's
         own window. The log score stays that of the model's density, and is missing beyond horizon 1.
     drift : bool
         As for `forecast`. At horizon 1 the log score stays that of the model's density.
     paths : int
-        Each forecast beyond horizon 1 is about as accurate in its tails as so many paths make it.
+        Each simulated forecast is about as accurate in its tails as so many paths make it.
     method, fit_options, executor, folder, random_seed, progressbar
         As for `fit_many`.
 
@@ -358,11 +385,12 @@ def backtest(
     y, shocks = outcome.y, _shocks(innovations, list(entries))
     time = y.indexes["time"][horizon - 1 :]
     whole = next(x.data["y"] for x in entries.values() if x.data["y"].shape[1:] == y.shape[1:])
-    holdings = holdings_of(weights, whole, outcome.subject.name, y.indexes["time"][:periods])
+    holdings = _held(weights, book, whole, outcome.subject.name, y.indexes["time"][:periods])
     _check_measure(outcome, holdings, horizon)
     settings, tasks, spans = fit_settings(method, fit_options), {}, {}
     # A folder knows a task by its settings, so those at their defaults are left out.
     settings |= {"horizon": horizon, "paths": paths} if horizon > 1 else {}
+    settings |= {"paths": paths} if isinstance(holdings, Revaluation) else {}
     for row, (name, entry) in enumerate(entries.items()):
         quantity, own_settings, own_holdings = (
             outcome.quantities[name],

@@ -37,8 +37,10 @@ def _exact(mixture: Mixture, holdings: np.ndarray, quantile: float, tail: float)
     return np.array([at / density, below / tail])
 
 
-def _simulated(returns: np.ndarray, chances: np.ndarray, totals: Any, tail: float) -> np.ndarray:
-    """Return the same from the positions' returns by path, and their standard errors.
+def split_by_paths(
+    returns: np.ndarray, chances: np.ndarray, totals: Any, errors: Any, tail: float
+) -> np.ndarray:
+    """Return the same from the positions' returns by path, and their errors, given the totals'.
 
     Each is a regression on the portfolio's return, read where that has its reported value.
     """
@@ -47,19 +49,20 @@ def _simulated(returns: np.ndarray, chances: np.ndarray, totals: Any, tail: floa
     ranks[order] = np.cumsum(chances[order])
     # Neighbouring paths share a draw, so the error comes from leaving out whole groups.
     groups, found = np.arange(len(whole)) * _GROUPS // len(whole), []
-    for chosen, total in zip(
-        (np.abs(ranks - tail) <= min(tail, 1 - tail) / 2, ranks <= tail), totals, strict=True
-    ):
+    near = np.abs(ranks - tail) <= min(tail, 1 - tail) / 2
+    for chosen, total, error in zip((near, ranks <= tail), totals, errors, strict=True):
         if chosen.sum() < _FEWEST_IN_THE_TAIL or not np.isfinite(whole[chosen]).all():
             raise InputError(
                 "Too few finite paths lie in the tail to split its risk.",
-                "Raise forecast's paths, or lower level.",
+                "Raise paths, or lower level.",
             )
         design = np.column_stack([np.ones(chosen.sum()), whole[chosen] - total])
         kept = chances[chosen] * (groups[chosen] != np.arange(-1, _GROUPS)[:, None])
         weighted = design.T * kept[:, None]
         value, *others = (np.linalg.pinv(weighted @ design) @ weighted @ returns[chosen])[:, 0]
-        found.append([value, np.std(others, axis=0) * np.sqrt(_GROUPS - 1)])
+        with np.errstate(all="ignore"):
+            of_the_total = np.where(value != 0, error / total * value, 0.0)
+        found.append([value, np.hypot(np.std(others, axis=0) * np.sqrt(_GROUPS - 1), of_the_total)])
     return np.swapaxes(found, 0, 1)
 
 
@@ -125,10 +128,10 @@ def risk_contributions(
         [] if exact.all() else _paths(forecast, held, cumulative)
     ):
         if not exact[i]:
-            found[i] = _simulated(returns, chances, [-x.values[i] for x in totals], tail)
-            errors = np.array([[x["mcse"].values[i] / x.values[i]] for x in totals])
-            with np.errstate(invalid="ignore"):
-                found[i, 1] = np.hypot(found[i, 1], np.where(held != 0, errors * found[i, 0], 0.0))
+            figures, errors = zip(
+                *((-x.values[i], x["mcse"].values[i]) for x in totals), strict=True
+            )
+            found[i] = split_by_paths(returns, chances, figures, errors, tail)
     if record and exact.any():
         shares = _exact(record.mixture, record.holdings(held), -totals[0].values[exact][0], tail)
         found[exact, 0] = shares[:, list(record.columns)]

@@ -25,7 +25,7 @@ from volzoo.innovations import Innovations
 _SLOPE_WIDTH = 0.4
 
 
-class _Recorded(Future):
+class Recorded(Future):
     """The periods after `origin`, whose regressors are those that the data went on to have.
 
     The family asks for what a forecast would need from the user, and makes up the rest as it does
@@ -106,14 +106,14 @@ def _log_score(
     }
 
 
-def _pit(sample: Sample, sums: np.ndarray, outcome: float) -> float:
+def pit_among(sample: Sample, sums: np.ndarray, outcome: float) -> float:
     """Return the share of paths below the outcome, which is kept half a path from 0 and from 1."""
     below = sample.chances @ ((sums < outcome) + (sums == outcome) / 2)
     least = sample.chances.min() / 2
     return np.nan if np.isnan(outcome) else np.clip(below, least, 1 - least)
 
 
-def _risk_figures(sample: Sample, sums: np.ndarray, levels: list[float]) -> dict[str, np.ndarray]:
+def risk_figures(sample: Sample, sums: np.ndarray, levels: list[float]) -> dict[str, np.ndarray]:
     order, rows = np.argsort(sums), []
     # Each path stands at the middle of its chance, so that a quantile leans to neither side.
     ascending, places = sums[order], sample.chances[order].cumsum() - sample.chances[order] / 2
@@ -154,7 +154,7 @@ def cumulative_forecasts(
     sampler = path_sampler(fit, len(outcomes), horizon, settings["paths"], residuals, rng)
     shape, ones, rows = shape_values(family, sampler.fit.draws, 1), np.ones(horizon), []
     for origin, (outcome, own) in enumerate(zip(outcomes, weights, strict=True), first):
-        past, future = data.isel(time=slice(origin)), _Recorded(data, origin, horizon)
+        past, future = data.isel(time=slice(origin)), Recorded(data, origin, horizon)
         later = family.future_series(past, future)
         with np.errstate(all="ignore"):
             sample = sampler.sample({name: x[:origin] for name, x in series.items()}, later, own)
@@ -170,8 +170,8 @@ def cumulative_forecasts(
                 short = own.shape[1] == 1 and own[0, 0] < 0
                 row |= _log_score(sample, outcome - sums, family.innovations, shape, short)
             sums = worst_if_lost(sums)
-            row["pit"] = _pit(sample, sums, outcome)
-            rows.append(row | _risk_figures(sample, sums, levels))
+            row["pit"] = pit_among(sample, sums, outcome)
+            rows.append(row | risk_figures(sample, sums, levels))
     columns = {name: np.array([row[name] for row in rows]).T for name in rows[0]}
     if has_infinite_variance(fit, residuals).any():
         columns["variance"][:] = columns["expected_variance_sum"][:] = np.nan

@@ -12,7 +12,9 @@ from volzoo.base.labels import as_frame
 from volzoo.base.quantity import Quantity, looks_like_a_level
 from volzoo.base.subject import Subject
 from volzoo.core.data import FEWEST_OBSERVATIONS, multivariate, univariate
+from volzoo.forecasting.book_forecasts import realised_profits
 from volzoo.forecasting.plan import Plan
+from volzoo.forecasting.revaluation import Revaluation
 from volzoo.forecasting.weights import Holdings, chosen, days_covered, held_over, is_fixed
 from volzoo.inference.tasks import Task
 
@@ -38,6 +40,30 @@ def _figures(scenarios: np.ndarray, outcome: float, levels: list[float]) -> dict
     }
 
 
+def _of_weights(
+    y: np.ndarray, windows: list[np.ndarray], horizon: int, weights: np.ndarray
+) -> Iterator[tuple[np.ndarray, float]]:
+    """Yield each forecast's scenarios and its outcome."""
+    outcomes = held_over(y[len(windows[0]) :], weights, horizon).sum(axis=1)
+    scaled = weights * np.sqrt(days_covered(y, horizon, len(windows[0])))
+    scaled = np.where(scaled.any(axis=1, keepdims=True), scaled, np.sqrt(horizon) * weights)
+    for past, own, outcome in zip(windows, scaled, outcomes, strict=True):
+        returns = held_over(past, own, 1)[:, 0]
+        yield returns[~np.isnan(returns)], outcome
+
+
+def _of_a_book(
+    y: np.ndarray, windows: list[np.ndarray], horizon: int, book: Revaluation, drift: bool
+) -> Iterator[tuple[np.ndarray, float]]:
+    outcomes = realised_profits(y[len(windows[0]) :], book, horizon).sum(axis=1)
+    days, is_held = days_covered(y, horizon, len(windows[0])), book.columns_held(y.shape[1])
+    days = np.where(days[:, is_held].any(axis=1, keepdims=True), days, horizon)
+    for row, past in enumerate(windows):
+        returns = np.nan_to_num(past[~np.isnan(past[:, is_held]).all(axis=1)])
+        returns = returns if drift else returns - returns.mean(axis=0)
+        yield book.on(row).profits(np.sqrt(days[row]) * returns).sum(axis=1), outcomes[row]
+
+
 def _forecasts(
     y: np.ndarray,
     window: int,
@@ -58,16 +84,13 @@ def _forecasts(
     def covariances() -> np.ndarray:
         return np.array([np.atleast_2d(np.cov(x[~np.isnan(x).any(axis=1)].T)) for x in windows])
 
-    weights = chosen(holdings, covariances, y[: len(y) - horizon + 1])
-    outcomes = held_over(y[window:], weights, horizon).sum(axis=1)
-    weights, rows = np.broadcast_to(weights, (len(windows), y.shape[1])), []
-    scaled = weights * np.sqrt(days_covered(y, horizon, window))
-    scaled = np.where(scaled.any(axis=1, keepdims=True), scaled, np.sqrt(horizon) * weights)
-    for past, own, outcome in zip(windows, scaled, outcomes, strict=True):
-        returns = held_over(past, own, 1)[:, 0]
-        returns = np.sort(returns[~np.isnan(returns)])
-        scenarios = returns if drift else returns - returns.mean()
-        rows.append(_figures(scenarios, outcome, levels))
+    if isinstance(holdings, Revaluation):
+        cases = _of_a_book(y, windows, horizon, holdings, drift)
+    else:
+        weights = chosen(holdings, covariances, y[: len(y) - horizon + 1])
+        cases = _of_weights(y, windows, horizon, weights)
+        cases = ((x if drift else x - x.mean(), outcome) for x, outcome in cases)
+    rows = [_figures(np.sort(scenarios), outcome, levels) for scenarios, outcome in cases]
     columns = {name: np.array([row[name] for row in rows]).T for name in rows[0]}
     columns["log_score"] = np.full(len(rows), np.nan)
     exact = np.zeros((len(levels), len(rows)))

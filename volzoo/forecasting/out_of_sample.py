@@ -14,12 +14,14 @@ from volzoo.core.abilities import OwnPredictions, has
 from volzoo.core.family import Arrays
 from volzoo.core.fit import Fit
 from volzoo.core.specification import Specification
+from volzoo.forecasting.book_forecasts import book_forecasts, weights_of
 from volzoo.forecasting.cumulative import cumulative_forecasts
 from volzoo.forecasting.drift import pending_returns
 from volzoo.forecasting.measures import predicted_measure, smeared_measure
 from volzoo.forecasting.mixture import Mixture
 from volzoo.forecasting.plausibility import first_implausible, is_constant
 from volzoo.forecasting.resampling import Residuals, resampled
+from volzoo.forecasting.revaluation import Revaluation
 from volzoo.forecasting.weights import (
     Holdings,
     chosen,
@@ -52,6 +54,16 @@ def _measure_forecasts(quantity: Quantity, fit: Fit, mixture: Mixture) -> dict[s
     }
 
 
+def _log_scores(fit: Fit, series: Arrays, outcomes: np.ndarray) -> np.ndarray:
+    """Return the data's log predictive density in each later period that has an outcome."""
+    fitted = fit.specification.series
+    first = len(fitted["y"])
+    terms = fit.collect(
+        fit.family.paths(x, series, ["loglik"], fitted)["loglik"][:, first:] for x in fit.batches()
+    )
+    return np.where(np.isnan(outcomes), np.nan, special.logsumexp(terms, 0, 1 / len(terms)))
+
+
 def _one_step_forecasts(
     fit: Fit,
     series: Arrays,
@@ -62,9 +74,6 @@ def _one_step_forecasts(
 ) -> xr.Dataset:
     fitted = fit.specification.series
     first = len(fitted["y"])
-    terms = fit.collect(
-        fit.family.paths(x, series, ["loglik"], fitted)["loglik"][:, first:] for x in fit.batches()
-    )
     if np.isnan(series["y"][first:]).any():
         weights = exposures(series["y"], weights, 1, first)[:, 0]
     mixture = Mixture.under_residuals(fit, series, first, residuals, weights)
@@ -79,10 +88,7 @@ def _one_step_forecasts(
         "variance": ("time", variance.ravel()),
         "next_variance": ("time", variance.ravel()),
         "pit": ("time", mixture.cdf(y)),
-        "log_score": (
-            "time",
-            np.where(np.isnan(y), np.nan, special.logsumexp(terms, 0, 1 / len(terms))),
-        ),
+        "log_score": ("time", _log_scores(fit, series, y)),
     }
     if "measure" in settings:
         return xr.Dataset(variables | _measure_forecasts(settings["measure"], fit, mixture))
@@ -134,13 +140,19 @@ def scored(
     residuals = resampled(settings.get("innovations", "model"), fit, fitted)
     to_the_last_start = {name: x[: len(x) - horizon + 1] for name, x in series.items()}
     covariances = partial(predicted_covariances, fit, to_the_last_start, residuals)
-    weights = chosen(holdings, covariances, to_the_last_start["y"])
-    if horizon == 1:
-        forecasts = _one_step_forecasts(fit, series, settings, weights, levels, residuals)
+    # The fit has used the stream of the seed itself.
+    rng = np.random.default_rng([seed, 1])
+    if isinstance(holdings, Revaluation):
+        weights = weights_of(holdings, series["y"][0].size)
+        forecasts = book_forecasts(fit, data, settings, holdings, levels, residuals, rng)
+        if horizon == 1:
+            forecasts["log_score"].values = _log_scores(fit, series, forecasts["pit"].values)
     else:
-        # The fit has used the stream of the seed itself.
-        rng = np.random.default_rng([seed, 1])
-        forecasts = cumulative_forecasts(fit, data, settings, weights, levels, residuals, rng)
+        weights = chosen(holdings, covariances, to_the_last_start["y"])
+        if horizon == 1:
+            forecasts = _one_step_forecasts(fit, series, settings, weights, levels, residuals)
+        else:
+            forecasts = cumulative_forecasts(fit, data, settings, weights, levels, residuals, rng)
     variances, forecasts = forecasts["next_variance"].values, forecasts.drop_vars("next_variance")
     if weights.ndim > 1:
         forecasts["weights"] = ("asset", "time"), weights.T

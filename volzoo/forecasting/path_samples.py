@@ -38,6 +38,14 @@ class Sample(NamedTuple):
     groups: int
     pool: int = 0
 
+    @classmethod
+    def of_sums(cls, sums: np.ndarray, groups: int) -> "Sample":
+        """Return equally likely outcomes, of which nothing else is known."""
+        unknown, chances = np.full((len(sums), 1), np.nan), np.full(len(sums), 1 / len(sums))
+        return cls(
+            Steps(sums[:, None], unknown, unknown), np.zeros(len(sums), int), chances, groups
+        )
+
     def error(self, values: np.ndarray) -> float:
         """Return the standard error of ``chances @ values``."""
         grouped = (self.chances * values).reshape(self.groups, -1)
@@ -78,19 +86,30 @@ class PlainPaths:
             family, values, states, later, seed, True, placement, resampled=self.residuals
         )
 
-    def sample(self, past: Arrays, later: Arrays, weights: np.ndarray) -> Sample:
-        """`weights` are by period and asset."""
+    def _started(self, past: Arrays, later: Arrays) -> tuple[Simulator, np.ndarray, int, int]:
+        """Return a simulator, its draws, the paths from each start, and the number of clusters."""
         family = self.fit.family
         count = min(len(self.fit), _COSTLY_DRAWS if family.likelihood_draws else _DRAWS)
         draws = self.rng.choice(len(self.fit), count, replace=False)
         copies = 1 if is_wide(family) else -(-min(_STARTS, self.paths) // count)
         simulator = self._simulator(draws, copies, past, later)
+        each = -(-self.paths // len(simulator))
+        return simulator, draws, each, next(x for x in (count, len(simulator), each) if x > 1)
+
+    def of_assets(self, past: Arrays, later: Arrays) -> tuple[np.ndarray, np.ndarray, int]:
+        """Return the returns by path, period and asset, their means, and the number of clusters."""
+        simulator, _, each, groups = self._started(past, later)
+        returns, means = simulator.of_assets(each)
+        return np.concatenate(returns, dtype=float), means, groups
+
+    def sample(self, past: Arrays, later: Arrays, weights: np.ndarray) -> Sample:
+        """`weights` are by period and asset."""
+        simulator, draws, each, groups = self._started(past, later)
         portfolios, in_period = np.unique(weights, axis=0, return_inverse=True)
-        steps = simulator.steps(portfolios, -(-self.paths // len(simulator)))
+        steps = simulator.steps(portfolios, each)
         steps = _by_path(steps, in_period.ravel())  # NumPy 2.0.0 gives that a second axis.
         size = len(steps.y)
-        groups = next(x for x in (count, len(simulator), size) if x > 1)
-        return Sample(steps, draws.repeat(size // count), np.full(size, 1 / size), groups)
+        return Sample(steps, draws.repeat(size // len(draws)), np.full(size, 1 / size), groups)
 
 
 @dataclass

@@ -180,18 +180,28 @@ class Simulator:
 
     @cached_property
     def _shared_paths(self) -> tuple[np.ndarray, np.ndarray]:
-        """The assets' returns by start, copy and horizon, and their means by start and horizon."""
         size = self.later["y"].size
         paths = min(max(_SHARED_PATHS, _MOST_KEPT // size), _MOST_SHARED // size)
-        copies = int(np.clip(paths // len(self), self.fan, _COPIES * self.fan))
-        shape = copies, *self.later["y"].shape
+        return self._asset_paths(int(np.clip(paths // len(self), self.fan, _COPIES * self.fan)))
+
+    def _asset_paths(self, copies: int) -> tuple[np.ndarray, np.ndarray]:
+        """Return the returns by start, copy and horizon, and their means by start and horizon."""
+        shape = copies, len(self.later["y"]), self.later["y"][0].size
+        lean = self.is_lean or can_branch(self.family)
         returns, means = np.empty((len(self), *shape), np.float32), list[np.ndarray]()
-        for batch in self._batches(copies, np.random.default_rng(self.seed), lean=True):
+        for batch in self._batches(copies, np.random.default_rng(self.seed), lean):
             y, mean = (batch[name].reshape(-1, *shape) for name in ("y", "mean"))
             with np.errstate(over="ignore"):
                 returns[len(means) : len(means) + len(y)] = y
             means.extend(finite_mean(mean.swapaxes(0, 1)))
         return returns, np.array(means)
+
+    def of_assets(self, copies: int | None = None) -> tuple[np.ndarray, np.ndarray]:
+        """Return the assets' returns by start, copy and horizon, and the drift that they still hold."""
+        returns, means = self._asset_paths(copies) if copies else self._shared_paths
+        drift = finite_mean(means)
+        drift[0] -= 0.0 if self.pending is None else self.pending
+        return returns, drift
 
     def of_portfolios(self, paths: Arrays, holdings: np.ndarray) -> Steps:
         """Return the steps by path, horizon and row of `holdings`, which are of the model's assets."""

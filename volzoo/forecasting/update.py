@@ -59,8 +59,8 @@ class _Update:
 
     def refitted(self, model: pm.Model) -> Any:
         if isinstance(self.result, MLResult):
-            found = fit_ml(model, **{"random_seed": self.rng} | dict(self.fit_options))
-            return replace(found, _chosen=self.result._chosen)
+            options: dict[str, Any] = {"random_seed": self.rng, **self.fit_options}
+            return replace(fit_ml(model, **options), _chosen=self.result._chosen)
         options = {
             "draws": self._posterior.sizes["draw"],
             "chains": self._posterior.sizes["chain"],

@@ -1,14 +1,9 @@
 """The portfolio that a backtest holds: fixed, given by date, or chosen from each forecast."""
 
-import hashlib
-import inspect
-import uuid
 from collections.abc import Callable
-from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any
 
-import cloudpickle
 import numpy as np
 import pandas as pd
 import xarray as xr
@@ -18,9 +13,10 @@ from volzoo.base.errors import DataWarning, InputError, warn
 from volzoo.base.labels import as_frame, as_pandas, by_time, label_order, rows_at
 from volzoo.base.messages import in_python
 from volzoo.base.time_labels import comparable, is_default, time_label
-from volzoo.base.workers import factory_modules
 from volzoo.core.data import as_table
 from volzoo.core.gaps import after_closed_days, closed_days, days_spanned
+from volzoo.forecasting.digests import function_digest
+from volzoo.forecasting.revaluation import Revaluation
 from volzoo.forecasting.risk import position
 
 
@@ -32,22 +28,6 @@ def _answer(function: Callable[..., Any], covariance: np.ndarray, assets: pd.Ind
     if not np.isfinite(weights).all():
         raise InputError("The function in weights gave an infinite weight.")
     return weights
-
-
-def _digest(function: Any, answer: np.ndarray) -> str:
-    """Name a function by its code, the values that it holds and one of its answers."""
-    source = ""
-    # A function from a module is pickled by its name alone, which an edit keeps.
-    module = inspect.getmodule(getattr(function, "func", function))
-    if module is not None and module.__name__ != "__main__":
-        factory_modules.add(module.__name__)
-        with suppress(OSError, TypeError):
-            source = inspect.getsource(module)
-    try:
-        pickled = cloudpickle.dumps(function)
-    except Exception:
-        return uuid.uuid4().hex  # It runs only in this process, and is never resumed.
-    return hashlib.sha256(pickled + source.encode() + answer.tobytes()).hexdigest()
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,7 +58,9 @@ class Rule:
 
 
 # An array has a weight for each asset, and a row for each forecast if the weights change.
-type Holdings = np.ndarray | Rule
+type Weights = np.ndarray | Rule
+# A book has a row of prices for each forecast.
+type Holdings = Weights | Revaluation
 
 
 def asset_labels(y: xr.DataArray, name: str) -> pd.Index:
@@ -139,7 +121,7 @@ def _by_period(weights: Any, assets: pd.Index | None, time: pd.Index) -> np.ndar
     return as_table("weights", table.iloc[used]).to_numpy()[places]
 
 
-def holdings_of(weights: Any, y: xr.DataArray, name: str, time: pd.Index) -> Holdings:
+def holdings_of(weights: Any, y: xr.DataArray, name: str, time: pd.Index) -> Weights:
     """Read the argument `weights`, for forecasts of `y` whose first periods are `time`."""
     assets = y.indexes.get("asset")
     if callable(weights):
@@ -147,7 +129,7 @@ def holdings_of(weights: Any, y: xr.DataArray, name: str, time: pd.Index) -> Hol
         labels = asset_labels(y, name)
         covariance = pd.DataFrame(y.values).cov().to_numpy()
         answer = _answer(weights, covariance, labels)
-        return Rule(weights, labels, (covariance, answer), _digest(weights, answer))
+        return Rule(weights, labels, (covariance, answer), function_digest(weights, answer))
     if _is_by_period(weights, assets):
         last = y.indexes["time"].get_loc(time[-1])
         return untraded_while_closed(_by_period(weights, assets, time), y.values[: last + 1])
@@ -155,11 +137,15 @@ def holdings_of(weights: Any, y: xr.DataArray, name: str, time: pd.Index) -> Hol
 
 
 def is_fixed(holdings: Holdings) -> bool:
-    return isinstance(holdings, np.ndarray) and holdings.ndim == 1
+    return isinstance(holdings, Revaluation) or (
+        isinstance(holdings, np.ndarray) and holdings.ndim == 1
+    )
 
 
 def in_rows(holdings: Holdings, rows: slice) -> Holdings:
     """Return the holdings of some of the forecasts."""
+    if isinstance(holdings, Revaluation):
+        return holdings.on(rows)
     return holdings if isinstance(holdings, Rule) or is_fixed(holdings) else holdings[rows]
 
 
@@ -173,7 +159,7 @@ def untraded_while_closed(weights: np.ndarray, y: np.ndarray) -> np.ndarray:
     return weights
 
 
-def chosen(holdings: Holdings, covariances: Callable[[], np.ndarray], y: np.ndarray) -> np.ndarray:
+def chosen(holdings: Weights, covariances: Callable[[], np.ndarray], y: np.ndarray) -> np.ndarray:
     """Return the weights for the last periods of y. Only a rule needs their covariance matrices."""
     if isinstance(holdings, Rule):
         return untraded_while_closed(holdings.weights(covariances()), y)

@@ -56,6 +56,10 @@ class Innovations(Component, ABC):
         """Return E max(z - Z, 0), if a symmetric distribution has it in closed form."""
         return None
 
+    def _degrees_of_freedom(self, shape: Shape) -> Any | None:
+        """Return those of a t distribution, which are infinite for the normal, or else None."""
+        return None
+
     def mean_and_variance(self, shape: Shape) -> tuple[Any, Any]:
         return 0.0, 1.0
 

@@ -67,6 +67,9 @@ class Normal(Symmetric):
     def _depth(self, z: np.ndarray, shape: Shape) -> np.ndarray:
         return z * special.ndtr(z) + np.exp(-(z**2) / 2) / math.sqrt(2 * math.pi)
 
+    def _degrees_of_freedom(self, shape: Shape) -> Any:
+        return np.inf
+
     def inverse_distribution(self, probability: np.ndarray, shape: Shape) -> np.ndarray:
         return special.ndtri(probability)
 
@@ -108,6 +111,9 @@ class StudentT(Symmetric):
         return pt.switch(power < nu, moment, np.inf)
 
     def moment_limit(self, shape: Shape) -> Any:
+        return shape["nu"]
+
+    def _degrees_of_freedom(self, shape: Shape) -> Any:
         return shape["nu"]
 
     @staticmethod

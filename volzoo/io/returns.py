@@ -19,6 +19,11 @@ _GAPS = {
     "carry": "carried the last price forward",
     "missing": "left the return missing on a day without a price",
 }
+_DROP_STALE = in_python("Drop the days without trading.", "drop_zeros")
+_MASK_STALE = in_python(
+    'Mark that asset as closed on those days, with prices.where(prices.diff() != 0) and gaps="missing".',
+    "mask_zeros",
+)
 
 
 def _subject(table: pd.DataFrame, name: Any) -> str:
@@ -82,7 +87,7 @@ def _without_gaps(table: pd.DataFrame, gaps: str | None) -> tuple[pd.DataFrame, 
     return (_carried(table) if gaps == "carry" else table).dropna(), _GAPS[gaps or "common"]
 
 
-def _warn_of_stale_prices(quoted: pd.Series, subject: str) -> None:
+def _warn_of_stale_prices(quoted: pd.Series, subject: str, is_alone: bool) -> None:
     unchanged = (quoted.diff() == 0).to_numpy()
     runs = _runs(unchanged)
     if runs.max(initial=0) >= _STALE_RUN or unchanged.sum() > max(_STALE_SHARE * len(quoted), 2):
@@ -91,7 +96,7 @@ def _warn_of_stale_prices(quoted: pd.Series, subject: str) -> None:
             f"and {runs.max()} in a row up to {row_label(quoted.index, int(runs.argmax()))}. Zero "
             "returns distort a variance.",
             StalePricesWarning,
-            in_python("Drop the days without trading.", "drop_zeros"),
+            _DROP_STALE if is_alone else _MASK_STALE,
         )
 
 
@@ -136,7 +141,7 @@ def log_returns(prices: Any, percent: bool = True, *, gaps: str | None = None) -
             in_python("If these are already returns, use them as they are.", "take_as_returns"),
         )
     for name, column in table.items():
-        _warn_of_stale_prices(column.dropna(), _subject(table, name))
+        _warn_of_stale_prices(column.dropna(), _subject(table, name), table.shape[1] == 1)
         warn_of_splits(column.dropna(), _subject(table, name))
     table, treatment = _without_gaps(table, gaps)
     if len(table) < 2:

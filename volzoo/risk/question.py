@@ -17,7 +17,10 @@ FEWEST_PATHS = 4000
 
 @dataclass(frozen=True)
 class Question:
-    """`weights` are in the assets' order. `periods` is the length of the backtest."""
+    """`weights` are in the assets' order. `periods` is the length of the backtest.
+
+    A `book` takes the place of `weights`, `value` and `unit`.
+    """
 
     level: float = 0.99
     horizon: int = 10
@@ -28,6 +31,17 @@ class Question:
     seed: Any = None
     future: Mapping[str, Any] | None = None
     drift: bool = True
+    book: Any = None
+    previous_fit: Any = None
+    previous_book: Any = None
+
+    @property
+    def horizons(self) -> list[int]:
+        return sorted({1, self.horizon})
+
+    @property
+    def has_money(self) -> bool:
+        return self.book is not None or self.value is not None
 
     def __post_init__(self) -> None:
         flag("drift", self.drift)
@@ -37,6 +51,21 @@ class Question:
             raise InputError(
                 "The level is the confidence, and not the tail's probability.",
                 Remedy("Give ", Setting("level", round(1 - self.level, 12)), "."),
+            )
+        if self.book is not None and any(
+            x is not None for x in (self.weights, self.value, self.unit)
+        ):
+            raise InputError(
+                "A book has its own holdings and values.",
+                Remedy(
+                    "Leave out ",
+                    Setting("weights"),
+                    ", ",
+                    Setting("value"),
+                    " and ",
+                    Setting("unit"),
+                    ".",
+                ),
             )
         if self.unit is not None:
             check_choice("unit", self.unit, UNITS)
@@ -52,7 +81,10 @@ class Question:
             raise InputError(
                 f"These returns are in {subject.unit}.", Remedy("Leave out ", Setting("unit"), ".")
             )
-        if self.value is not None and not (subject.unit or self.unit):
+        wants_money = self.value is not None or (
+            self.previous_fit is not None and self.book is None
+        )
+        if wants_money and not (subject.unit or self.unit):
             percent, decimal = (Setting("unit", unit) for unit in UNITS)
             raise InputError(
                 "Amounts of money need the returns' unit.",
@@ -64,4 +96,6 @@ class Question:
         if specification.quantity.is_measure:
             specification.quantity.require_losses("value at risk")
         self.check_unit(specification.subject)
+        if self.book is not None:
+            self.book._match(specification.data["y"], quiet=True).require_same_end()
         check_room_for_paths(specification.family, max(draws, FEWEST_PATHS), self.horizon)

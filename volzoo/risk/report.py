@@ -11,7 +11,7 @@ import pandas as pd
 import pymc as pm
 import xarray as xr
 
-from volzoo.base.errors import InputError
+from volzoo.base.errors import InputError, held_back
 from volzoo.base.files import write_atomically
 from volzoo.base.messages import Message, Wording
 from volzoo.core.fit import HasFit, fit_of
@@ -19,6 +19,8 @@ from volzoo.core.specification import Specification
 from volzoo.core.user_models.reading import specification_for_refits
 from volzoo.forecasting.risk import position
 from volzoo.forecasting.scores import Backtest
+from volzoo.risk.book import Book
+from volzoo.risk.findings import all_tables
 from volzoo.risk.page import render
 from volzoo.risk.position import Position
 from volzoo.risk.question import Question
@@ -37,9 +39,11 @@ class RiskReport:
     fit : DataTree or a result of `fit_ml`
         That model's fit.
     risk : DataFrame or None
-        By measure and by the number of periods together: the `loss`, its simulation error `mcse`,
-        the `lower` and `upper` ends of its 90% range, and with a `value` the `money`. It is None, with
-        a warning, for a model whose regressors have been given no `future`.
+        By measure and by the number of periods together: the loss as a true `percent`, and with a
+        value or a book in `money`. Each has its simulation error, such as `money_mcse`, and its 90%
+        range, from `money_lower` to `money_upper`. Without a book, `loss`, `mcse`, `lower` and
+        `upper` are those of the summed log returns, in their own unit. It is None, with a warning,
+        for a model whose regressors have been given no `future`.
     checks : DataFrame
         By check, whether it `passed`, which is missing for one that was not made, and its `finding`.
     comparison : DataFrame or None
@@ -48,9 +52,11 @@ class RiskReport:
     summary : list of str
         The page's main sentences.
     warnings : list of str
-        Every warning, with the model that it concerns.
+        Every warning, but for those about models that were not used.
     html : str
         The page, which needs no other file.
+    tables : dict of DataFrame
+        All that the page holds, as the command's ``--json`` gives it.
     """
 
     model: str
@@ -62,6 +68,7 @@ class RiskReport:
     summary: list[str] = field(repr=False)
     warnings: list[str] = field(repr=False)
     html: str = field(repr=False)
+    tables: dict[str, pd.DataFrame] = field(default_factory=dict, repr=False)
 
     def __str__(self) -> str:
         return "\n".join(self.summary)
@@ -80,17 +87,18 @@ def report_of(study: Study, question: Question, wording: Wording = str) -> RiskR
     """Answer the question from a finished study. The page gives remedies in this `wording`."""
     held = Position(study.result, question)
     page, sentences, checks = render(study, held, wording)
-    verdicts = pd.DataFrame(checks).set_index("name").rename_axis("check")
+    found = all_tables(study, held, checks, sentences, wording)
     return RiskReport(
         model=study.model,
         fit=study.result,
-        risk=held.table() if held.has_forecast else None,
-        checks=verdicts.astype({"passed": "boolean"}),
+        risk=found.get("risk"),
+        checks=found["checks"],
         comparison=study.comparison,
         backtest=study.backtest,
         summary=sentences,
-        warnings=[x.worded(wording) for x in study.remarks],
+        warnings=[x.worded(wording) for x in study.warnings],
         html=page,
+        tables=found,
     )
 
 
@@ -115,20 +123,23 @@ def risk_report(
     unit: str | None = None,
     periods: int = 250,
     future: Mapping[str, Any] | None = None,
-    drift: bool = True,
+    drift: bool | None = None,
+    book: Book | None = None,
+    previous_fit: Any = None,
+    previous_book: Book | None = None,
     fit_options: Mapping[str, Any] | None = None,
     random_seed: Any = None,
     progressbar: bool = True,
 ) -> RiskReport:
     """Fit a shortlist of models, choose one, backtest it, and report the risk of a position.
 
-    The figures are the value at risk v, with P(y₁ + ... + yₕ ≤ -v) = 1 - `level`, and the expected
-    shortfall, for h = 1 and h = `horizon`. It is what ``volzoo risk`` and ``volzoo report`` run.
+    The figures are the value at risk v, with P(profit ≤ -v) = 1 - `level`, and the expected
+    shortfall, over one period and over `horizon`. It is what ``volzoo risk`` and ``volzoo report`` run.
 
     Parameters
     ----------
-    data : Series, DataFrame, DataTree or a result of `fit_ml`
-        Returns, with a column for each asset. Or a fit, whose own model is then reported on.
+    data : Series, DataFrame, Book, DataTree or a result of `fit_ml`
+        Returns, with a column for each asset, or a book. Or a fit, whose own model is then reported on.
     models : dict, optional
         By name, functions from the returns to a model, as for `fit_many`, in place of the shortlist.
     level : float
@@ -145,8 +156,13 @@ def risk_report(
         How many of the last periods to backtest; 0 for none.
     future : dict, optional
         The regressors over the horizon, as for `forecast`. A model that has any needs them.
-    drift : bool
-        If false, the estimated mean return is taken out of the figures and of the backtest.
+    drift : bool, optional
+        Whether the estimated mean return counts in the figures and in the backtest. By default it
+        does, but not for a book.
+    book : Book, optional
+        In place of `weights` and `value`, where `data` is a fit.
+    previous_fit, previous_book : optional
+        As for `Book.risk_change`. With the fit, the report shows what has changed since.
     fit_options : dict, optional
         Keywords for `sample`. By default there are 500 draws in each of four chains.
     random_seed : int or Generator, optional
@@ -165,24 +181,37 @@ def risk_report(
     [1, 10]
     """
 
-    def question_for(specification: Specification) -> Question:
-        held = _weights(weights, specification)
-        return Question(level, horizon, held, value, unit, periods, random_seed, future, drift)
+    if isinstance(data, Book) and book is None:
+        data, book = data.returns, data
+    if not isinstance(book, Book | None) or isinstance(data, Book):
+        raise InputError("Give one volzoo.Book, as data or beside a fit as book.")
+    drift, remarks = book is None if drift is None else drift, list[Message]()
 
-    if isinstance(data, xr.DataTree | HasFit):
-        if models is not None or fit_options is not None:
-            raise InputError(
-                "A fit brings its own model.", "Leave out models and fit_options, or give returns."
-            )
-        question = question_for(fit_of(data).specification)
-        return report_of(study_of_a_fit(data, question), question)
-    if models is None:
-        models = shortlist_for(data)
-    if not isinstance(models, Mapping) or not models or not all(map(callable, models.values())):
-        raise InputError('models must name factories, such as {"garch": volzoo.garch}.')
-    remarks = list[Message]()
-    candidates = built(models, data, remarks)
-    first = next(iter(candidates.values()))
-    question = question_for(specification_for_refits(first, on_windows=False))
-    study = study_of_models(candidates, question, fit_options or {}, remarks, progressbar)
+    def question_for(specification: Specification) -> Question:
+        held = weights if book is not None else _weights(weights, specification)
+        asked = level, horizon, held, value, unit, periods, random_seed, future, drift
+        return Question(*asked, book, previous_fit, previous_book)
+
+    def study_of_the_data() -> tuple[Study, Question]:
+        if isinstance(data, xr.DataTree | HasFit):
+            if models is not None or fit_options is not None:
+                raise InputError(
+                    "A fit brings its own model.",
+                    "Leave out models and fit_options, or give returns.",
+                )
+            question = question_for(fit_of(data).specification)
+            return study_of_a_fit(data, question, remarks), question
+        named = shortlist_for(data) if models is None else models
+        if not isinstance(named, Mapping) or not named or not all(map(callable, named.values())):
+            raise InputError('models must name factories, such as {"garch": volzoo.garch}.')
+        candidates = built(named, data, remarks)
+        first = next(iter(candidates.values()))
+        question = question_for(specification_for_refits(first, on_windows=False))
+        return study_of_models(
+            candidates, question, fit_options or {}, remarks, progressbar
+        ), question
+
+    with held_back() as dropped:
+        study, question = study_of_the_data()
+        dropped += set(study.remarks) - set(study.warnings)
     return report_of(study, question)

@@ -28,6 +28,8 @@ _ONE_SERIES = {
 _SEVERAL_SERIES = {"DCC with t innovations": ("dcc", "t"), "CCC with t innovations": ("ccc", "t")}
 _LEADS = " and a vector moving average"
 _HALF_LIFE, _LARGEST_Z, _LEAD_SIZE = 11, 4.0, 0.01
+# Among more assets some correlations always move, so the constant ones are not worth their time.
+_FEW_ASSETS = 8
 
 
 def shortlist(several: bool) -> dict[str, Callable[[Any], pm.Model]]:
@@ -49,6 +51,8 @@ def _some_lead(returns: Any) -> bool:
 def shortlist_for(returns: Any) -> dict[str, Callable[[Any], pm.Model]]:
     """Return the shortlist, with a moving average in the mean if some assets lead others."""
     factories: dict[str, Any] = shortlist(several := as_frame("data", returns).shape[1] > 1)
+    if as_frame("data", returns).shape[1] > _FEW_ASSETS:
+        factories = dict(list(factories.items())[:1])
     if several and _some_lead(returns):
         return {name + _LEADS: partial(x, vma=1) for name, x in factories.items()}
     return factories

@@ -15,7 +15,7 @@ import volzoo as vz
 from volzoo.base.errors import DicWarning, InputError, TasksWarning, about, warn, whole_number
 from volzoo.base.messages import Message, message_of
 from volzoo.core.abilities import OwnShocks, has
-from volzoo.core.fit import fit_of, parameter_draws, refittable
+from volzoo.core.fit import CUT, fit_of, parameter_draws, refittable
 from volzoo.core.user_models.reading import specification_for_refits
 from volzoo.inference.diagnostics.convergence import clear_failure, converged
 from volzoo.inference.tasks import progress_bar
@@ -25,6 +25,8 @@ from volzoo.risk.shortlist import BENCHMARK, benchmark, described
 BASEL_LEVEL = 0.99
 SAMPLING = {"draws": 500, "chains": 4}
 _SHORTEST_WINDOW, FEWEST_TESTED = 250, 50
+# A book's forecasts are simulated, and these paths give each to about 3%.
+_PATHS = 8000
 
 
 @dataclass
@@ -37,6 +39,15 @@ class Study:
     backtest: vz.Backtest | None = None
     untested: str = ""
     remarks: list[Message] = field(default_factory=list)
+    tried: list[str] = field(default_factory=list)
+    left_out: list[str] = field(default_factory=list)
+
+    @property
+    def warnings(self) -> list[Message]:
+        """The remarks that do not concern a model that is not used."""
+        others = [name for name in (*self.tried, BENCHMARK) if name != self.model]
+        openings = tuple(f"{name}{x}" for name in others for x in (": ", ", in the backtest "))
+        return [x for x in self.remarks if not x.startswith(openings)]
 
     @cached_property
     def risk_tests(self) -> pd.DataFrame:
@@ -119,6 +130,8 @@ def _add_backtest(
         "periods": tested,
         "levels": [question.level, BASEL_LEVEL],
         "weights": question.weights,
+        "book": question.book,
+        "paths": _PATHS,
         "drift": question.drift,
         "executor": "serial",
         "random_seed": question.seed,
@@ -163,7 +176,7 @@ def study_of_models(
     )
     for model in models.values():
         question.check_model(specification_for_refits(model, on_windows=False), draws)
-    study, fits = Study(remarks=remarks), {}
+    study, fits = Study(remarks=remarks, tried=list(models)), {}
     steps, done = 2 * len(models) + 1, itertools.count(1)
     with progress_bar("Fitting and testing", steps, progressbar) as show:
         for name, model in models.items():
@@ -174,6 +187,7 @@ def study_of_models(
                     if len(models) == 1:
                         raise
                     warn(message_of(error).after("It is left out. "), UserWarning)
+                    study.left_out.append(name)
             show(next(done))
         if not fits:
             raise InputError("No model could be fitted. The warnings above say why.")
@@ -190,15 +204,20 @@ def study_of_models(
     return study
 
 
-def study_of_a_fit(result: Any, question: Question) -> Study:
+def study_of_a_fit(
+    result: Any, question: Question, remarks: list[Message], name: str = ""
+) -> Study:
     """Use this fit, and backtest its model by the way in which it was fitted."""
     fit = fit_of(result)
     question.check_model(fit.specification, len(fit))
-    study = Study(described(fit.family), result)
+    study = Study(name or described(fit.family), result, remarks=remarks)
     try:
         models = {study.model: refittable(result).build()}
     except InputError as error:
         study.untested = message_of(error).cause
     else:
-        _add_backtest(study, models, question, None if isinstance(result, vz.MLResult) else {})
+        sampling = None
+        if not isinstance(result, vz.MLResult):
+            sampling = {"method": "two_step"} if CUT in result["posterior"].attrs else {}
+        _add_backtest(study, models, question, sampling)
     return study

@@ -110,3 +110,15 @@ def _by_horizon(
     if "date" in table:
         labels["date"] = [str(time_label(pd.Index(table["date"]), i)) for i in range(len(table))]
     return table.assign(**labels)[[*columns, "origin", *errors, *list(labels)[1:]]]
+
+
+def stress(stressed: xr.Dataset, before: xr.Dataset) -> dict[str, pd.DataFrame]:
+    """Return a stress's figures, with the risk before it, and each holding's profit."""
+    figures = {name: (stressed, name) for name in ("profit", "lower", "upper")}
+    for name in ("value_at_risk", "expected_shortfall"):
+        figures |= {f"{name}_before": (before, name), f"{name}_after": (stressed, f"{name}_after")}
+    rows = {k: [found[x].item(), found[f"{x}_mcse"].item()] for k, (found, x) in figures.items()}
+    whole = pd.DataFrame.from_dict(rows, orient="index", columns=["money", "money_mcse"])
+    columns = {"profit": "profit_by_asset", "profit_mcse": "profit_by_asset_mcse"}
+    by_asset = pd.DataFrame({k: stressed[x].to_series() for k, x in columns.items()})
+    return {"stress": whole.rename_axis("figure"), "holdings": by_asset}

@@ -8,10 +8,13 @@ import pandas as pd
 import volzoo as vz
 from volzoo.base.calendar import period_name, periods_a_year
 from volzoo.base.time_labels import time_label
-from volzoo.core.fit import parameter_draws
+from volzoo.core.fit import CUT, parameter_draws
 from volzoo.forecasting.risk_tests import traffic_light
+from volzoo.forecasting.update import SHIFTED
 from volzoo.inference.diagnostics.convergence import problems
-from volzoo.risk.position import MEASURES, RANGE, Position
+from volzoo.risk.position import Position
+from volzoo.risk.profits import MEASURES, convention
+from volzoo.risk.stress import RANGE
 from volzoo.risk.study import BASEL_LEVEL, FEWEST_TESTED, Study
 
 # By column of `Backtest.risk_tests`: its name, what it asks, and what a failure means.
@@ -89,6 +92,9 @@ def money(x: float) -> str:
 
 
 def title(position: Position) -> str:
+    if (book := position.question.book) is not None:
+        count = int(np.count_nonzero(book.holdings["shares"]))
+        return f"a book of {count} holding{'s' * (count != 1)}"
     if position.assets:
         return f"a portfolio of {np.count_nonzero(position.holdings)} assets"
     name, (weight,) = position.subject.name or "the series", position.holdings
@@ -121,7 +127,13 @@ def introduction(position: Position, study: Study) -> str:
     held = [f"{k} {x:.3g}" for k, x in zip(position.assets, position.holdings, strict=False) if x]
     weights = f"The weights are {', '.join(held[:_MOST_NAMED])}"
     weights += f", and those of {len(held) - _MOST_NAMED} more" * (len(held) > _MOST_NAMED)
-    return f"{weights}. " * bool(held) + (
+    if (book := position.question.book) is not None:
+        weights = (
+            f"The book is worth {book.value:,.0f} {book.base}".strip()
+            + f". Percentages are of its longs and shorts together, which come to {position.whole:,.0f}"
+        )
+        unit = f"Losses are positive{f', and in {book.base}' * bool(book.base)}."
+    return f"{weights}. " * bool(held or book) + (
         f"The data are {position.fit.specification.observations:,} {kind}, one for each {period}, from "
         f"{time_label(time, 0)} to {time_label(time, -1)}. {unit} The model is {study.model}{chosen}."
     )
@@ -135,21 +147,29 @@ def span(position: Position, horizon: int) -> tuple[str, str]:
     return name, " to ".join(ends)
 
 
+def _loss(position: Position, row: pd.Series, part: str = "") -> str:
+    """Give a figure, its error or an end of its range, as a true percentage if the unit is known."""
+    if position.money is None:
+        return number(row[part or "loss"], position.subject.unit)
+    return number(row["percent" + f"_{part}" * bool(part)], "percent")
+
+
 def headline(position: Position) -> list[dict[str, Any]]:
     """Return a card for each horizon, with each measure's figure, range and amount of money."""
-    cards, unit = [], position.subject.unit
-    for horizon in sorted({1, position.question.horizon}):
+    cards, prefix = [], "" if position.money is None else "percent_"
+    for horizon in position.question.horizons:
         figures = []
-        for name in MEASURES:
+        for name in MEASURES.values():
             row = position.losses.loc[(name, horizon)]
-            doubt = f"simulation error ±{number(row['mcse'], unit)}" if row["mcse"] else ""
-            if not np.isnan(row["lower"]):
-                doubt = f"{RANGE:.0%} range {number(row['lower'], unit)} to {number(row['upper'], unit)}"
-            if np.isinf(row["mcse"]):
+            error, lower, upper = (_loss(position, row, x) for x in ("mcse", "lower", "upper"))
+            doubt = f"simulation error ±{error}" if row[f"{prefix}mcse"] else ""
+            if not np.isnan(row[f"{prefix}lower"]):
+                doubt = f"{RANGE:.0%} range {lower} to {upper}"
+            if np.isinf(row[f"{prefix}mcse"]):
                 doubt = "its error is unbounded under this model"
-            amount = money(position.in_money(row["loss"])) if position.question.value else ""
+            amount = money(row["money"]) if "money" in row else ""
             figures.append(
-                {"name": name, "loss": number(row["loss"], unit), "money": amount, "doubt": doubt}
+                {"name": name, "loss": _loss(position, row), "money": amount, "doubt": doubt}
             )
         cards.append(
             dict(zip(("name", "dates"), span(position, horizon), strict=True))
@@ -170,8 +190,10 @@ def doubt(position: Position) -> str:
 
 def meaning(position: Position) -> str:
     question, period = position.question, period_name(position.time)
-    losses = position.losses["loss"].xs(question.horizon, level=1)
-    var, shortfall = (number(losses[name], position.subject.unit) for name in MEASURES)
+    var, shortfall = (
+        _loss(position, row) + (f" ({money(row['money'])})" if "money" in row else "")
+        for _, row in position.losses.xs(question.horizon, level=1).iterrows()
+    )
     over = (
         f"the next {period}"
         if question.horizon == 1
@@ -183,9 +205,41 @@ def meaning(position: Position) -> str:
     )
 
 
+def approximations(position: Position) -> list[str]:
+    """Name whatever the figures rest on beyond the model and its posterior."""
+    result, found = position.result, []
+    attrs = {} if isinstance(result, vz.MLResult) else result["posterior"].attrs
+    if CUT in attrs:
+        found.append(
+            "The model was fitted in two steps, first each asset and then their correlations, which "
+            "approximates a joint fit."
+        )
+    if SHIFTED in attrs:
+        found.append(
+            "Its draws were brought up to date by a first-order shift, and not by a new fit."
+        )
+    if stand_in := position.fit.family.approximation("posterior"):
+        found.append(f"Its likelihood is approximate: it uses {stand_in}.")
+    if position.has_forecast and position.money is not None:
+        if position.question.book is None and not position.fit.specification.subject.unit:
+            found.append("The returns are taken to be log returns.")
+        if (position.holdings < 0).any() or position.money.risk["capped_share"].any():
+            found.append(
+                "A short's loss has no limit, so a convention applies. "
+                f"{convention(position.money.holdings)}"
+            )
+    return found
+
+
+def tested(position: Position) -> str:
+    if position.question.book is not None:
+        return "Today's shares were held throughout, at the prices of the time. "
+    return "The test is of log returns, at constant weights. " * bool(position.subject.unit)
+
+
 def method(position: Position) -> str:
     text = "The figures take the estimated parameters as exact."
-    if position.losses["lower"].notna().any():
+    if position.losses.filter(like="lower").notna().any(axis=None):
         text = (
             "The ranges show how far the figures could move because the parameters are "
             "estimated. They do not allow for the model being wrong."
@@ -193,12 +247,10 @@ def method(position: Position) -> str:
     if not position.question.drift:
         text += " The estimated mean return is left out."
     if position.question.value:
-        text += f" Amounts of money are for a position worth {position.question.value:,.0f}"
-        text += (
-            ", with log returns turned into simple ones."
-            if position.exact_in_money
-            else ", times the loss in percent."
-        )
+        text += f" Amounts of money are for a position worth {position.question.value:,.0f}."
+    if position.money is not None:
+        text += " Each holding is valued again on every simulated path."
+    text = " ".join([text, *approximations(position)])
     return text + " Dates ahead do not allow for holidays." * ("date" in position.paths.coords)
 
 
@@ -216,13 +268,11 @@ def volatility(position: Position) -> str:
     )
     rate = " a year" if periods_a_year(position.time) else " a period"
     usual = levels.get("long run", levels["sample"])
-    side = (
-        "above"
-        if levels["now"] > 1.1 * usual
-        else "below"
-        if levels["now"] < usual / 1.1
-        else "close to"
-    )
+    low, high = usual / 1.1, 1.1 * usual
+    side = "above" if levels["now"] > high else "below" if levels["now"] < low else "close to"
+    is_inside = levels.get("lower", np.inf) <= levels["now"] <= levels.get("upper", np.inf)
+    if side != "close to" and is_inside and "long run" in levels:
+        side = "within the range of"
     text = f"Volatility is now {number(levels['now'], unit)}{rate}, which is {side} its "
     if "long run" in levels:
         reach = " to ".join(number(levels.get(k, np.inf), unit) for k in ("lower", "upper"))
@@ -231,6 +281,8 @@ def volatility(position: Position) -> str:
         text += f". Over the sample it was {number(levels['sample'], unit)}."
     else:
         text += f"level of {number(usual, unit)} over the sample."
+    if "lower" in levels and "long run" not in levels:
+        text += " The model's own long-run level is not known."
     lives = position.half_lives()
     if not len(lives):
         return f"{text} In this model a shock to it has no single half-life."
