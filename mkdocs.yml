@@ -52,6 +52,9 @@ nav:
       - checking.md
       - forecasting.md
       - risk-tests.md
+      - books.md
+      - morning-run.md
+      - updating.md
       - portfolios.md
       - many-assets.md
       - closed-markets.md
@@ -88,6 +91,7 @@ nav:
       - notebooks/7-building-blocks.md
       - notebooks/8-the-whole-zoo.md
       - notebooks/9-scan-to-backtest.md
+      - notebooks/10-morning-run.md
   - Theses:
       - reproduction.md
       - models.md
@@ -112,6 +116,7 @@ nav:
       - api/innovations.md
       - api/equations.md
       - api/extending.md
+      - api/skfolio.md
   - Developers:
       - contributing.md
       - architecture.md

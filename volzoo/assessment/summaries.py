@@ -51,12 +51,15 @@ def summary(
     >>> vz.summary(idata).loc["beta", "mean"].round(1).item()
     0.8
     """
-    (labels, draws), tail = (
-        listed_draws(idata, model, given),
-        (1 - number_between("prob", prob, 0, 1)) / 2,
-    )
+    labels, draws = listed_draws(idata, model, given)
+    prob = number_between("prob", prob, 0, 1)
     warn_of_narrow_intervals(idata)
-    rows = {}
+    return summary_of(labels, draws, prob)
+
+
+def summary_of(labels: list[str], draws: np.ndarray, prob: float = 0.95) -> pd.DataFrame:
+    """Return the table of `summary`, for draws by chain, draw and label."""
+    rows, tail = {}, (1 - prob) / 2
     for label, values in zip(labels, np.moveaxis(draws, -1, 0), strict=True):
         if (used := values[~np.isnan(values)]).size:
             sd = used.std(ddof=1) if used.size > 1 else np.nan

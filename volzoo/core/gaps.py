@@ -27,7 +27,9 @@ def over_the_gaps(daily: np.ndarray, seen: np.ndarray) -> np.ndarray:
 
 def days_spanned(seen: np.ndarray) -> np.ndarray:
     """Count, by day and asset, the days that a return on that day would cover."""
-    return over_the_gaps(np.ones(seen.shape), seen)
+    days = np.arange(len(seen))[:, None]
+    first_days = np.maximum.accumulate(np.where(after_closed_days(seen), 0, days), axis=0)
+    return days - first_days + 1.0
 
 
 def first_day_needed(seen: np.ndarray, day: int) -> int:

@@ -81,6 +81,6 @@ def all_tables(
         "backtest": study.risk_tests if tested else None,
         "comparison": None if study.comparison is None else study.comparison.rename_axis("model"),
         "residual_tests": position.residual_tests,
-        "estimates": position.estimates,
+        "estimates": position.estimates[0],
     }
     return {name: x for name, x in found.items() if x is not None}

@@ -14,10 +14,10 @@ from volzoo.base.errors import about
 from volzoo.base.messages import Wording, message_of
 from volzoo.base.subject import Subject
 from volzoo.base.time_labels import time_label
-from volzoo.core.fit import parameter_draws
+from volzoo.core.fit import parameter_draws, require_joint_posterior
 from volzoo.inference.diagnostics.convergence import problems
 from volzoo.risk import position_sections, tables, verdicts
-from volzoo.risk.parts import MOST_DRAWN, MOST_LISTED, Part, picture, table, where_possible
+from volzoo.risk.parts import MOST_DRAWN, Part, picture, table, where_possible
 from volzoo.risk.position import Position
 from volzoo.risk.study import Study
 
@@ -134,7 +134,7 @@ def _technical(position: Position, wording: Wording) -> list[Part]:
             }
         ]
         sampler += [{"text": message_of(x).worded(wording), "style": "alarm"} for x in found]
-    estimates, assets = position.estimates, position.assets or [None]
+    (estimates, count), assets = position.estimates, position.assets or [None]
     if len(assets) > MOST_DRAWN:
         tests = (
             (tests["p_value"] < 0.01)
@@ -142,9 +142,13 @@ def _technical(position: Position, wording: Wording) -> list[Part]:
             .sum()
             .to_frame("assets with a p-value below 0.01")
         )
-    cut = f" These are the first {4 * MOST_LISTED} of {len(estimates):,}." * (
-        len(estimates) > 4 * MOST_LISTED
-    )
+    cut = f" These are {len(estimates)} of {count:,}." * (count > len(estimates))
+
+    def criteria() -> Part:
+        if not isinstance(result, vz.MLResult):
+            require_joint_posterior(result, "A table of criteria")
+        return table("Information criteria.", tables.criteria(result))
+
     return [
         table("Tests of the residuals. A small p-value speaks against the model.", tests),
         *(
@@ -162,8 +166,8 @@ def _technical(position: Position, wording: Wording) -> list[Part]:
                 partial(vz.plots.transition_function, result),
             )
         ),
-        table(f"The parameters, with 95% intervals.{cut}", estimates.iloc[: 4 * MOST_LISTED]),
-        *where_possible(lambda: table("Information criteria.", tables.criteria(result))),
+        table(f"The parameters, with 95% intervals.{cut}", estimates),
+        *where_possible(criteria),
         *sampler,
     ]
 

@@ -35,7 +35,7 @@ from volzoo.risk.stress import RANGE
 _DRAWS, _STARTS = 20, 250
 # Those paths hold about this many numbers, within the two limits.
 _NUMBERS, _PATHS = 1_000_000, (4000, 16_000)
-_MANY, _DRAWS_OF_MANY = 8, 20
+_MANY, _DRAWS_OF_MANY, _MOST_ESTIMATES = 8, 20, 100
 
 
 @dataclass(frozen=True)
@@ -268,8 +268,9 @@ class Position:
         return self.fit.thinned(_DRAWS_OF_MANY) if len(self.assets) > _MANY else self.result
 
     @cached_property
-    def estimates(self) -> pd.DataFrame:
-        return tables.estimates(self.result)
+    def estimates(self) -> tuple[pd.DataFrame, int]:
+        """The rows that a report shows, and the number of all."""
+        return tables.few_estimates(self.result, _MOST_ESTIMATES)
 
     @cached_property
     def residual_tests(self) -> pd.DataFrame:

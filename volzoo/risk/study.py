@@ -177,12 +177,13 @@ def study_of_models(
     for model in models.values():
         question.check_model(specification_for_refits(model, on_windows=False), draws)
     study, fits = Study(remarks=remarks, tried=list(models)), {}
+    options = {"log_likelihood": len(models) > 1} | sampling
     steps, done = 2 * len(models) + 1, itertools.count(1)
     with progress_bar("Fitting and testing", steps, progressbar) as show:
         for name, model in models.items():
             with about(name, remarks):
                 try:
-                    fits[name] = _fitted(model, sampling, question.seed)
+                    fits[name] = _fitted(model, options, question.seed)
                 except InputError as error:
                     if len(models) == 1:
                         raise

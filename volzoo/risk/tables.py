@@ -8,9 +8,12 @@ import pandas as pd
 import xarray as xr
 
 import volzoo as vz
+from volzoo.assessment.summaries import summary_of
 from volzoo.base.errors import warn
 from volzoo.base.time_labels import time_label
+from volzoo.core.fit import warn_of_narrow_intervals
 from volzoo.forecasting.risk import check_level
+from volzoo.inference.diagnostics.convergence import listed_draws
 
 LEVELS = (0.99, 0.95)
 
@@ -18,6 +21,23 @@ LEVELS = (0.99, 0.95)
 def estimates(result: Any) -> pd.DataFrame:
     table = result.summary() if isinstance(result, vz.MLResult) else vz.summary(result)
     return table.rename_axis("parameter")
+
+
+def few_estimates(result: Any, most: int) -> tuple[pd.DataFrame, int]:
+    """Return at most so many rows, of the parameters with the fewest elements, and the whole count."""
+    if isinstance(result, vz.MLResult):
+        labels = list(result.summary().index)
+    else:
+        labels, draws = listed_draws(result, None)
+    if len(labels) <= most:
+        return estimates(result), len(labels)
+    names = pd.Series(labels).str.partition("[")[0]
+    kept = np.sort(np.argsort(names.map(names.value_counts()).to_numpy(), kind="stable")[:most])
+    if isinstance(result, vz.MLResult):
+        return estimates(result).iloc[kept], len(labels)
+    warn_of_narrow_intervals(result)
+    table = summary_of([labels[i] for i in kept], draws[..., kept])
+    return table.rename_axis("parameter"), len(labels)
 
 
 def criteria(result: Any) -> pd.DataFrame:

@@ -142,6 +142,13 @@ class SharedPosterior(ABC):
         above, below = self._neighbours(centre)
         return centre + covariance @ (above - below) / (2 * _STEP)
 
+    def shift_from(self, other: SharedPosterior, point: np.ndarray) -> tuple[np.ndarray, float]:
+        """Return how far this mode is from a nearby posterior's, and that in squared sds."""
+        gradient = self._with_gradient(point)[1]
+        change = gradient - other._with_gradient(point)[1]
+        shift = np.linalg.solve(self._curvature(point, gradient), change)
+        return shift, float(shift @ change)
+
     def departure(self, centre: np.ndarray, covariance: np.ndarray) -> float:
         """Return how far from a normal's the log density is, two standard deviations from the mode."""
         axes = np.linalg.cholesky(covariance).T

@@ -24,7 +24,7 @@ from volzoo.inference.target import FamilyTarget
 if TYPE_CHECKING:
     from volzoo.families.correlation.family import CorrelationFamily
 
-_WEIGHED_OF_A_MARGIN, _WEIGHED_SHARED = 200, 12
+_WEIGHED_OF_A_MARGIN = 200
 
 
 def _margins(draws: Arrays, old: Specification, new: Specification) -> Shift:
@@ -74,10 +74,9 @@ def shifted_in_two_steps(fit: Fit, new: Specification) -> Shift:
     space, centre = shared_space(family), np.empty(0)
     if space.size:
         points = space.unconstrain(space.point_of(*space.ordered(fit.draws))[0])
-        weighed, centre = weighed_draws(len(fit), space.size, _WEIGHED_SHARED), points.mean(axis=0)
-        log_weights = np.array([after(x) - before(x) for x in points[weighed]])
-        points, of_the_shared = shifted_points(points, weighed, log_weights)
-        draws, error = draws | after.values(points), max(error, of_the_shared)
+        # These draws also vary with the margins', so their own spread would make the step too long.
+        shift, size = after.shift_from(before, centre := points.mean(axis=0))
+        draws, error = draws | after.values(points + shift), max(error, (size / 2) ** 2)
     if "correlation" in draws:
         draws["correlation"] += after.scored(centre).target - before.scored(centre).target
         try:
