@@ -177,6 +177,14 @@ def test_two_steps_are_shifted_and_take_a_first_holiday(panel):
     assert_same_posterior(today, refit, 0.4)
 
 
+def test_one_assets_crash_brings_two_steps_to_a_refit(panel):
+    earlier = sampled(vz.ccc(panel[:"2017"]), method="two_step")
+    crash = pd.DataFrame([[-7.0, 0.1, 0.2]], [pd.Timestamp("2018-01-02")], panel.columns)
+    today = vz.update(earlier, crash, fit_options={"cores": 1}, **QUIET)
+    assert "too rough" in today.attrs["update_note"]
+    assert today["posterior"].attrs["sampler"].startswith("two-step")
+
+
 @vz.factory
 def _regression(y, x):
     with pm.Model() as model:

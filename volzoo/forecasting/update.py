@@ -25,12 +25,13 @@ from volzoo.inference.ml.result_tree import as_tree
 from volzoo.inference.samplers.base import Method, Plan, UnsuitedError
 from volzoo.inference.samplers.carried import Carried
 from volzoo.inference.sampling import FEWEST_TO_EXTEND, completed, sample
+from volzoo.inference.shifting import LARGEST_ERROR
 
 # The posterior's attribute that gives, in JSON, the periods of the last exact fit, and the squared
 # error of the shifts since.
 SHIFTED = "shifted_since"
 # Shifts keep the posterior's width, which a tenth more data would narrow by a twentieth.
-_MOST_GROWTH, _LARGEST_ERROR = 1.1, 0.2
+_MOST_GROWTH = 1.1
 _HOW = {
     "unchanged": "The fit is unchanged.",
     "moved": "The draws were reweighted and moved.",
@@ -87,7 +88,7 @@ class _Update:
         sampler = new.family.samplers().get(self._method) or Method
         with np.errstate(all="ignore"):
             draws, added = sampler.shifted(fit, new)
-        if not error + added <= _LARGEST_ERROR**2:
+        if not error + added <= LARGEST_ERROR**2:
             raise UnsuitedError("a shift of its draws would be too rough")
         shaped = {k: x.reshape(*fit.sample_shape, *x.shape[1:]) for k, x in draws.items()}
         posterior = new.label_parameters(shaped, ("chain", "draw")).assign_coords(fit.sample_coords)

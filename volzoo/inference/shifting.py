@@ -7,13 +7,15 @@ normal scores, and the draws themselves are moved that far, so none is lost to r
 from typing import NamedTuple
 
 import numpy as np
-from scipy import interpolate, special
+from scipy import interpolate, special, stats
 
 from volzoo.core.family import Arrays
 from volzoo.core.fit import Fit
 from volzoo.core.specification import Specification
 from volzoo.inference.points import point_at, values_at
 
+# In posterior standard deviations.
+LARGEST_ERROR = 0.2
 _KNOTS = np.linspace(-2.5, 2.5, 21)
 _FEWEST_WEIGHED, _WEIGHED_PER_COORDINATE = 40, 4
 # The coordinate of a draw that rounding has put on its bound.
@@ -33,31 +35,32 @@ def weighed_draws(count: int, size: int, least: int = _FEWEST_WEIGHED) -> np.nda
     return np.linspace(0, count - 1, wanted).round().astype(int)
 
 
-def _linear_map(x: np.ndarray, knots: np.ndarray, images: np.ndarray) -> np.ndarray:
-    return interpolate.make_interp_spline(knots, images, k=1, check_finite=False)(x)
-
-
 def shifted_points(
     points: np.ndarray, weighed: np.ndarray, log_weights: np.ndarray
 ) -> tuple[np.ndarray, float]:
-    """Return the moved points and the squared error, given the log weights of some of them."""
-    points = np.nan_to_num(points, posinf=_FAR, neginf=-_FAR)
-    knots = np.quantile(points, special.ndtr(_KNOTS), axis=0).T
-    spare = len(weighed) - points.shape[1] - 1
-    if spare < 2 or not np.isfinite(log_weights).all() or not np.ptp(knots, axis=1).all():
+    """Return the moved points and the squared error, given the log weights of some of them.
+
+    Points whose move would be too rough stay where they are.
+    """
+    points, spare = (
+        np.nan_to_num(points, posinf=_FAR, neginf=-_FAR),
+        len(weighed) - points.shape[1] - 1,
+    )
+    if spare < 2 or not np.isfinite(log_weights).all():
         return points, np.inf
-    # A chain that stays at one point can make two quantiles equal.
-    knots = knots + 1e-9 * np.ptp(knots, axis=1, keepdims=True) * _KNOTS
-    pairs = zip(points.T, knots, strict=True)
-    scores = np.column_stack([_linear_map(x, own, _KNOTS) for x, own in pairs])
+    scores = special.ndtri((stats.rankdata(points, axis=0) - 0.5) / len(points))
     design = np.column_stack([np.ones(len(weighed)), scores[weighed]])
     coefficients = np.linalg.lstsq(design, log_weights)[0]
-    scores += np.atleast_2d(np.cov(scores.T)) @ coefficients[1:]
-    pairs = zip(scores.T, knots, strict=True)
-    moved = np.column_stack([_linear_map(z, _KNOTS, own) for z, own in pairs])
     noise = ((log_weights - design @ coefficients) ** 2).sum() / spare
     # The terms of second order are left out, and the regression has an error of its own.
-    return moved, float((log_weights.var() / 2) ** 2 + noise / spare)
+    error = float((log_weights.var() / 2) ** 2 + noise / spare)
+    if error > LARGEST_ERROR**2:
+        return points, error
+    steps, moved = np.atleast_2d(np.cov(scores.T)) @ coefficients[1:], points.copy()
+    for i, quantiles in enumerate(np.quantile(points, special.ndtr(_KNOTS), axis=0).T):
+        at_score = interpolate.make_interp_spline(_KNOTS, quantiles, k=1)
+        moved[:, i] += at_score(scores[:, i] + steps[i]) - at_score(scores[:, i])
+    return moved, error
 
 
 def _log_weights(some: Fit, new: Specification) -> np.ndarray:

@@ -18,7 +18,7 @@ from volzoo.families.correlation.lead_and_lag import estimated_lag
 from volzoo.families.correlation.margins import margins_of
 from volzoo.families.correlation.single_assets import single_assets
 from volzoo.inference.points import point_at, values_at
-from volzoo.inference.shifting import Shift, shifted_points, weighed_draws
+from volzoo.inference.shifting import LARGEST_ERROR, Shift, shifted_points, weighed_draws
 from volzoo.inference.target import FamilyTarget
 
 if TYPE_CHECKING:
@@ -70,6 +70,8 @@ def shifted_in_two_steps(fit: Fit, new: Specification) -> Shift:
     # The first holiday changes the family, but not its parameters.
     old = Specification(family, fit.specification.data)
     draws, error = _margins(fit.draws, old, new)
+    if error > LARGEST_ERROR**2:
+        return Shift(draws, error)
     before, after = _given_the_margins(old, fit.draws), _given_the_margins(new, draws)
     space, centre = shared_space(family), np.empty(0)
     if space.size:
