@@ -9,4 +9,6 @@ def printable(value: Any) -> str:
         return (
             "" if value != value else f"{value:,.1f}" if 1e3 <= abs(value) < 1e9 else f"{value:.4g}"
         )
-    return "".join(x if x.isprintable() else ascii(x)[1:-1] for x in str(value))
+    return "".join(
+        x if x.isprintable() or x == "\N{NO-BREAK SPACE}" else ascii(x)[1:-1] for x in str(value)
+    )

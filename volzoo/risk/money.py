@@ -121,18 +121,16 @@ class Money:
 
     def _past(self) -> Iterator[tuple[str, float]]:
         history, period = self.book._history, period_name(self.book._levels.index)
+        spans = {x: f"{x} {period}s" for x in self.question.horizons} | {1: period}
         for horizon in self.question.horizons:
             if len(profits := history.profits(horizon)):
-                span = period if horizon == 1 else f"{horizon} {period}s"
                 end = time_label(profits.index, int(profits.argmin()))
-                yield f"The worst past {span}, to {end}", -profits.min()
+                yield f"The worst past {spans[horizon]}, to {end}", -profits.min()
         # A short history has no worst year.
         with suppress(InputError):
             year = history.worst_year(self.question.level, self.question.horizon)
             end = time_label(year["end"].expand_dims("end").to_index(), 0)
-            title = (
-                f"Shortfall over {self.question.horizon} {period}(s) in the worst year, to {end}"
-            )
+            title = f"The worst year's shortfall per {spans[self.question.horizon]}, to {end}"
             yield title, year["expected_shortfall"].item()
 
     @cached_property

@@ -51,7 +51,7 @@ def _amount(row: pd.Series, suffix: str = "") -> str:
 
 def _with_error(row: pd.Series) -> str:
     error = row.filter(like="_mcse").iloc[0]
-    return _amount(row) + f" ± {_amount(row, '_mcse')}" * bool(error)
+    return _amount(row) + f" ±\N{NO-BREAK SPACE}{_amount(row, '_mcse')}" * bool(error)
 
 
 def _by_measure(rows: pd.DataFrame, horizon: int) -> pd.DataFrame:
@@ -63,7 +63,7 @@ def _by_measure(rows: pd.DataFrame, horizon: int) -> pd.DataFrame:
 def _contributions(position: Position, kind: str, horizon: int) -> Part:
     rows = position.contributions.loc[kind]
     parts = rows.loc["Value at risk"].loc[horizon].iloc[:, 0]
-    shown = _by_measure(rows, horizon).assign(Share=(parts / parts.sum()).map("{:.0%}".format))
+    shown = _by_measure(rows, horizon).assign(Share=(parts / parts.sum()).map("{:z.0%}".format))
     order = parts[parts != 0].abs().sort_values(ascending=False).index
     caption = f"{verdicts.span(position, horizon)[0]}: each {kind}'s part of the risk."
     if len(order) > MOST_LISTED:
@@ -128,7 +128,7 @@ def stresses(position: Position) -> list[Part]:
     rows, shown = position.money.stresses, dict[str, Any]()
     if "money" in rows:
         shown["Loss"] = rows["money"].map(verdicts.money)
-    shown["Loss, %"] = rows["percent"].map("{:.2f}%".format)
+    shown["Percent"] = rows["percent"].map("{:.2f}%".format)
     if (has_range := rows["percent_upper"] - rows["percent_lower"] > 1e-9).any():
         ends = (f"{_amount(x, '_lower')} to {_amount(x, '_upper')}" for _, x in rows.iterrows())
         shown["90% range"] = pd.Series(ends, rows.index).where(has_range, "")

@@ -88,7 +88,7 @@ def number(x: float, unit: str = "") -> str:
 
 def money(x: float) -> str:
     """Round to three digits, which is more than the figure can bear."""
-    return f"{float(f'{x:.3g}'):,.{0 if abs(x) >= 100 else 2}f}"
+    return f"{float(f'{x:.3g}'):z,.{2 if 0 < abs(x) < 100 else 0}f}"
 
 
 def title(position: Position) -> str:
