@@ -35,10 +35,12 @@ from volzoo.core.user_models.draws import draws_in
 from volzoo.core.user_models.link import model_behind
 from volzoo.inference.density import posterior_lanes, prior_density
 from volzoo.inference.diagnostics.rank_diagnostics import r_hat_and_ess
+from volzoo.inference.missed_modes import missed_in_words, missed_mass
 from volzoo.inference.model_posterior import ModelPosterior
 from volzoo.inference.potentials import IMPROPER, Role, roles_of_potentials
 from volzoo.inference.samplers.population import Density, finite
 from volzoo.inference.samplers.roots import Roots
+from volzoo.inference.target import FamilyTarget, ModelTarget, Target
 from volzoo.parameters.dependence import following_the_data, tied_to
 from volzoo.parameters.prior_draws import kept_mass, unrestricted_draws
 
@@ -79,6 +81,15 @@ def _checked(points: np.ndarray) -> np.ndarray:
             "Sample until they converge.",
         )
     return points
+
+
+def _with_missed_modes(found: Integral, target: Target, points: np.ndarray) -> Integral:
+    """Add the mass of any mode that the draws miss. That is rough, so all of it counts as an error."""
+    added = float(np.log1p(missed := missed_mass(target, points, with_mirrors=True)))
+    if missed:
+        remedy = "It is added to the marginal likelihood, and to its error."
+        warn(missed_in_words(missed), ConvergenceWarning, remedy)
+    return Integral(found.value + added, float(np.hypot(found.error, added)), found.reliable)
 
 
 def _at_the_likeliest_orders(fit: Fit, rng: np.random.Generator) -> tuple[Fit, Integral]:
@@ -137,6 +148,7 @@ def _of_the_zoo(fit: Fit, rng: np.random.Generator) -> Integral:
     draws = _checked(roots[:, free].reshape(-1, fit.sample_shape[-1], free.sum()))
     method = by_importance if fit.family.likelihood_draws else by_bridge
     found, (mass, error) = method(density, draws, rng), kept_mass(space, statistics, rng)
+    found = _with_missed_modes(found, FamilyTarget(fit.specification), points)
     errors = np.linalg.norm([found.error, share.error, error])
     return Integral(found.value - share.value - mass, float(errors), found.reliable)
 
@@ -213,6 +225,7 @@ def _of_a_model(
     else:
         by_chain = _checked(points.reshape(shape))
         found = by_bridge(lambda x: finite(posterior.gradient(x)[0]), by_chain, rng)
+        found = _with_missed_modes(found, ModelTarget(model), points)
     error = float(np.linalg.norm([found.error, mass.error, share.error]))
     return Integral(found.value - mass.value - share.value, error, found.reliable), scaled
 

@@ -19,6 +19,7 @@ from volzoo.core.user_models.recipes import recipe_of
 from volzoo.forecasting.updated_data import Changes, updated_model, updated_specification
 from volzoo.inference.diagnostics.convergence import converged
 from volzoo.inference.driver import attempt
+from volzoo.inference.missed_modes import MISSED
 from volzoo.inference.ml.estimate import MLResult
 from volzoo.inference.ml.maximum_likelihood import fit_ml
 from volzoo.inference.ml.result_tree import as_tree
@@ -76,7 +77,8 @@ class _Update:
         (chains, draws), sampler = fit.sample_shape, Carried(fit, new)
         idata = attempt(sampler, Plan(draws, sampler.tune, chains, 1, False, self.rng))
         is_long = chains > 1 and len(fit) >= FEWEST_TO_EXTEND
-        if is_long and not converged(idata, new.family.space.names):
+        is_poor = is_long and not converged(idata, new.family.space.names)
+        if is_poor or MISSED in idata["posterior"].attrs:
             raise UnsuitedError("the moved draws did not converge")
         return idata
 

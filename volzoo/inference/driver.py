@@ -16,6 +16,7 @@ from volzoo.base.errors import InputError, listed, warn
 from volzoo.base.memory import check_memory
 from volzoo.compat.pymc_workers import FreshProcesses
 from volzoo.inference.diagnostics.convergence import converged
+from volzoo.inference.missed_modes import MISSED, missed_mass
 from volzoo.inference.samplers.base import PLAN_KEYWORDS, Method, Plan, UnsuitedError
 from volzoo.inference.samplers.nuts import numbers_recorded
 from volzoo.inference.target import FamilyTarget, ModelTarget, Target
@@ -90,6 +91,8 @@ def attempt(method: Method, plan: Plan, spent: float = 0.0) -> xr.DataTree:
         "sampler": method.title,
         "effort": method.effort,
     }
+    if "point" in draws and (missed := missed_mass(method.target, draws["point"])):
+        result["posterior"].attrs[MISSED] = missed
     return result
 
 

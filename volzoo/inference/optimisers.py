@@ -106,6 +106,7 @@ def climb(
     visited: Callable[[np.ndarray], bool] = lambda point: False,
     tolerance: float = TOLERANCE,
     least_gain: float = -np.inf,
+    most_steps: int = _MOST_ITERATIONS,
 ) -> Ascent:
     """Step along curvature⁻¹ gradient until the top is reached, or would be one already `visited`.
 
@@ -117,7 +118,7 @@ def climb(
     if not np.isfinite(gradient).all() or not np.isfinite(value):
         return Ascent(point, -np.inf, remaining, 0)
     recent = deque([-np.inf] * _PATIENCE, _PATIENCE)
-    for iteration in range(_MOST_ITERATIONS):  # noqa: B007
+    for iteration in range(most_steps):  # noqa: B007
         matrix = curvature(point, gradient)
         if not np.isfinite(matrix).all():
             break

@@ -1,5 +1,6 @@
 """From a specification to unconstrained starting points, and from sampled points to a posterior."""
 
+import itertools
 from collections.abc import Callable, Iterable
 from typing import Any
 
@@ -14,7 +15,14 @@ from volzoo.core.family import (
 )
 from volzoo.core.specification import Specification
 from volzoo.inference.density import posterior_gradient
-from volzoo.inference.optimisers import Box, Curvature, Objective, climb, differenced_hessian
+from volzoo.inference.optimisers import (
+    Ascent,
+    Box,
+    Curvature,
+    Objective,
+    climb,
+    differenced_hessian,
+)
 from volzoo.parameters import ParameterSpace
 
 _JITTER, _OVERDISPERSION, _REACH = 0.5, 2.0, 30.0
@@ -23,6 +31,9 @@ _MOST_FOR_A_MODE = 100
 # How far a start's log density may lie below the mode's, for each coordinate. Under a normal
 # posterior it is at most 2.
 _DEEPEST_START, _HALVINGS = 20.0, 30
+# A wide search also starts from so many corners, this far out on each logit and logarithm, and
+# takes at most so many steps from each.
+_CORNERS, _EDGE, _STEPS_FROM_A_CORNER = 16, 4.0, 40
 
 
 def bounded_coordinates(space: ParameterSpace) -> tuple[np.ndarray, np.ndarray]:
@@ -72,7 +83,39 @@ def first_point(specification: Specification) -> np.ndarray:
     return space.unconstrain(space.start)
 
 
-def sound_modes(specification: Specification) -> tuple[np.ndarray, np.ndarray]:
+def corner_offsets(is_bounded: np.ndarray) -> np.ndarray:
+    """Return steps from the centre towards the corners of the allowed region: all, if they are few."""
+    count = int(is_bounded.sum())
+    if 2**count <= _CORNERS:
+        signs = np.array(list(itertools.product((-1, 1), repeat=count)))
+    else:
+        # With many coordinates, a start at an edge in all of them would seldom lead anywhere.
+        levels = [-1, 1] * 2 + [0] * min(count - 4, 4)
+        columns = np.tile(np.resize(levels, _CORNERS), (count, 1))
+        signs = np.random.default_rng(0).permuted(columns, axis=1).T
+    offsets = np.zeros((len(signs) * bool(count), len(is_bounded)))
+    offsets[:, is_bounded] = _EDGE * signs
+    return offsets
+
+
+def ends_from_corners(
+    density: Objective, curvature: Curvature, box: Box, corners: np.ndarray, ends: list[Ascent]
+) -> list[Ascent]:
+    """Add the searches from these corners that reach a new top."""
+    ends = list(ends)
+
+    def visited(point: np.ndarray) -> bool:
+        return any(np.abs(point - end.point).max() < 0.05 for end in ends)
+
+    for x in corners:
+        end = climb(density, curvature, x, box, visited, 1e-3, 0.1, _STEPS_FROM_A_CORNER)
+        ends += [end] * bool(end.remaining < 1 and not visited(end.point))
+    return ends
+
+
+def sound_modes(
+    specification: Specification, *, wide: bool = False
+) -> tuple[np.ndarray, np.ndarray]:
     """Return the modes that have not collapsed, highest first, and a factor of each covariance."""
     family, space = specification.family, specification.family.space
     density = posterior_gradient(family).bind(*specification.inputs)
@@ -85,6 +128,9 @@ def sound_modes(specification: Specification) -> tuple[np.ndarray, np.ndarray]:
         climb(density, curvature, x, box, tolerance=1e-3, least_gain=0.1)
         for x in suggested or [centre, *centre + space.spread * noise]
     ]
+    if wide:
+        corners = centre + corner_offsets(np.any(bounded_coordinates(space), axis=0))
+        ends = ends_from_corners(density, curvature, box, corners, ends)
     modes = np.array([end.point for end in sorted(ends, key=lambda end: -end.value)])
     sound = ~collapsed_at(specification, values_at(specification, modes))
     return distinct_modes(modes[sound], density, curvature)

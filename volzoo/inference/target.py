@@ -31,6 +31,9 @@ from volzoo.native.lanes import Lanes
 from volzoo.native.stages import Staged
 from volzoo.recursions.program import VectorKernel
 
+# With more coordinates, neither a search for modes nor a proposal that ignores the chain is of use.
+MOST_COORDINATES = 40
+
 type Gradient = Callable[[np.ndarray], list[np.ndarray]]
 
 
@@ -87,6 +90,11 @@ class Target(ABC):
     @abstractmethod
     def modes(self) -> tuple[np.ndarray, np.ndarray]:
         """Return the modes that a search finds, highest first, and a factor of each covariance."""
+
+    @property
+    @abstractmethod
+    def can_be_searched(self) -> bool:
+        """Whether the search for `modes` works, and costs little beside a run."""
 
     def has_collapsed(self, points: np.ndarray) -> bool:
         """Tell whether any of these is known to lie in a spike at repeated values of y."""
@@ -147,8 +155,18 @@ class FamilyTarget(Target):
         points = np.array([space.start, *suggested_points(self.family, self.specification)])
         return np.nan_to_num(space.unconstrain(points), posinf=5.0, neginf=-5.0), space.spread
 
+    @cached_property
+    def _modes(self) -> tuple[np.ndarray, np.ndarray]:
+        with np.errstate(all="ignore"):
+            return sound_modes(self.specification, wide=True)
+
     def modes(self) -> tuple[np.ndarray, np.ndarray]:
-        return sound_modes(self.specification)
+        return self._modes
+
+    @property
+    def can_be_searched(self) -> bool:
+        has_a_density = self.family.samplers().get("independence", False) is None
+        return has_a_density and self.size <= MOST_COORDINATES and not self.family.use_scan
 
     def has_collapsed(self, points: np.ndarray) -> bool:
         specification = self.specification
@@ -233,6 +251,11 @@ class ModelTarget(Target):
 
     def modes(self) -> tuple[np.ndarray, np.ndarray]:
         return self.points.modes
+
+    @property
+    def can_be_searched(self) -> bool:
+        is_quick = isinstance(self.posterior.gradient, VectorKernel)
+        return is_quick and self.size <= MOST_COORDINATES and not self.holds_paths
 
     @cached_property
     def report(self) -> ModelReport:

@@ -8,6 +8,7 @@ import numpy as np
 
 from volzoo.core.family import Arrays
 from volzoo.inference.diagnostics.pareto import pareto_k, pareto_k_limit
+from volzoo.inference.missed_modes import missed_mass
 from volzoo.inference.samplers.base import (
     Draws,
     Method,
@@ -20,12 +21,11 @@ from volzoo.inference.samplers.nuts import Nuts
 from volzoo.inference.samplers.population import Population, tempered
 from volzoo.inference.samplers.roots import Roots
 from volzoo.inference.samplers.student_mixture import StudentMixture
-from volzoo.inference.target import Target
+from volzoo.inference.target import MOST_COORDINATES, Target
 
-MOST_COORDINATES = 40
 _FIRST_WIDTH, _LEAST_ACCEPTANCE, _BLOCK = 1.5, 0.15, 4096
 # A chain may stay at one point for this many times the square root of its length.
-_LONGEST_STAY, _TRIES = 1.0, 4
+_LONGEST_STAY, _TRIES, _MOST_COMPONENTS = 1.0, 4, 12
 
 
 def independent_moves(old: np.ndarray, trials: np.ndarray, rng: np.random.Generator) -> np.ndarray:
@@ -97,6 +97,22 @@ class Independence(Method):
         for components, sweeps in ((2, 1), (3, 2), (5, 4), (8, 8), (10, 12), (12, 16)):
             population = population.adapt_proposal(self.density, sweeps, components, rng)
             if components > 2 and population.acceptance > 0.65 - components / 40:
+                break
+        return (
+            self.with_the_modes(population, rng) if self.misses(population.points) else population
+        )
+
+    def misses(self, roots: np.ndarray) -> bool:
+        return missed_mass(self.target, self.roots.to_points(roots)[0]) > 0
+
+    def with_the_modes(self, population: Population, rng: np.random.Generator) -> Population:
+        """Add each mode that a search finds to the proposal, and let the points settle among them."""
+        if len((modes := self.target.modes())[0]):
+            proposal = population.proposal.joined(self.roots.around(*modes), 0.3)
+            population = Population(population.points, population.log_densities, proposal)
+        for done in range(6):
+            population = population.adapt_proposal(self.density, 4, _MOST_COMPONENTS, rng)
+            if done and population.acceptance > 0.55:
                 break
         return population
 
@@ -233,17 +249,9 @@ class Tempering(Independence):
         return super().objection(target) or ("it does not run on plain scan" if plain else None)
 
     def adapted(self, tune: int, rng: np.random.Generator) -> Population:
-        count, components = self.points(3 * tune), 12
-        population = tempered(self.density, self.wide_start(), count, 2, 6, rng)
+        population = tempered(self.density, self.wide_start(), self.points(3 * tune), 2, 6, rng)
         # Tempering can pass over a mode that is narrow, and a search from many starts may not.
-        if len((modes := self.target.modes())[0]):
-            proposal = population.proposal.joined(self.roots.around(*modes), 0.3)
-            population = Population(population.points, population.log_densities, proposal)
-        for done in range(6):
-            population = population.adapt_proposal(self.density, 4, components, rng)
-            if done and population.acceptance > 0.55:
-                break
-        return population
+        return self.with_the_modes(population, rng)
 
     def advanced(
         self, chains: Population, offers: list[np.ndarray], rng: np.random.Generator

@@ -47,10 +47,12 @@ class Reweighting:
                     )
                 self._adopt(population, sampler)
             weights = sampler.density(self._points) - self._offered
-            if effective_share(weights) >= _LEAST_SHARE and not pareto_k(weights) > pareto_k_limit(
-                len(weights)
-            ):
-                return weights
+            is_uneven = pareto_k(weights) > pareto_k_limit(len(weights))
+            if effective_share(weights) >= _LEAST_SHARE and not is_uneven:
+                # Even weights say nothing of a mode that the new data have raised elsewhere.
+                if not sampler.misses(self._points[resampled(weights, _POINTS, self._rng)]):
+                    return weights
+                self._population = None
         self._population = None
         raise UnsuitedError("the weights stay uneven")
 
