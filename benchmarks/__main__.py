@@ -32,6 +32,7 @@ BENCHMARKS = (
     "panels",
     "updates",
     "morning_run",
+    "hard_series",
 )
 
 

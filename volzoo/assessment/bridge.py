@@ -23,8 +23,7 @@ class Integral(NamedTuple):
 
 
 def fitted_proposal(points: np.ndarray, rng: np.random.Generator) -> StudentMixture:
-    root = np.linalg.cholesky(np.atleast_2d(np.cov(points.T)))
-    proposal = StudentMixture.around(points.mean(axis=0)[None], root).fitted(points, 2)
+    proposal = StudentMixture.of_points(points).fitted(points, 2)
     for _ in range(4):
         population = Population(
             points, proposal.log_density(points) + rng.random(len(points)), proposal

@@ -50,11 +50,7 @@ class Carried(Independence):
         self._points, self._log_weights = self._reweighted(self.earlier.draws)
         chosen = resampled(self._log_weights, 2 * self.points(tune), rng)
         roots = self.roots.from_points(self._points[rng.permutation(chosen)])
-        try:
-            root = np.linalg.cholesky(np.atleast_2d(np.cov(roots.T)))
-        except np.linalg.LinAlgError:
-            raise UnsuitedError("too few of its draws are distinct") from None
-        proposal = StudentMixture.around(roots.mean(axis=0, keepdims=True), root)
+        proposal = StudentMixture.of_points(roots)
         some = roots[: self.points(tune)]
         population = Population(some, self.density(some), proposal).refitted(roots, 2, rng)
         return self.tuned(population, rng)

@@ -212,7 +212,8 @@ class Independence(Method):
         population = self.adapted(tune, rng)
         self.refuse_a_collapse(population.points)
         for _ in range(_TRIES):
-            points, log_densities, rates = self.chains(population, draws, chains, rng, show)
+            offering = population.with_tails(self.density, rng)
+            points, log_densities, rates = self.chains(offering, draws, chains, rng, show)
             acceptance, k, stay = *self.attrs.values(), _longest_stay(log_densities)
             stuck = stay > _LONGEST_STAY * max(np.sqrt(draws), 30)
             limit = pareto_k_limit(sum(map(len, self.log_weights)))

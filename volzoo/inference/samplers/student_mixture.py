@@ -45,6 +45,14 @@ class StudentMixture:
         count, size = centres.shape
         return cls(np.full(count, 1 / count), centres, np.broadcast_to(roots, (count, size, size)))
 
+    @classmethod
+    def of_points(cls, points: np.ndarray, widening: float = 1.0) -> Self:
+        """Return one component with the points' mean, whose scale is a root of their covariance."""
+        covariance = np.atleast_2d(np.cov(points.T))
+        # Resampling can leave too few distinct points for a full rank.
+        root = np.linalg.cholesky(covariance + np.diag(1e-9 * covariance.diagonal() + 1e-24))
+        return cls.around(points.mean(axis=0)[None], widening * root)
+
     @cached_property
     def _inverses(self) -> np.ndarray:
         return np.ascontiguousarray(np.linalg.inv(self.roots).mT)
