@@ -125,6 +125,7 @@ def test_strict_fails_on_a_failed_check_or_stale_data_and_still_prints(run, tmp_
     assert "Failed: The data end on 2018-12-31." in run(
         *good, "--fit", "fit.nc", "--end", "2019-01-04", status=3
     )
+    run(*good, "--fit", "fit.nc", "--dayfirst", "--end", "01/02/2019", status=3)
     vz.save(vz.fit_ml(vz.arch(vz.datasets.sp500("2016", "2018"))), "poor.nc")
     failed = run("report", "poor.nc", "--periods", "0", "--strict", "--max-age", "99999", status=3)
     assert "Failed: Fit to the past" in failed
@@ -157,6 +158,33 @@ def test_one_assets_zeros_cost_no_other_its_days(run, files):
 )
 def test_a_wrong_command_is_refused(run, files, arguments, message):
     assert message in run(*arguments.split(), status=1)
+
+
+def test_yesterdays_book_outlives_a_late_price_a_split_and_an_update(run, tmp_path):
+    closes = (
+        vz.datasets.sp500("2016", "2017-06", prices=True).to_frame().assign(other=lambda x: x**0.5)
+    )
+    options = "--positions", "book.csv", "-m", "garch:dist=t", "--periods", "0", "--seed", "1"
+
+    def morning(prices, holding):
+        prices.to_csv("p.csv")
+        (tmp_path / "book.csv").write_text(f"asset,shares\n{holding}\n", encoding="utf-8")
+        found = json.loads(run("risk", "p.csv", *options, "--fit", "fit.nc", "--json"))
+        steps = pd.DataFrame(found.get("change", []), columns=["step", "money"])
+        return found["risk"][0]["money"], steps.groupby("step")["money"].first()
+
+    yesterday, _ = morning(closes[:-5], "sp500,100")
+    closes.iloc[-6] *= 1.01
+    _, steps = morning(closes[:-4], "sp500,100")
+    assert steps["positions"] == 0
+    assert steps["previous"] == pytest.approx(yesterday, rel=0.02)
+    assert morning(closes[:-3] / 2, "sp500,200")[1]["positions"] == pytest.approx(0, abs=1e-6)
+    (closes[:-2] / 2).to_csv("p.csv")
+    run("update", "fit.nc", "p.csv")
+    assert morning(closes[:-1] / 2, "sp500,200")[1]["positions"] == pytest.approx(0, abs=1e-6)
+    assert "Use volzoo risk" in run("report", "fit.nc", status=1)
+    morning(closes, "other,5")
+    assert "fitted anew" in run.notes
 
 
 class _KilledError(BaseException):

@@ -53,6 +53,11 @@ def test_the_whole_table_a_later_part_and_the_new_rows_give_one_result(january, 
     assert found["posterior"].equals(wanted["posterior"])
 
 
+def test_one_series_is_found_among_others_by_its_name(january):
+    found = vz.update(january, pd.DataFrame({"other": -Y, Y.name: Y}), **QUIET)
+    np.testing.assert_array_equal(found["observed_data"]["y"], Y)
+
+
 def test_nothing_new_changes_nothing(january, capsys):
     same = vz.update(january, Y[:"2018-01"])
     assert same["posterior"].equals(january["posterior"])
@@ -199,6 +204,7 @@ def test_a_factory_of_ones_own_is_called_again(tmp_path):
     fit = vz.load(tmp_path / "fit.nc")
     with pytest.raises(vz.InputError, match="needs the new ones too"):
         vz.update(fit, Y)
+    assert vz.update(fit, Y[:0], progressbar=False) is fit
     today = vz.update(fit, Y[-4:], future={"x": x[-4:]}, **QUIET)
     assert today.params["slope"].item() == pytest.approx(x @ Y / (x @ x), rel=1e-5)
 

@@ -23,7 +23,7 @@ def read(tmp_path, text, encoding="utf-8", decimal=None):
         ("shares,name,asset\n1000,a,JPM\n-200.5,b,NA\n500,a,JPM\n30,c,7203\n", "utf-8"),
         ("asset,side,shares\nJPM,Long,1500\nNA,SHORT,200.5\n7203,long,30\n", "utf-8"),
         (
-            "asset,shares,value\nJPM,1500,10\nNA,-200.5,5\n7203,30,1\nTotal,,16\nAs of 1 May,,\n",
+            "asset,shares,value\nJPM,1500,10\nNA,-200.5,5\n7203,30,1\nTotal,,16\n",
             "utf-8",
         ),
     ],
@@ -56,6 +56,11 @@ def test_labels_and_a_company_called_total_are_kept(tmp_path):
     [
         ("asset,weight\nA,1\n", "Head one column asset"),
         ("asset,shares\n", "no position"),
+        ("asset,shares\nA,1\nVOD LN Equity,#N/A\n", "Line 3 has no shares"),
+        ("asset,shares\nA,1\nLON:VOD,\n", "Line 3 has no shares"),
+        ("asset,shares,Position\nA,1,Long\nB,2,Short\n", "Head it side"),
+        ("asset,shares,Quoted in\nA,1,EUR\nB,2,JPY\n", "Head it currency"),
+        ("asset,shares\ndax,1,000\n", "Line 2 has more cells"),
         ("asset,shares\nA,\nB,1\n", "Line 2 has no shares"),
         ("asset,shares\n,4\nB,1\n", "Line 2 has no asset"),
         ("asset,shares\nA,ten\n", "Line 2 has 'ten'"),
@@ -71,6 +76,24 @@ def test_a_doubtful_file_is_refused(tmp_path, text, message):
         read(tmp_path, text)
 
 
-def test_values_in_several_currencies_are_warned_of(tmp_path):
-    with pytest.warns(vz.DataWarning, match="several currencies"):
-        read(tmp_path, "asset,value\nA,$10\nB,€5\n")
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("asset,value\nA,$10\nB,€5\n", "several currencies"),
+        ("asset,shares\nA,1\nAs of 1 May,\n", "taken for a note"),
+        ("date,asset,shares\n2024-01-02,A,1\n2024-01-03,A,1\n", "several dates"),
+    ],
+)
+def test_what_may_be_misread_is_warned_of(tmp_path, text, message):
+    with pytest.warns(vz.DataWarning, match=message):
+        read(tmp_path, text)
+
+
+def test_two_sheets_of_positions_are_refused(tmp_path):
+    with pd.ExcelWriter(path := tmp_path / "book.xlsx") as writer:
+        for name in ("Longs", "Shorts"):
+            pd.DataFrame({"asset": ["A"], "shares": [1]}).to_excel(
+                writer, sheet_name=name, index=False
+            )
+    with pytest.raises(vz.InputError, match="'Longs', 'Shorts'"):
+        read_positions(path, None, None)

@@ -57,7 +57,7 @@ def test_a_rate_is_read_by_its_heading(fx):
 
 
 def test_a_rate_that_is_upside_down_is_noticed():
-    with pytest.warns(vz.DataWarning, match="one USD costs about 1.4.* upside down"):
+    with pytest.warns(vz.DataWarning, match="one USD costs about 1.25.* upside down"):
         vz.Book(PRICES, SHARES, currency="USD", base="EUR", fx=EURO.to_frame("USD"))
 
 
@@ -269,6 +269,50 @@ def test_a_payoff_for_one_number_is_told_what_to_do(fit):
     book = books.book(payoffs={"wti": lambda price: max(price - 40, 0)})
     with pytest.raises(vz.InputError, match=r"np\.maximum"):
         book.risk(fit)
+
+
+def test_one_table_may_hold_the_prices_and_the_rates():
+    assert books.book(fx=LEVELS).holdings.equals(books.book().holdings)
+    with pytest.warns(vz.DataWarning, match="No rate in fx is used"):
+        vz.Book(PRICES, SHARES, fx=EURO, base="USD")
+
+
+def test_a_ticker_that_spells_a_currency_is_an_asset():
+    prices = LEVELS.rename(columns={"wti": "COP"}).assign(USDCOP=2000 + LEVELS["sp500"])
+    assert vz.Book(prices, {"COP": 1}, currency="USD", base="USD").value == LEVELS["wti"].iloc[-1]
+
+
+def test_a_months_end_on_a_weekend_has_that_months_last_rate():
+    months = PRICES[:"2008-08"].resample("ME").last()
+    found = books.book(levels=months, fx=EURO)
+    assert found.holdings.loc["nasdaq", "rate"] == EURO["2008-08-29"]
+    assert found.returns.notna().all(axis=None)
+
+
+def test_a_replay_from_a_saturday_starts_at_fridays_close():
+    friday, saturday = (
+        BOOK.replay(x, "2008-09-15")["profit"] for x in ("2008-09-12", "2008-09-13")
+    )
+    assert saturday == friday
+
+
+def test_exchanged_fits_and_unknown_keywords_are_refused(fit):
+    earlier = vz.fit_ml(constant(BOOK.returns[:-5]))
+    with pytest.raises(vz.InputError, match="previous_fit ends later"):
+        BOOK.risk_change(earlier, fit)
+    with pytest.raises(vz.InputError, match="random_seed"):
+        BOOK.drawdown(fit, seed=1)
+
+
+def test_a_price_that_halves_on_the_last_day_leaves_two_steps_usable():
+    prices = PRICES.loc[:"2007", ["sp500", "nasdaq"]].copy()
+    prices.iloc[-1, 0], prices.iloc[50, 1] = prices.iloc[-1, 0] / 2, np.nan
+    with pytest.warns(vz.DataWarning):
+        book = vz.Book(prices, values=1.0)
+    model = vz.dcc(book.returns, dist="t")
+    fit = vz.sample(model, 500, "two_step", cores=1, random_seed=1, progressbar=False)
+    assert np.abs(fit["posterior"]["correlation"][..., 0, 1]).max() < 0.9999
+    assert 0 < book.risk(fit, paths=4000, random_seed=1)["value_at_risk"] < 2
 
 
 def test_a_dead_feed_is_warned_of():

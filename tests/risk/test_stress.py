@@ -71,6 +71,8 @@ def test_a_distribution_without_a_formula_warns():
         ({"sp50": -1}, "Did you mean"),
         ({"wti": -100}, "between -100"),
         ({}, "some asset"),
+        ({"USD": 1}, "counts in USD"),
+        ({"EURUSD": 1}, "by its code"),
         (-10, "name"),
     ],
 )

@@ -18,6 +18,8 @@ from volzoo.cli.output import note
 # The attributes of a saved fit that name its model, and the holdings for which it was last used.
 MODEL, _POSITIONS = "volzoo_model_name", "volzoo_positions"
 _PANEL = "A book"
+# A recorded price that has since changed by this factor was adjusted for a split.
+_SPLIT = 1.2
 
 Positions = Annotated[
     Path | None,
@@ -72,26 +74,38 @@ class Market:
 
     def recorded_book(self, fit: Any, *, at_its_date: bool) -> Any:
         """Return the book for which a saved fit was last used, if it records one."""
-        if _POSITIONS not in getattr(fit, "attrs", {}):
+        if not has_a_book(fit):
             return None
+        import pandas as pd
+
         record, keywords = json.loads(fit.attrs[_POSITIONS]), dict(self._keywords)
-        date = record.pop("date")
+        prices, shares = pd.DataFrame(keywords.pop("prices")), pd.Series(record["shares"])
+        then = pd.Series(record["prices"]).filter(list(prices))
+        factors = then / prices.loc[: record["date"], then.index].ffill().iloc[-1]
+        # Past prices that were adjusted for a split are those of more shares. Others were revised.
+        is_split = ~factors.between(1 / _SPLIT, _SPLIT)
+        shares[then.index] *= factors.where(is_split, 1.0)
         if at_its_date:
-            keywords["prices"] = keywords["prices"].loc[:date]
-        return vz.Book(**record, **keywords)
+            prices = prices.loc[: last_date(fit)].copy()
+            if str(last_date(fit)) == str(record["date"]):
+                prices[then.index] *= factors.mask(is_split, 1.0)
+        return vz.Book(prices, shares, currency=record["currency"], base=record["base"], **keywords)
+
+
+def has_a_book(fit: Any) -> bool:
+    return _POSITIONS in getattr(fit, "attrs", {})
 
 
 def record(fit: Any, model: str, book: Any) -> None:
-    """Note the holdings by their values, which stay right when past prices are adjusted for a split."""
-    if hasattr(fit, "attrs"):
-        fit.attrs[MODEL] = model
-        if book is not None:
-            held, date = book.holdings, book.returns.index[-1]
-            fields = {"values": held["value"].to_dict(), "currency": held["currency"].to_dict()}
-            date = date.item() if hasattr(date, "item") else date
-            fit.attrs[_POSITIONS] = json.dumps(
-                fields | {"base": book.base, "date": date}, default=str
-            )
+    """Note in a sampled fit its model's name, and the book for which it was used."""
+    if not hasattr(fit, "attrs"):
+        return
+    fit.attrs[MODEL] = model
+    if book is not None:
+        held, (date,) = book.holdings, book.returns.index[-1:].tolist()
+        fields = {k: held[k].to_dict() for k in ("shares", "currency")} | {"base": book.base}
+        prices = held.loc[held["currency"] != held.index, "price"].to_dict()
+        fit.attrs[_POSITIONS] = json.dumps(fields | {"prices": prices, "date": date}, default=str)
 
 
 def carry_over(old: Any, new: Any) -> None:

@@ -8,7 +8,7 @@ from typing import Annotated, Any
 from typer import Option
 
 import volzoo as vz
-from volzoo.base.errors import InputError, about, held_back
+from volzoo.base.errors import InputError, about, held_back, warn
 from volzoo.base.messages import Message, message_of
 from volzoo.cli import books
 from volzoo.cli.advice import in_flags
@@ -88,7 +88,8 @@ def _earlier_book(market: Market | None, previous: Any) -> Any:
     try:
         return market and market.recorded_book(previous, at_its_date=True)
     except InputError as error:
-        note(f"The earlier positions cannot be valued, so the change is of today's. {error.cause}")
+        cause = "The earlier positions cannot be valued, so the change is of today's shares."
+        warn(f"{cause} {error.cause}", vz.DataWarning)
         return None
 
 
@@ -114,6 +115,11 @@ def report(
     """Write a saved fit's risk report: one HTML page, with a backtest of its model."""
     check_output(out := out or fit.with_suffix(".html"), fit, previous)
     result = vz.load(fit)
+    if books.has_a_book(result) and weights is None:
+        raise InputError(
+            f"{fit} is the fit of a book, whose report needs its prices and its positions.",
+            f"Use volzoo risk with --positions and --fit {fit}, or give --weights.",
+        )
     from volzoo.core.fit import fit_of
     from volzoo.risk.question import Question
     from volzoo.risk.study import study_of_a_fit
@@ -130,8 +136,9 @@ def report(
 def _has_the_series(fit: Any, y: Any) -> bool:
     from volzoo.core.fit import fit_of
 
-    assets = assets_in(fit_of(fit).specification.coords)
-    return {str(x) for x in assets or ()} == (set(map(str, y)) if y.ndim > 1 else set())
+    specification = fit_of(fit).specification
+    names = assets_in(specification.coords) or [specification.subject.name]
+    return set(map(str, names)) == set(map(str, y if y.ndim > 1 else [y.name]))
 
 
 def _updated(old: Any, y: Any, seed: int | None, cores: int | None, **keywords: Any) -> Any:
@@ -242,12 +249,14 @@ def risk(
             study = study_of_models(models, question, sampling, remarks, sys.stderr.isatty())
         dropped += set(study.remarks) - set(study.warnings)
     if previous is not None:
-        question = _with_the_earlier_day(question, study, previous, _earlier_book(market, previous))
+        with about("", study.remarks):
+            earlier_book = _earlier_book(market, previous)
+            question = _with_the_earlier_day(question, study, previous, earlier_book)
     made = _written(study, question, out)
     if fit:
         books.record(study.result, study.model, book)
         books.replace_fit(fit, old, study.result)
-    return _judged(made, question, source.end, max_age if strict else None)
+    return _judged(made, question, source.last_day, max_age if strict else None)
 
 
 def _with_the_earlier_day(question: Any, study: Any, previous: Any, previous_book: Any) -> Any:
@@ -259,7 +268,7 @@ def _with_the_earlier_day(question: Any, study: Any, previous: Any, previous_boo
             raise InputError("The returns have no known unit.", "Give --unit.")
         book._day_before(previous, previous_book)
     except InputError as error:
-        note(f"The report leaves out what has changed. {message_of(error).worded(in_flags)}")
+        warn(message_of(error).after("The report leaves out what has changed. "), vz.DataWarning)
         return question
     return replace(question, previous_fit=previous, previous_book=previous_book)
 

@@ -145,6 +145,10 @@ class Source:
             )
         return f"{day:%Y-%m-%d}"
 
+    @property
+    def last_day(self) -> str | None:
+        return self._date("--end", self.end)
+
     def values(self) -> Any:
         """Return the values from --start to --end."""
         whole, bounds = self.whole, (self.start, self.end)

@@ -142,7 +142,11 @@ def revised_past(fitted: pd.DataFrame, table: pd.DataFrame) -> tuple[pd.DataFram
     """
     time, table = fitted.index, as_table("data", table, allow_missing=True)
     if table.index[-1] < time[-1]:
-        check_earlier_rows(fitted, table, goes_on=False)
+        raise InputError(
+            f"The table ends at {_row_name(table.index, -1)}, and the fit runs to "
+            f"{_row_name(time, -1)}. A fit cannot go back.",
+            "For an earlier day, use a fit from before it, or make a new one.",
+        )
     # A table's first return of an asset may be missing only because its prices start there.
     is_known = table.notna().cummax()[time[0] : time[-1]]
     theirs = table[time[0] : time[-1]].where(is_known, fitted)

@@ -51,7 +51,8 @@ class _Observed(Future):
 def _own_columns(specification: Specification, data: Any) -> Any:
     """Return the data without any further assets, and labelled as the fit's periods are."""
     table, assets = as_frame("data", data), specification.data.indexes.get("asset")
-    if assets is not None and assets.astype(str).isin(table.columns.astype(str)).all():
+    assets = pd.Index([specification.subject.name]) if assets is None else assets
+    if assets.astype(str).isin(table.columns.astype(str)).all():
         table = table.loc[:, table.columns.astype(str).isin(assets.astype(str))]
     table, time = in_model_order(specification, table), specification.coords["time"]
     if is_default(table.index) or (is_dated(table.index) and is_default(time)):
@@ -158,13 +159,14 @@ def updated_model(
 ) -> tuple[pm.Model, Changes]:
     """Call a user's factory again, on its series brought up to date."""
     table, past, revised = _own_columns(specification, data), as_frame("y", recipe.series), 0
+    table = table if len(table) else past[:0]
     if table.shape[1] != past.shape[1]:
         raise InputError(
             f"{recipe.function.__name__} observes only part of its first argument.",
             "Call it on the refreshed table, and sample again.",
         )
     table, length = table.set_axis(past.columns, axis=1), len(past)
-    if not is_default(table.index) and not is_default(past.index):
+    if len(table) and not is_default(table.index) and not is_default(past.index):
         past = past.set_axis(comparable(past.index))
         if table.index[0] <= past.index[-1]:
             past, revised = revised_past(past, table)

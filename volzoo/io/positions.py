@@ -6,9 +6,11 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from babel.numbers import list_currencies
 
-from volzoo.base.errors import DataWarning, InputError, warn
+from volzoo.base.errors import DataWarning, InputError, listed, warn
 from volzoo.io.cells import read_cells
+from volzoo.io.dates import looks_like_date
 from volzoo.io.numbers import decimal_mark, is_missing, is_percentage, read_numbers
 
 # The headings of each column, with the likeliest first.
@@ -16,9 +18,9 @@ _HEADINGS = {
     "asset": ("asset", "assets", "ticker", "symbol", "instrument", "security", "name"),
     "shares": ("shares", "quantity", "qty", "units"),
     "value": ("value", "values", "marketvalue"),
-    "currency": ("currency", "ccy"),
+    "currency": ("currency", "ccy", "crncy", "localcurrency"),
     "group": ("group", "sector"),
-    "side": ("side", "direction", "longshort", "ls", "buysell"),
+    "side": ("side", "direction", "longshort", "ls", "buysell", "bs"),
 }
 _SIGNS = dict.fromkeys(("long", "l", "buy", "b"), 1) | dict.fromkeys(("short", "s", "sell"), -1)
 _AMOUNTS = ["shares", "value"]
@@ -43,24 +45,71 @@ def _columns(row: pd.Series) -> dict[str, Any]:
     return found if "asset" in found and found.keys() & _AMOUNTS else {}
 
 
+def _check_passed_over(
+    cells: pd.Series, heading: str, known: dict[str, Any], assets: pd.Series
+) -> None:
+    """Look at a column that is not read, for whatever would change the positions."""
+    texts = cells.map(_text)
+    if not len(filled := texts[texts != ""]):
+        return
+    if not heading:
+        # An unquoted 1,000 becomes two cells, and pushes the rest of its line aside.
+        if cells.name > max(known.values()) and (assets[filled.index] != "").any():
+            raise InputError(
+                f"Line {filled.index[0] + 1} has more cells than there are headings.",
+                "Write its numbers without a thousands separator, or head that column.",
+            )
+        return
+    kinds = {
+        "side": filled.str.casefold().isin(list(_SIGNS)),
+        "currency": filled.isin(list_currencies()),
+    }
+    for kind, matches in kinds.items():
+        if kind not in known and matches.all():
+            raise InputError(
+                f"The column {heading!r} seems to give each holding's {kind}.",
+                f"Head it {kind}, or delete it.",
+            )
+    if filled.map(looks_like_date).all() and (filled.groupby(assets).nunique() > 1).any():
+        warn(
+            f"An asset has lines with several dates in the column {heading!r}, and they are added up.",
+            DataWarning,
+            "If those are the positions of several days, keep only the last day's.",
+        )
+
+
 def _rows(cells: pd.DataFrame) -> pd.DataFrame | None:
     """Return the known columns by line number, without empty lines and repeated headings."""
     for position, (_, row) in enumerate(cells.iterrows()):
         if columns := _columns(row):
+            places, headings = list(columns.values()), row.map(_text)
             below = cells.iloc[position + 1 :].map(lambda x: x.strip() if isinstance(x, str) else x)
-            # An unquoted 1,000 becomes two cells, and pushes the rest of its line aside.
-            beyond = below.iloc[:, np.flatnonzero(row.map(_text) != "")[-1] + 1 :].map(_text)
-            if (is_long := beyond.map(str.isdigit).any(axis=1)).any():
-                raise InputError(
-                    f"Line {is_long.idxmax() + 1} has more cells than there are headings.",
-                    "Write its numbers without a thousands separator.",
-                )
-            table = below[list(columns.values())].set_axis(list(columns), axis=1)
-            texts = table.map(_text)
-            is_heading = (texts == row[list(columns.values())].map(_text).to_numpy()).all(axis=1)
-            table = table[(texts != "").any(axis=1) & ~is_heading]
+            texts = below[places].map(_text)
+            below = below[(texts != "").any(axis=1) & (texts != headings[places]).any(axis=1)]
+            for place in cells.columns.difference(places):
+                assets = below[columns["asset"]].map(_text)
+                _check_passed_over(below[place], headings[place], columns, assets)
+            table = below[places].set_axis(list(columns), axis=1)
             return table.set_axis(table.index + 1).reindex(columns=list(_HEADINGS))
     return None
+
+
+def _table_in(path: Path, encoding: str | None) -> tuple[pd.DataFrame, str | None]:
+    """Return the rows and their separator, which is the one that splits the headings."""
+    for separator in (None, ",", ";", "\t"):
+        tables = [
+            (_rows(cells), form) for cells, form in read_cells(path, encoding, separator, None)
+        ]
+        found = [(rows, form) for rows, form in tables if rows is not None]
+        if len(found) > 1:
+            sheets = listed([form["sheet"] for _, form in found])
+            raise InputError(f"The sheets {sheets} all hold positions.", "Keep one.")
+        if found:
+            return found[0][0], found[0][1].get("separator")
+    raise InputError(
+        "No line holds the headings of a table of positions.",
+        "Head one column asset, and another shares or value.",
+    )
 
 
 def _amounts(rows: pd.DataFrame, decimal: str | None, separator: str | None) -> pd.DataFrame:
@@ -76,14 +125,17 @@ def _amounts(rows: pd.DataFrame, decimal: str | None, separator: str | None) -> 
     return amounts
 
 
-def _is_no_holding(assets: pd.Series, amounts: pd.DataFrame) -> pd.Series:
+def _is_no_holding(rows: pd.DataFrame, amounts: pd.DataFrame) -> pd.Series:
     """Flag a last line that adds up the others, and any notes below the table."""
+    assets, is_alone = rows["asset"].map(_text), (rows.map(_text) != "").sum(axis=1) == 1
     has_amount = amounts.notna().any(axis=1)
     last = has_amount[::-1].idxmax()
     # A company may be called Total, so its figures must also be the sums.
     is_sum = np.isclose(amounts.loc[last], amounts.drop(last).sum(), rtol=1e-4).any()
     is_total = is_sum and re.fullmatch(r"((grand )?totals?|sum)?:?", assets[last].casefold())
-    is_note = (assets.index > last) & assets.str.contains(r"\s.*\s|[:#]")
+    is_note = (assets.index > last) & is_alone & assets.str.contains(r"^#|: |(?:\s+\S+){3}")
+    for line, text in assets[is_note].items():
+        warn(f"Line {line}, {text!r}, is taken for a note, and not for a holding.", DataWarning)
     return pd.Series(is_note | ((assets.index == last) & bool(is_total)), assets.index)
 
 
@@ -113,14 +165,8 @@ def _warn_of_marked_values(rows: pd.DataFrame) -> None:
 
 def read_positions(path: Path, decimal: str | None, encoding: str | None) -> pd.DataFrame:
     """Return `shares` or `value`, and any `currency` and `group`, by asset. Its lines are added up."""
-    tables = ((_rows(cells), form) for cells, form in read_cells(path, encoding, None, None))
-    rows, form = next((x for x in tables if x[0] is not None), (None, {}))
-    if rows is None:
-        raise InputError(
-            "No line holds the headings of a table of positions.",
-            "Head one column asset, and another shares or value.",
-        )
-    amounts, assets = _amounts(rows, decimal, form.get("separator")), rows["asset"].map(_text)
+    rows, separator = _table_in(path, encoding)
+    amounts, assets = _amounts(rows, decimal, separator), rows["asset"].map(_text)
     if amounts.isna().all(axis=None):
         raise InputError("There is no position below the headings.")
     labels = rows[["currency", "group"]].map(lambda x: None if is_missing(x) else _text(x))
@@ -128,7 +174,7 @@ def read_positions(path: Path, decimal: str | None, encoding: str | None) -> pd.
     labels["currency"] = [
         x.upper() if isinstance(x, str) and x.islower() else x for x in labels["currency"]
     ]
-    table = pd.concat([amounts, labels], axis=1)[~_is_no_holding(assets, amounts)]
+    table = pd.concat([amounts, labels], axis=1)[~_is_no_holding(rows, amounts)]
     for line, row in table.iterrows():
         if not assets[line] or row[_AMOUNTS].isna().all():
             lacking = "shares and no value" if assets[line] else "asset"

@@ -12,6 +12,7 @@ import xarray as xr
 from volzoo.base.errors import (
     DataWarning,
     InputError,
+    check_keywords,
     flag,
     listed,
     number_between,
@@ -41,6 +42,7 @@ from volzoo.risk.stress import Stress, risk_after, stressed_profit
 # A price that is older than so many periods is more than a holiday.
 _STALE_AFTER = 5
 _FEWEST_PATHS = 2000
+_SIMULATION = ("drift", "paths", "innovations", "future", "random_seed")
 
 
 def stale_series(levels: Any) -> pd.Series:
@@ -60,6 +62,7 @@ class _Modelled(NamedTuple):
     def sums(
         self, horizon: int, paths: int | None = None, drift: bool = False, **options: Any
     ) -> Sums:
+        check_keywords("a book's simulation", options, _SIMULATION)
         fit, starts = self.fit, max(len(self.fit), FEWEST_PATHS)
         if paths is not None:
             starts = min(whole_number("paths", paths, _FEWEST_PATHS), starts)
@@ -145,7 +148,10 @@ class Book:
             raise InputError(f"prices has more than one column {twice}.", "Rename or drop one.")
         table = table.set_axis(comparable(table.index))
         held = amounts_held(shares, values, table.columns)
-        currencies = {*rates, *currencies_in([*rates, *table], base)}
+        currencies = {
+            *rates.columns.difference(table.columns),
+            *currencies_in([*rates, *table], base),
+        }
         self._rows, self.base = holdings_table(
             held.index, table.columns, currencies, currency, base, groups, payoffs
         )
@@ -164,8 +170,16 @@ class Book:
             raise InputError("The book holds only cash in its base currency, so it has no risk.")
         if len(unpriced := assets.columns[assets.count() < 2]):
             raise InputError(f"{listed(unpriced[:12])} has fewer than two prices.", "Leave it out.")
-        levels = assets.join(exchange_rates(foreign, self.base, fx, prices))
-        return levels[assets.notna().any(axis=1)] if assets.shape[1] else levels
+        if both := [x for x in foreign if x in assets]:
+            raise InputError(f"{listed(both)} names an asset and a currency.", "Rename the asset.")
+        if not (foreign or fx.empty):
+            warn(
+                "No rate in fx is used, since every holding is taken to be in the base currency.",
+                DataWarning,
+                "Give each foreign asset its currency.",
+            )
+        assets = assets.dropna(how="all") if assets.shape[1] else assets
+        return assets.join(exchange_rates(foreign, self.base, fx, prices, assets.index))
 
     def _set_levels(self, levels: pd.DataFrame, gaps: str) -> None:
         self.returns = log_returns(levels.squeeze("columns"), gaps=gaps)
@@ -265,20 +279,20 @@ class Book:
 
     def _before(self, y: xr.DataArray, periods: pd.Index) -> Revaluation:
         match = self._match(y)
-        rows = y.indexes["time"].get_indexer(periods) - len(y) + len(match.y)
-        # The book's own rows, of which the last ones are its returns'.
-        known = (
-            match.returns.index.searchsorted(match.y.index[rows.clip(0)]) - len(match.returns) - 1
+        match.require_no_later_returns()
+        # The book's levels end with its returns' rows, and so do the match's rows with y's.
+        earlier = self._levels.ffill().shift().iloc[-len(match.returns) :]
+        time = match.y.index.to_series().set_axis(y.indexes["time"][-len(match.y) :])
+        levels = earlier.set_axis(match.returns.index).reindex(
+            time.reindex(periods), method="bfill"
         )
-        levels = self._levels.ffill().to_numpy()[known]
-        if rows[0] < 0 or match.y.index[rows[0]] < match.returns.index[0] or np.isnan(levels).any():
+        starts_late = periods[0] not in time.index or time[periods[0]] < match.returns.index[0]
+        if starts_late or levels.isna().any(axis=None):
             raise InputError(
                 f"The book lacks some prices before the backtest's start, {time_label(periods, 0)}.",
                 "Give earlier prices, or test fewer periods.",
             )
-        if match.y.index[-1] > match.returns.index[-1]:
-            match.new_data()  # It refuses a model that has later returns than the book.
-        return self._revaluation(match, levels)
+        return self._revaluation(match, levels.to_numpy())
 
     @property
     def _labels(self) -> dict[str, pd.Index]:
@@ -406,6 +420,8 @@ class Book:
         if previous is None:
             y = fit_of(previous_fit).specification.data["y"]
             previous = self.as_of(self._match(y, quiet=True).y.index[-1])
+        if previous._levels.index[-1] > self._levels.index[-1]:
+            raise InputError("previous_book is of a later date than this book.", "Exchange them.")
         if previous.base != self.base:
             raise InputError(f"The books count in {previous.base!r} and in {self.base!r}.")
         # Prices may have been revised since, and the earlier fit rightly has the earlier ones.
@@ -450,6 +466,9 @@ class Book:
         True
         """
         level, horizon = check_level("level", level), check_horizon(horizon)
+        today, before = (fit_of(x).specification.coords["time"] for x in (fit, previous_fit))
+        if today.dtype == before.dtype and before[-1] > today[-1]:
+            raise InputError("previous_fit ends later than fit.", "Give today's fit first.")
         if not isinstance(random_seed, int):
             # Both days use the same random numbers, so that much of their error cancels.
             random_seed = int(np.random.default_rng(random_seed).integers(2**53))
@@ -494,9 +513,14 @@ class Book:
             zip(self._levels.columns, self._match(y, "percent", quiet=True).columns, strict=True)
         )
         moves = amounts("shocks", by_name("shocks", shocks), pd.Index([]))
-        check_known(
-            "shocks", moves.index, columns, "Add it to the book with 0 shares, and fit again."
-        )
+        for name in moves.index.difference(list(columns)):
+            if name == self.base or currencies_in([name], self.base):
+                raise InputError(
+                    f"shocks has {name!r}, and the book counts in {self.base}.",
+                    f"Name another currency by its code, with the move of its price in {self.base}.",
+                )
+        remedy = "Add it to the book with 0 shares, and fit again."
+        check_known("shocks", moves.index, columns, remedy)
         if moves.empty or not moves.between(-100, 100 * (self._cap - 1), "neither").all():
             raise InputError(
                 "shocks must give some asset's move in percent, between -100 and "

@@ -55,7 +55,7 @@ def _warn_if_upside_down(rate: pd.Series, currency: str, base: str) -> None:
     given, usual = np.log(rate.median()), np.log(usual.median())
     if given * usual < 0 and abs(given) > _FAR_FROM_ONE and abs(usual) > _KNOWN_FAR:
         warn(
-            f"The rates say that one {currency} costs about {np.exp(given):.4g} {base}, which looks "
+            f"The rates say that one {currency} costs about {rate.dropna().iloc[-1]:.4g} {base}, which looks "
             "upside down.",
             DataWarning,
             f"A column {currency}{base} holds {base} for one {currency}, and {base}{currency} the "
@@ -72,10 +72,19 @@ def _rate_of(currency: str, base: str, table: pd.DataFrame) -> pd.Series | None:
     return None
 
 
+def _last_in_each_period(rate: pd.Series, time: pd.Index) -> pd.Series:
+    """Return the last rate since the period before, so that a month's end need not be a weekday."""
+    labels = like_time("fx", rate.index, time)
+    if isinstance(time, pd.DatetimeIndex) and time.is_normalized:
+        labels = labels.normalize()
+    periods = time.searchsorted(labels)
+    return rate.groupby(periods).last().reindex(range(len(time))).set_axis(time)
+
+
 def exchange_rates(
-    currencies: list[str], base: str, fx: pd.DataFrame, prices: pd.DataFrame
+    currencies: list[str], base: str, fx: pd.DataFrame, prices: pd.DataFrame, time: pd.Index
 ) -> pd.DataFrame:
-    """Return the rates on the prices' dates. Those that `fx` lacks are sought among the prices."""
+    """Return the rates for these periods. Those that `fx` lacks are sought among the prices."""
     rates = {}
     for currency in currencies:
         is_only = len(currencies) == fx.shape[1] == 1 and _letters(fx.columns[0]) in ("0", base)
@@ -93,10 +102,9 @@ def exchange_rates(
                 ),
             )
         _warn_if_upside_down(rate, currency, base)
-        rate = rate.set_axis(like_time("fx", rate.index, prices.index))
-        if (rate := rate.reindex(prices.index)).count() < 2:
+        if (rate := _last_in_each_period(rate, time)).count() < 2:
             raise InputError(
                 f"The rate of {currency!r} shares fewer than two dates with the prices."
             )
         rates[currency] = rate
-    return pd.DataFrame(rates, prices.index)
+    return pd.DataFrame(rates, time)

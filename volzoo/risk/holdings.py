@@ -109,7 +109,11 @@ def holdings_table(
             )
         base = next(iter(quoted.values()))
     cash = {base, *quoted.values(), *currencies}
-    is_cash = {name: x in cash for name, x in underlying.items()}
+    # A ticker may spell a currency, as COP does. Its own prices are then in another one.
+    is_cash = {
+        name: x in cash and (x not in priced or quoted[name] in ("", x))
+        for name, x in underlying.items()
+    }
     assets = [x for name, x in underlying.items() if not is_cash[name]]
     check_known("The book", assets, priced, "Each holding needs a column of prices.")
     rows = {

@@ -37,20 +37,21 @@ class Match(NamedTuple):
         theirs, ours = (time_label(x.index, -1) for x in (self.y, self.returns))
         return f"The fit runs to {theirs}, and the prices to {ours}."
 
+    def require_no_later_returns(self) -> None:
+        own = self.y.iloc[:, self.columns]
+        if own[own.index > self.returns.index[-1]].notna().any(axis=None):
+            raise InputError(self._ends, "Bring the prices up to date, or use an earlier fit.")
+
     def new_data(self) -> pd.DataFrame | None:
         """Return the model's data up to the book's last date, or None if they end there."""
-        last, ours = self.y.index[-1], self.returns.index[-1]
-        if self.y.iloc[:, self.columns][self.y.index > ours].notna().any(axis=None):
-            raise InputError(self._ends, "Bring the prices up to date, or use an earlier fit.")
-        if ours <= last:
+        self.require_no_later_returns()
+        later = self.returns[self.returns.index > self.y.index[-1]].set_axis(self.columns, axis=1)
+        if later.empty:
             return None
-        later = self.returns[self.returns.index > last].set_axis(self.columns, axis=1)
-        if len(self.columns) < self.y.shape[1] or later.isna().any(axis=None) > self.y.isna().any(
-            axis=None
-        ):
+        is_first_holiday = later.isna().any(axis=None) and self.y.notna().all(axis=None)
+        if is_first_holiday or len(self.columns) < self.y.shape[1]:
             raise InputError(self._ends, _UPDATE)
-        later = later.sort_index(axis=1).set_axis(self.y.columns, axis=1)
-        return pd.concat([self.y, later])
+        return pd.concat([self.y, later.sort_index(axis=1).set_axis(self.y.columns, axis=1)])
 
 
 def _columns(names: pd.Index, assets: pd.Index | None) -> np.ndarray:

@@ -34,6 +34,12 @@ class History:
             is_late = end is not None and not len(self.logs.loc[end:])
         except (TypeError, ValueError, KeyError):
             raise InputError(f"start={start!r} and end={end!r} must be dates. {span}") from None
+        if isinstance(time, pd.DatetimeIndex) and start is not None and len(logs):
+            # On a day without a row, the prices are the last ones before it.
+            is_after = logs.index[0].tz_localize(None).normalize() > pd.Timestamp(
+                start
+            ).tz_localize(None)
+            logs = self.logs.loc[time[max(time.get_loc(logs.index[0]) - is_after, 0)] : end]
         if len(logs) < 2:
             raise InputError(
                 f"There are fewer than two prices from {start} to {end}. {span}",

@@ -11,6 +11,8 @@ _EDGE = np.sqrt(5)
 # Limits to the target's error: on the assets' square over the days, and on the variance of the
 # logarithms of the factors by which it multiplies the eigenvalues.
 _MOST_CROWDED, _MOST_NOISE = 4.0, 0.25
+# One huge score could make such a logarithm so large that the matrix is singular.
+_LARGEST_MOVE = 2.0
 
 
 def _unit_diagonal(matrix: np.ndarray) -> np.ndarray:
@@ -102,5 +104,5 @@ def with_sampling_error(
     filled = imputed(*rows, np.linalg.inv(target))
     z = linalg.solve_triangular(factor, filled.T, lower=True)
     values, vectors = np.linalg.eigh(z * (weights - weights.mean()) @ z.T / len(scores))
-    root = factor @ vectors * np.exp(values / 2)
+    root = factor @ vectors * np.exp(values.clip(-_LARGEST_MOVE, _LARGEST_MOVE) / 2)
     return _unit_diagonal(root @ root.T)
