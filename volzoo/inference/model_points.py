@@ -7,8 +7,8 @@ import pytensor.tensor as pt
 from pymc.logprob.transforms import SimplexTransform
 
 from volzoo.inference.model_posterior import ModelPosterior
-from volzoo.inference.optimisers import Box, climb, differenced_hessian
-from volzoo.inference.points import corner_offsets, distinct_modes, ends_from_corners
+from volzoo.inference.optimisers import Box, differenced_hessian
+from volzoo.inference.points import corner_offsets, distinct_modes, searched
 
 # The exponential of minus this is zero, so a transform takes it exactly to its bound.
 FAR = 800.0
@@ -83,16 +83,13 @@ class ModelPoints:
             # The likeliest lead to the main mode, and the farthest to others.
             chosen = np.union1d(np.argsort(-values)[: tries // 2], np.arange(tries // 2))
             curvature = differenced_hessian(density, box)
-            ends = [
-                climb(density, curvature, x, box, tolerance=1e-3, least_gain=0.1)
-                for x in (np.zeros(len(centre)), *candidates[chosen])
-            ]
+            starts, corners = [np.zeros(len(centre)), *candidates[chosen]], np.empty(0)
             if len(centre) <= _MOST_FOR_ALL_TRIES:
-                # What is not bounded may be far from its prior's centre, and starts at the best end.
-                is_bounded, best = np.any(self.bounds, axis=0), max(ends, key=lambda x: x.value)
-                corners = np.where(is_bounded, corner_offsets(is_bounded) / spread, best.point)
-                ends = ends_from_corners(density, curvature, box, corners, ends)
-            found = [x.point for x in sorted(ends, key=lambda x: -x.value) if x.value > -np.inf]
+                # What is not bounded may be far from its prior's centre, and starts where it is best.
+                is_bounded, best = np.any(self.bounds, axis=0), candidates[values.argmax()]
+                corners = np.where(is_bounded, corner_offsets(is_bounded) / spread, best)
+            ends = searched(density, curvature, box, starts, corners)
+            found = [x.point for x in ends if x.value > -np.inf]
             modes, factors = distinct_modes(found, density, curvature)
         size = len(centre)
         return (

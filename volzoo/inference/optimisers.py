@@ -13,7 +13,7 @@ type Curvature = Callable[[np.ndarray, np.ndarray], np.ndarray]
 
 # The squared distance to the optimum, in standard errors, at which a search stops.
 TOLERANCE = 1e-11
-_MOST_ITERATIONS, _MOST_TRIALS, _PATIENCE = 500, 40, 10
+MOST_ITERATIONS, _MOST_TRIALS, _PATIENCE = 500, 40, 10
 _STEP_RULE_MARGIN = 0.2
 
 
@@ -106,7 +106,7 @@ def climb(
     visited: Callable[[np.ndarray], bool] = lambda point: False,
     tolerance: float = TOLERANCE,
     least_gain: float = -np.inf,
-    most_steps: int = _MOST_ITERATIONS,
+    most_steps: int = MOST_ITERATIONS,
 ) -> Ascent:
     """Step along curvature⁻¹ gradient until the top is reached, or would be one already `visited`.
 

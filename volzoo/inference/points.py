@@ -16,6 +16,7 @@ from volzoo.core.family import (
 from volzoo.core.specification import Specification
 from volzoo.inference.density import posterior_gradient
 from volzoo.inference.optimisers import (
+    MOST_ITERATIONS,
     Ascent,
     Box,
     Curvature,
@@ -34,6 +35,8 @@ _DEEPEST_START, _HALVINGS = 20.0, 30
 # A wide search also starts from so many corners, this far out on each logit and logarithm, and
 # takes at most so many steps from each.
 _CORNERS, _EDGE, _STEPS_FROM_A_CORNER = 16, 4.0, 40
+# A search is given up when it heads for a known top, to within this squared distance in its sds.
+_NEAR_A_TOP = 4.0
 
 
 def bounded_coordinates(space: ParameterSpace) -> tuple[np.ndarray, np.ndarray]:
@@ -98,19 +101,33 @@ def corner_offsets(is_bounded: np.ndarray) -> np.ndarray:
     return offsets
 
 
-def ends_from_corners(
-    density: Objective, curvature: Curvature, box: Box, corners: np.ndarray, ends: list[Ascent]
+def searched(
+    density: Objective, curvature: Curvature, box: Box, starts: Any, corners: Any = ()
 ) -> list[Ascent]:
-    """Add the searches from these corners that reach a new top."""
-    ends = list(ends)
+    """Return the ends of searches from the starts and from any corners that lead to a new top.
 
-    def visited(point: np.ndarray) -> bool:
-        return any(np.abs(point - end.point).max() < 0.05 for end in ends)
+    The highest comes first. These only guide a sampler, so none crawls along a nearly level ridge.
+    """
+    ends, tops = list[Ascent](), list[tuple[np.ndarray, np.ndarray]]()
+    aims = list[bool]()
 
-    for x in corners:
-        end = climb(density, curvature, x, box, visited, 1e-3, 0.1, _STEPS_FROM_A_CORNER)
-        ends += [end] * bool(end.remaining < 1 and not visited(end.point))
-    return ends
+    def is_known(point: np.ndarray) -> bool:
+        aims.append(any((point - x) @ bend @ (point - x) < _NEAR_A_TOP for x, bend in tops))
+        return aims[-1]
+
+    for number, start in enumerate([*starts, *corners]):
+        is_corner, aims[:] = number >= len(starts), []
+        steps = _STEPS_FROM_A_CORNER if is_corner else MOST_ITERATIONS
+        end = climb(density, curvature, start, box, is_known, 1e-3, 0.1, steps)
+        if any(aims) or (is_corner and end.remaining >= 1):
+            continue
+        ends.append(end)
+        if len(corners) and end.remaining < 1:
+            values, axes = np.linalg.eigh(
+                np.nan_to_num(curvature(end.point, density(end.point)[1]))
+            )
+            tops.append((end.point, axes * np.maximum(np.abs(values), 1.0) @ axes.T))
+    return sorted(ends, key=lambda end: -end.value)
 
 
 def sound_modes(
@@ -123,15 +140,9 @@ def sound_modes(
     curvature, centre = differenced_hessian(density, box), space.unconstrain(space.start)
     noise = np.random.default_rng(0).standard_normal((family.search.tries - 1, space.size))
     suggested = [space.unconstrain(x) for x in suggested_points(family, specification)]
-    # These are only starts, so a crawl along a nearly level ridge is not worth its time.
-    ends = [
-        climb(density, curvature, x, box, tolerance=1e-3, least_gain=0.1)
-        for x in suggested or [centre, *centre + space.spread * noise]
-    ]
-    if wide:
-        corners = centre + corner_offsets(np.any(bounded_coordinates(space), axis=0))
-        ends = ends_from_corners(density, curvature, box, corners, ends)
-    modes = np.array([end.point for end in sorted(ends, key=lambda end: -end.value)])
+    starts = suggested or [centre, *centre + space.spread * noise]
+    corners = centre + corner_offsets(np.any(bounded_coordinates(space), axis=0)) if wide else ()
+    modes = np.array([end.point for end in searched(density, curvature, box, starts, corners)])
     sound = ~collapsed_at(specification, values_at(specification, modes))
     return distinct_modes(modes[sound], density, curvature)
 

@@ -55,8 +55,8 @@ def _warn_if_upside_down(rate: pd.Series, currency: str, base: str) -> None:
     given, usual = np.log(rate.median()), np.log(usual.median())
     if given * usual < 0 and abs(given) > _FAR_FROM_ONE and abs(usual) > _KNOWN_FAR:
         warn(
-            f"The rates say that one {currency} costs about {rate.dropna().iloc[-1]:.4g} {base}, which looks "
-            "upside down.",
+            f"The rates say that one {currency} costs about {rate.dropna().iloc[-1]:.4g} {base}, "
+            "which looks upside down.",
             DataWarning,
             f"A column {currency}{base} holds {base} for one {currency}, and {base}{currency} the "
             "inverse. Name it so.",

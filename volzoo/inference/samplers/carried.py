@@ -14,7 +14,7 @@ from volzoo.inference.samplers.population import Population, effective_share, fi
 from volzoo.inference.samplers.student_mixture import StudentMixture
 from volzoo.inference.target import FamilyTarget
 
-_LEAST_SHARE, _FEWEST_DRAWS = 0.1, 200
+_LEAST_SHARE, _FEWEST_DRAWS, _MOST_DRAWS = 0.1, 200, 2000
 # The chains' quantiles at these probabilities must have about that weight of the old draws below them.
 _PROBABILITIES, _LARGEST_GAP = np.array([0.02, 0.1, 0.5, 0.9, 0.98]), 0.3
 
@@ -22,7 +22,7 @@ _PROBABILITIES, _LARGEST_GAP = np.array([0.02, 0.1, 0.5, 0.9, 0.98]), 0.3
 class Carried(Independence):
     """Its chains are exact for the new data, so no error builds up from one day to the next."""
 
-    moves: ClassVar[float] = 1.8
+    moves: ClassVar[float] = 1.3
 
     def __init__(self, earlier: Fit, new: Specification) -> None:
         super().__init__(FamilyTarget(new))
@@ -47,7 +47,7 @@ class Carried(Independence):
         return points, log_weights
 
     def adapted(self, tune: int, rng: np.random.Generator) -> Population:
-        self._points, self._log_weights = self._reweighted(self.earlier.draws)
+        self._points, self._log_weights = self._reweighted(self.earlier.thinned(_MOST_DRAWS).draws)
         chosen = resampled(self._log_weights, 2 * self.points(tune), rng)
         roots = self.roots.from_points(self._points[rng.permutation(chosen)])
         proposal = StudentMixture.of_points(roots)

@@ -136,7 +136,7 @@ class Population:
             return _FLATTER * density(points)
 
         wide = StudentMixture.of_points(self.points, _FLATTER**-0.5)
-        hot = Population(self.points, _FLATTER * self.log_densities, wide)
+        hot = Population(self.points[::2], _FLATTER * self.log_densities[::2], wide)
         for components in range(2, _TAIL_COMPONENTS + 1):
             hot = hot.adapt_proposal(flattened, 2, components, rng)
         return replace(self, proposal=self.proposal.joined(hot.proposal, _TAIL_SHARE))
