@@ -114,6 +114,11 @@ def calls(name, y, idata, folder):
             vz.lfo_cv(idata, idata.log_likelihood.sizes["time"] - 1, **SERIAL["fit_options"]).elpd
         ),
         "forecast": lambda: vz.forecast(idata, 2, new, future=future)["y"],
+        "update": lambda: vz.volatility(
+            vz.update(
+                idata, new, future=future, fit_options=SERIAL["fit_options"], progressbar=False
+            )
+        ),
         "value_at_risk": lambda: vz.value_at_risk(paths, cumulative=True),
         "expected_shortfall": lambda: vz.expected_shortfall(paths),
         "combine_forecasts": lambda: vz.value_at_risk(

@@ -20,9 +20,12 @@ ROOT = Path(__file__).parents[1]
 
 def test_all_that_is_imported_is_declared():
     project = tomllib.loads((ROOT / "pyproject.toml").read_text(encoding="utf-8"))["project"]
-    declared = {re.match(r"[\w-]+", x)[0] for x in project["dependencies"]}
-    imported = set()
+    owners = importlib.metadata.packages_distributions()
     for path in (ROOT / "volzoo").rglob("*.py"):
+        # A module with the name of an extra is imported only by those who have that extra.
+        extra = project["optional-dependencies"].get(path.stem, [])
+        declared = {re.match(r"[\w-]+", x)[0] for x in project["dependencies"] + extra}
+        imported = set()
         for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
             if isinstance(node, ast.Import | ast.ImportFrom):
                 names = (
@@ -31,9 +34,8 @@ def test_all_that_is_imported_is_declared():
                     else [x.name for x in node.names]
                 )
                 imported |= {name.partition(".")[0] for name in names}
-    owners = importlib.metadata.packages_distributions()
-    outside = imported - sys.stdlib_module_names - {"volzoo"}
-    assert {owners[name][0].lower().replace("_", "-") for name in outside} <= declared
+        outside = imported - sys.stdlib_module_names - {"volzoo"}
+        assert {owners[name][0].lower().replace("_", "-") for name in outside} <= declared, path
 
 
 @pytest.mark.slow

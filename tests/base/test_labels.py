@@ -153,6 +153,9 @@ CALLS = {
         ],
         vz.forecast(made("ccc"), 1, c(WHOLE[120:]))["expected_variance"],
     ),
+    "update": lambda c: vz.volatility(
+        vz.update(made("sample"), c(WHOLE[:121]), random_seed=1, progressbar=False)
+    ),
     "value_at_risk": lambda c: vz.value_at_risk(made("paths"), weights=c(WEIGHTS)),
     "expected_shortfall": lambda c: vz.expected_shortfall(made("paths"), weights=c(WEIGHTS)),
     "risk_contributions": lambda c: by_name(

@@ -11,7 +11,7 @@ import volzoo as vz
 from tests.zoo import KINDS, MONTHLY, model_of, simulated, truth_on
 from volzoo.core.fit import fit_at, fit_of
 from volzoo.core.specification import specification_of
-from volzoo.forecasting.cumulative import _Recorded
+from volzoo.forecasting.cumulative import Recorded
 from volzoo.forecasting.out_of_sample import scored
 from volzoo.forecasting.weights import holdings_of
 
@@ -200,7 +200,7 @@ def test_a_family_that_reshapes_its_regressors_gets_its_own_rows(build, name):
     whole = specification_of(build(x))
     with pytest.warns(vz.DataWarning, match="taken as known"):
         later = whole.family.future_series(
-            whole.data.isel(time=slice(100)), _Recorded(whole.data, 100, H)
+            whole.data.isel(time=slice(100)), Recorded(whole.data, 100, H)
         )
     # A transition variable's last value comes too late to matter.
     np.testing.assert_array_equal(later[name][:-1], whole.series[name][100 : 99 + H])

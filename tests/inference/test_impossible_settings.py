@@ -41,7 +41,7 @@ def no_sampling(monkeypatch):
         pytest.fail("Sampling started.")
 
     monkeypatch.setattr(psutil, "virtual_memory", lambda: SimpleNamespace(available=4e9))
-    monkeypatch.setattr(driver, "_attempt", started)
+    monkeypatch.setattr(driver, "attempt", started)
     started.__wrapped__ = pm.sample
     monkeypatch.setattr(pm, "sample", started)
 

@@ -105,3 +105,12 @@ def test_corners_reach_both_edges_of_each_bounded_coordinate(count):
     assert len(offsets) == {0: 0, 3: 8, 9: 16}[count]
     assert not offsets[:, 0].any()
     assert all({-4, 4} <= set(column) for column in offsets.T[1:])
+
+
+def test_a_spike_at_repeated_values_is_no_mode_of_a_users_mixture():
+    y = np.r_[np.random.default_rng(0).standard_t(4, 80), np.zeros(6)]
+    with pm.Model() as model:
+        sigma = pm.HalfNormal("sigma", shape=2)
+        pm.NormalMixture("y", pm.Dirichlet("w", np.ones(2)), 0, sigma, observed=y)
+    modes, _ = ModelTarget(model).modes()
+    assert np.abs(modes).max() < 10

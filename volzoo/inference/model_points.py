@@ -67,7 +67,11 @@ class ModelPoints:
 
     @cached_property
     def modes(self) -> tuple[np.ndarray, np.ndarray]:
-        """The modes that a search from several starts finds, highest first, and their factors."""
+        """The modes that a wide search finds, highest first, and their factors."""
+        return self.search(wide=len(self.centre) <= _MOST_FOR_ALL_TRIES)
+
+    def search(self, *, wide: bool) -> tuple[np.ndarray, np.ndarray]:
+        """Look for modes from several starts, and for a wide search from the corners too."""
         gradient, centre, spread = self.posterior.gradient.bind(), self.centre, self.spread
 
         def density(scaled: np.ndarray) -> list[np.ndarray]:
@@ -84,7 +88,7 @@ class ModelPoints:
             chosen = np.union1d(np.argsort(-values)[: tries // 2], np.arange(tries // 2))
             curvature = differenced_hessian(density, box)
             starts, corners = [np.zeros(len(centre)), *candidates[chosen]], np.empty(0)
-            if len(centre) <= _MOST_FOR_ALL_TRIES:
+            if wide:
                 # What is not bounded may be far from its prior's centre, and starts where it is best.
                 is_bounded, best = np.any(self.bounds, axis=0), candidates[values.argmax()]
                 corners = np.where(is_bounded, corner_offsets(is_bounded) / spread, best)

@@ -13,7 +13,7 @@ type Curvature = Callable[[np.ndarray, np.ndarray], np.ndarray]
 
 # The squared distance to the optimum, in standard errors, at which a search stops.
 TOLERANCE = 1e-11
-MOST_ITERATIONS, _MOST_TRIALS, _PATIENCE = 500, 40, 10
+_MOST_ITERATIONS, _MOST_TRIALS, _PATIENCE = 500, 40, 10
 _STEP_RULE_MARGIN = 0.2
 
 
@@ -106,7 +106,7 @@ def climb(
     visited: Callable[[np.ndarray], bool] = lambda point: False,
     tolerance: float = TOLERANCE,
     least_gain: float = -np.inf,
-    most_steps: int = MOST_ITERATIONS,
+    most_steps: int | None = None,
 ) -> Ascent:
     """Step along curvature⁻¹ gradient until the top is reached, or would be one already `visited`.
 
@@ -118,7 +118,7 @@ def climb(
     if not np.isfinite(gradient).all() or not np.isfinite(value):
         return Ascent(point, -np.inf, remaining, 0)
     recent = deque([-np.inf] * _PATIENCE, _PATIENCE)
-    for iteration in range(most_steps):  # noqa: B007
+    for iteration in range(most_steps or _MOST_ITERATIONS):  # noqa: B007
         matrix = curvature(point, gradient)
         if not np.isfinite(matrix).all():
             break

@@ -16,7 +16,6 @@ from volzoo.core.family import (
 from volzoo.core.specification import Specification
 from volzoo.inference.density import posterior_gradient
 from volzoo.inference.optimisers import (
-    MOST_ITERATIONS,
     Ascent,
     Box,
     Curvature,
@@ -117,9 +116,11 @@ def searched(
 
     for number, start in enumerate([*starts, *corners]):
         is_corner, aims[:] = number >= len(starts), []
-        steps = _STEPS_FROM_A_CORNER if is_corner else MOST_ITERATIONS
+        steps = _STEPS_FROM_A_CORNER if is_corner else None
         end = climb(density, curvature, start, box, is_known, 1e-3, 0.1, steps)
-        if any(aims) or (is_corner and end.remaining >= 1):
+        # A density that rises all the way to the box's edge has a spike there, and no top.
+        has_a_top = end.remaining < 1 and np.all((box.lower < end.point) & (end.point < box.upper))
+        if any(aims) or (is_corner and not has_a_top):
             continue
         ends.append(end)
         if len(corners) and end.remaining < 1:

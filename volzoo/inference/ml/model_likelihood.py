@@ -67,7 +67,8 @@ class ModelLikelihood(Likelihood):
         terms = self.posterior.terms | likelihood_terms(self.posterior)
         if not self.posterior.model.free_RVs:
             raise InputError("The model has no parameter to estimate.", "Give one a prior.")
-        if not len((modes := target.modes())[0]):
+        # A corner may lead to a collapse onto repeated values, which would give useless units.
+        if not len((modes := self._points.search(wide=False))[0]):
             raise InputError(
                 "The model's density is not finite at any start.",
                 "Check the data, and give the variables an initval at which it is.",
