@@ -66,6 +66,17 @@ def test_a_day_on_which_no_holding_trades_is_left_out():
     np.testing.assert_array_equal(tested.forecasts["y"], Y[-30:, 1])
 
 
+@pytest.mark.parametrize("horizon", [1, 2])
+def test_a_day_on_which_the_main_holding_is_closed_is_kept(horizon):
+    y = WHOLE.copy()
+    y[-6:-4, 0] = np.nan
+    model = vz.ccc(y, priors=CONSTANT)
+    tested = vz.backtest(model, 10, weights=[1, 0.01, 0], horizon=horizon, **QUIET)
+    variances = tested.forecasts["variance"].values.ravel()
+    assert not np.isnan(variances).any()
+    assert variances.min() == pytest.approx(horizon * 0.01**2 * DAILY[1, 1], rel=0.1)
+
+
 @pytest.mark.parametrize("assets", [3, 12])
 def test_resampled_days_of_constant_variance_are_historical_simulation(assets):
     y = np.random.default_rng(0).standard_t(3, (400, assets)) @ np.triu(np.ones((assets, assets)))

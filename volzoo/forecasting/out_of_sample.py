@@ -110,6 +110,16 @@ def predicted_covariances(fit: Fit, series: Arrays, residuals: Residuals | None)
     return within + np.einsum("b,bti,btj->tij", shares, apart, apart)
 
 
+def _first_traded(
+    fit: Fit, y: np.ndarray, weights: np.ndarray, horizon: int, first: int
+) -> np.ndarray:
+    """Return the weights behind each forecast's `next_variance`, which leave out closed holdings."""
+    if not np.isnan(y[first:]).any():
+        return weights
+    shown = exposures(y, weights, horizon, first, fit.family.data_rules.spans_gaps)
+    return shown[np.arange(len(shown)), shown.any(axis=2).argmax(axis=1)]
+
+
 def _first_runaway(
     variances: np.ndarray, y: np.ndarray, first: int, weights: np.ndarray
 ) -> int | None:
@@ -143,12 +153,13 @@ def scored(
     # The fit has used the stream of the seed itself.
     rng = np.random.default_rng([seed, 1])
     if isinstance(holdings, Revaluation):
-        weights = weights_of(holdings, series["y"][0].size)
+        traded = weights = weights_of(holdings, series["y"][0].size)
         forecasts = book_forecasts(fit, data, settings, holdings, levels, residuals, rng)
         if horizon == 1:
             forecasts["log_score"].values = _log_scores(fit, series, forecasts["pit"].values)
     else:
         weights = chosen(holdings, covariances, to_the_last_start["y"])
+        traded = _first_traded(fit, series["y"], weights, horizon, first)
         if horizon == 1:
             forecasts = _one_step_forecasts(fit, series, settings, weights, levels, residuals)
         else:
@@ -157,7 +168,7 @@ def scored(
     if weights.ndim > 1:
         forecasts["weights"] = ("asset", "time"), weights.T
     watched = family.data_rules.can_run_away
-    if not watched or (row := _first_runaway(variances, series["y"], first, weights)) is None:
+    if not watched or (row := _first_runaway(variances, series["y"], first, traded)) is None:
         return forecasts
     failure = (
         f"The filter ran away: its variance for {time_label(data.indexes['time'], first + row)} is "
