@@ -6,7 +6,7 @@ Chains that all start near one mode agree with each other, so R-hat cannot show 
 from typing import NamedTuple
 
 import numpy as np
-from scipy import special, stats
+from scipy import special
 
 from volzoo.base.messages import Message, Remedy, Setting
 from volzoo.inference.target import Target
@@ -28,7 +28,7 @@ class _Region(NamedTuple):
 
     @property
     def _radius(self) -> float:
-        return stats.chi2.ppf(_REGION, len(self.centre))
+        return special.chdtri(len(self.centre), 1 - _REGION)
 
     def share_of(self, points: np.ndarray) -> float:
         white = np.linalg.solve(self.factor, (points - self.centre).T)

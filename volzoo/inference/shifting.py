@@ -7,7 +7,7 @@ normal scores, and the draws themselves are moved that far, so none is lost to r
 from typing import NamedTuple
 
 import numpy as np
-from scipy import interpolate, special, stats
+import scipy
 
 from volzoo.core.family import Arrays
 from volzoo.core.fit import Fit
@@ -48,7 +48,7 @@ def shifted_points(
     )
     if spare < 2 or not np.isfinite(log_weights).all():
         return points, np.inf
-    scores = special.ndtri((stats.rankdata(points, axis=0) - 0.5) / len(points))
+    scores = scipy.special.ndtri((scipy.stats.rankdata(points, axis=0) - 0.5) / len(points))
     design = np.column_stack([np.ones(len(weighed)), scores[weighed]])
     coefficients = np.linalg.lstsq(design, log_weights)[0]
     noise = ((log_weights - design @ coefficients) ** 2).sum() / spare
@@ -57,8 +57,8 @@ def shifted_points(
     if error > LARGEST_ERROR**2:
         return points, error
     steps, moved = np.atleast_2d(np.cov(scores.T)) @ coefficients[1:], points.copy()
-    for i, quantiles in enumerate(np.quantile(points, special.ndtr(_KNOTS), axis=0).T):
-        at_score = interpolate.make_interp_spline(_KNOTS, quantiles, k=1)
+    for i, quantiles in enumerate(np.quantile(points, scipy.special.ndtr(_KNOTS), axis=0).T):
+        at_score = scipy.interpolate.make_interp_spline(_KNOTS, quantiles, k=1)
         moved[:, i] += at_score(scores[:, i] + steps[i]) - at_score(scores[:, i])
     return moved, error
 

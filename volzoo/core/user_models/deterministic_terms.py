@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import signal
+import scipy
 
 # With fewer, a column could repeat itself by chance.
 _FEWEST_CYCLES, _FEWEST_ROWS = 3, 24
@@ -30,8 +30,10 @@ class Curve:
 
     def after(self, elapsed: np.ndarray) -> np.ndarray:
         lags = [1.0, -self.weight, 1.0]
-        state = signal.lfiltic([1.0], lags, [self.last, self.before_last])
-        values = signal.lfilter([1.0], lags, np.full(int(elapsed.max()), self.constant), zi=state)
+        state = scipy.signal.lfiltic([1.0], lags, [self.last, self.before_last])
+        values = scipy.signal.lfilter(
+            [1.0], lags, np.full(int(elapsed.max()), self.constant), zi=state
+        )
         return values[0][elapsed.astype(int) - 1]
 
 
