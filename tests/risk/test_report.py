@@ -154,5 +154,6 @@ def test_a_books_report_names_its_approximations_and_keeps_its_text_inert():
     assert "two steps" in named
     assert "10 times" in named
     assert name not in report.html
+    assert "R-hat and ESS are within bounds" not in report.html
     wanted = book.risk(report.fit, horizon=10, random_seed=1)["value_at_risk"].item()
     assert report.risk.loc[("Value at risk", 10), "money"] == pytest.approx(wanted)

@@ -14,7 +14,7 @@ from volzoo.base.errors import about
 from volzoo.base.messages import Wording, message_of
 from volzoo.base.subject import Subject
 from volzoo.base.time_labels import time_label
-from volzoo.core.fit import parameter_draws, require_joint_posterior
+from volzoo.core.fit import CUT, parameter_draws, require_joint_posterior
 from volzoo.inference.diagnostics.convergence import problems
 from volzoo.risk import position_sections, tables, verdicts
 from volzoo.risk.parts import MOST_DRAWN, Part, picture, table, where_possible
@@ -128,6 +128,11 @@ def _technical(position: Position, wording: Wording) -> list[Part]:
         verdict = (
             "" if found else " There were no divergences, and R-hat and ESS are within bounds."
         )
+        if CUT in result["posterior"].attrs:
+            verdict = (
+                " In two steps each asset's own chains are judged. The correlations have few "
+                "distinct values, so their ESS is low and their R-hat high even when all is well."
+            )
         sampler = [
             {
                 "text": f"The sampler made {sizes['chain']} chains of {sizes['draw']:,} draws.{verdict}"
