@@ -82,11 +82,17 @@ def test_a_doubtful_file_is_refused(tmp_path, text, message):
         ("asset,value\nA,$10\nB,€5\n", "several currencies"),
         ("asset,shares\nA,1\nAs of 1 May,\n", "taken for a note"),
         ("date,asset,shares\n2024-01-02,A,1\n2024-01-03,A,1\n", "several dates"),
+        ("asset,shares,note\ndax,1,000\n", "Line 2 is read as 1, with '000'"),
+        ("asset,value,group\nA,20,banks\nB,-2,500\n", "Line 3 is read as -2, with '500'"),
     ],
 )
 def test_what_may_be_misread_is_warned_of(tmp_path, text, message):
     with pytest.warns(vz.DataWarning, match=message):
         read(tmp_path, text)
+
+
+def test_prices_of_three_digits_beside_the_shares_are_no_cause_for_a_warning(tmp_path):
+    assert read(tmp_path, "asset,shares,price\nA,10,250\nB,5,99.5\n")["shares"].tolist() == [10, 5]
 
 
 def test_two_sheets_of_positions_are_refused(tmp_path):

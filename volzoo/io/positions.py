@@ -1,5 +1,6 @@
 """Read a file of positions: each asset, with its shares or its value."""
 
+import itertools
 import re
 from pathlib import Path
 from typing import Any
@@ -78,7 +79,26 @@ def _check_passed_over(
         )
 
 
-def _rows(cells: pd.DataFrame) -> pd.DataFrame | None:
+def _warn_of_split_thousands(amounts: pd.Series, following: pd.Series, heading: str) -> None:
+    """Notice an unquoted 1,000 whose second half has fallen into the next column."""
+    texts = following.map(_text)
+    is_split = amounts.map(_text).str.fullmatch(r"-?\d{1,3}") & texts.str.fullmatch(
+        r"\d{3}(\.\d+)?"
+    )
+    # In a column of numbers, such as prices, only a leading zero gives it away.
+    if texts.str.contains(r"^[^a-zA-Z]*\d[^a-zA-Z]*$").all():
+        is_split &= texts.str.startswith("0")
+    if heading and is_split.any():
+        line = is_split.idxmax()
+        warn(
+            f"Line {line + 1} is read as {_text(amounts[line])}, with {texts[line]!r} in the column "
+            f"{heading!r}.",
+            DataWarning,
+            "If those are one number, write it without a thousands separator.",
+        )
+
+
+def _rows(cells: pd.DataFrame, separator: str | None) -> pd.DataFrame | None:
     """Return the known columns by line number, without empty lines and repeated headings."""
     for position, (_, row) in enumerate(cells.iterrows()):
         if columns := _columns(row):
@@ -89,6 +109,10 @@ def _rows(cells: pd.DataFrame) -> pd.DataFrame | None:
             for place in cells.columns.difference(places):
                 assets = below[columns["asset"]].map(_text)
                 _check_passed_over(below[place], headings[place], columns, assets)
+            amounts = [columns[name] for name in _AMOUNTS if name in columns]
+            for place, following in itertools.pairwise(cells.columns):
+                if separator == "," and place in amounts and following not in amounts:
+                    _warn_of_split_thousands(below[place], below[following], headings[following])
             table = below[places].set_axis(list(columns), axis=1)
             return table.set_axis(table.index + 1).reindex(columns=list(_HEADINGS))
     return None
@@ -98,7 +122,8 @@ def _table_in(path: Path, encoding: str | None) -> tuple[pd.DataFrame, str | Non
     """Return the rows and their separator, which is the one that splits the headings."""
     for separator in (None, ",", ";", "\t"):
         tables = [
-            (_rows(cells), form) for cells, form in read_cells(path, encoding, separator, None)
+            (_rows(cells, form.get("separator")), form)
+            for cells, form in read_cells(path, encoding, separator, None)
         ]
         found = [(rows, form) for rows, form in tables if rows is not None]
         if len(found) > 1:
