@@ -9,11 +9,12 @@ from functools import lru_cache
 from typing import Any
 
 import numpy as np
-from scipy.linalg import blas, lapack
 
 from volzoo.families.correlation import q_kernels
+from volzoo.families.correlation.whitening import whiten, workspace
+from volzoo.native.vector_math import LANES
 
-# LAPACK, day by day, is the quicker beyond this many assets.
+# Beyond this many assets, a stretch that filled the lanes would not stay in the cache.
 _MOST_IN_LANES = 48
 _NUMBERS_PER_STRETCH = 24_000
 _FEWEST_LANES = 96
@@ -109,21 +110,11 @@ class QRecursion:
 
     def whitened(self) -> tuple[np.ndarray, np.ndarray]:
         """Return z = L⁻¹ u and log det L for each day, where u holds its scores and L L' = R."""
-        q = self.target.copy()
-        z, pivots = np.empty((2, *self.scores.shape))
-        for days in self.stretches():
+        q, scores, table = self.target.copy(), self.scores * self.seen, workspace(self.assets)
+        z, pivots = np.empty((2, *scores.shape))
+        for days in self.stretches(length=max(_NUMBERS_PER_STRETCH // len(q) // LANES, 1) * LANES):
             path = self._without_missing(self.run(q, days), days)
-            if self.assets <= _MOST_IN_LANES:
-                factor, roots, solved = self._solved(path, days)
-                z[days] = solved.T
-                pivots[days] = (factor[self.diagonal] / roots).T
-                continue
-            for day, triangle in enumerate(path, days.start):
-                matrix = lapack.dtpttr(self.assets, triangle)[0]
-                roots = np.sqrt(matrix.diagonal())
-                factor, failed = lapack.dpotrf(matrix.T, lower=1, clean=0, overwrite_a=1)
-                z[day] = blas.dtrsv(factor, self.scores[day] * self.seen[day] * roots, lower=1)
-                pivots[day] = np.nan if failed else factor.diagonal() / roots
+            whiten(path, scores[days], table, z[days], pivots[days])
         return z, np.log(pivots).sum(axis=1)
 
     def whitened_vjp(
