@@ -152,7 +152,7 @@ class OwnPredictions(SeveralAssets, SampledPredictions):
 class WholeDays(SeveralAssets):
     subject, examples = (
         "standardised residuals to resample by the day",
-        'innovations="model", or dcc',
+        'innovations="model", or dcc or factor',
     )
 
     @abstractmethod

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from scipy import stats
+from scipy import optimize, stats
 
 import volzoo as vz
 from tests.families import closed
@@ -10,7 +10,11 @@ from tests.families.factor.test_density import LOADINGS, NOISE, SHARED, STATIC
 from tests.helpers import assert_same_posterior, at, quiet_sample
 from volzoo.core.specification import specification_of
 from volzoo.extending import check
+from volzoo.families.factor.spans import Spans
+from volzoo.families.factor.structure import Structure
+from volzoo.families.shared.latent_variances.guided_density import observation_slopes
 from volzoo.inference.density import posterior_gradient
+from volzoo.inference.points import values_at
 
 DAILY = 1.5 * LOADINGS @ LOADINGS.T + np.diag(NOISE)
 Y = closed.spanned(vz.simulate(vz.factor, STATIC, 80, random_seed=1)["y"].values)
@@ -56,7 +60,63 @@ def test_the_static_models_gradient_is_that_of_its_likelihood():
     )
 
 
-def test_the_log_variances_learn_from_single_days():
+def _given_paths(assets, days=80):
+    """Return a model with noise_sv, a draw of its parameters and paths, and each day's covariance."""
+    rng = np.random.default_rng(assets)
+    y = closed.spanned(rng.normal(size=(days, assets)), share=0.2)
+    specification = specification_of(vz.factor_sv(y, 2, noise_sv=True))
+    point = rng.normal(0, 0.3, specification.family.space.size)
+    paths = [rng.normal(size=(days, 2)), rng.normal(size=(days, assets))]
+    values = values_at(specification, point)
+    loadings = values["loadings"]
+    daily = loadings * np.exp(paths[0])[:, None] @ loadings.T
+    daily += np.exp(paths[1])[:, None] * np.eye(assets)
+    return specification, point, paths, closed.predictions(y, values["mu"], daily)
+
+
+@pytest.mark.parametrize("assets", [5, 11], ids=["unrolled", "on arrays"])
+def test_given_its_variances_factor_sv_has_the_density_of_every_return(assets):
+    specification, point, paths, (means, covariances) = _given_paths(assets)
+    y, function = specification.series["y"], observation_slopes(specification.family)
+    expected = sum(
+        stats.multivariate_normal(mean[o], covariance[np.ix_(o, o)]).logpdf(row[o])
+        for row, o, mean, covariance in zip(y, ~np.isnan(y), means, covariances, strict=True)
+        if o.any()
+    )
+    density, *slopes = function(*paths, point, *specification.inputs)
+    assert density == pytest.approx(expected)
+    steps = [1e-6 * np.random.default_rng(0).normal(size=x.shape) for x in paths]
+    moved = function(*map(np.add, paths, steps), point, *specification.inputs)[0]
+    assert moved - density == pytest.approx(sum(map(np.vdot, slopes, steps)), rel=1e-4)
+
+
+def test_a_spanning_return_is_divided_as_the_days_variances_say():
+    y = np.array([[np.nan, 1, np.nan, np.nan, 6, np.nan], [1, 1, 1, 1, 1, 1]]).T
+    spans, rng = Spans(Structure(2, 1, gaps=True, closed=True), y), np.random.default_rng(0)
+    np.testing.assert_array_equal(spans.evenly()[:, 0], [np.nan, 1, 2, 2, 2, np.nan])
+    factors, noise = np.arange(6.0)[:, None], np.arange(1.0, 7.0)[:, None]
+    days = np.array(
+        [spans.given_factors(0.5, np.ones((2, 1)), factors, noise, rng) for _ in range(4000)]
+    )[:, 2:5, 0]
+    variances = np.array([3.0, 4.0, 5.0])
+    np.testing.assert_allclose(days.sum(axis=1), 6)
+    expected = np.array([2.5, 3.5, 4.5]) + variances / 12 * (6 - 10.5)
+    np.testing.assert_allclose(days.mean(axis=0), expected, atol=0.1)
+    spread = np.diag(variances) - np.outer(variances, variances) / 12
+    np.testing.assert_allclose(np.cov(days.T), spread, atol=0.25)
+
+
+def test_factor_sv_learns_the_loading_of_an_asset_that_is_priced_every_other_day():
+    truth = STILL | {"sigma": [0.2]}
+    y = vz.simulate(vz.factor_sv, truth, 400, random_seed=1)["y"].values
+    y[1::2, 1], y[2::2, 1] = np.nan, y[1:-1:2, 1] + y[2::2, 1]
+    idata = quiet_sample(vz.factor_sv(y), cores=1, log_likelihood=False)
+    loading = idata.posterior["loadings"].isel(asset=1, factor=0)
+    assert loading.std() < 0.08
+    assert abs(loading.mean() - LOADINGS[1, 0]) < 3 * loading.std()
+
+
+def test_deletion_is_of_the_single_days():
     single = Y.copy()
     for t, i in np.ndindex(Y.shape):
         single[t, i] = Y[t, i] if len(closed.span(Y, t, i)) == 1 else np.nan
@@ -67,6 +127,23 @@ def test_the_log_variances_learn_from_single_days():
         draws = {name: np.array([x]) for name, x in params.items()} | {"log_variance": logs[None]}
         terms.append(specification.family.deletion_effects(draws, specification.series))
     np.testing.assert_allclose(*terms)
+
+
+def test_the_static_model_resamples_whole_days_and_adds_what_is_carried():
+    y = closed.spanned(vz.simulate(vz.factor, STATIC, 300, random_seed=1)["y"].values, share=0.02)
+    is_whole, weights = ~np.isnan(y).any(axis=1), np.array([1, -1, 0, 1])
+    days = y[is_whole & np.append(True, is_whole[:-1])]
+    means, covariances = closed.predictions(np.vstack([y[-40:], np.ones(4)]), SHARED["mu"], DAILY)
+    fit = at(vz.factor(y), STATIC)
+    paths = vz.forecast(fit, 2, paths=20_000, innovations="bootstrap", random_seed=1)
+    assert np.abs(paths["y"].values[0, :50, 1, None] - days).max(axis=2).min(axis=1).max() < 1e-9
+    carried = stats.norm(
+        weights @ (means[-1] - SHARED["mu"]), np.sqrt(weights @ (covariances[-1] - DAILY) @ weights)
+    )
+    exact = optimize.brentq(lambda x: carried.cdf(-x - days @ weights).mean() - 0.05, -50, 50)
+    risk = vz.value_at_risk(paths, 0.95, weights=weights)[0]
+    assert abs(risk - exact) < 4 * risk["mcse"] + 1e-6
+    assert (paths["y"].values[0, :, 0] @ weights < -exact).mean() == pytest.approx(0.05, abs=0.005)
 
 
 @pytest.mark.quick_cases(1)
@@ -85,3 +162,17 @@ def test_gibbs_agrees_with_nuts_where_most_returns_span_a_gap():
     )
     for name in ("mu", "loadings", "noise_variance"):
         assert_same_posterior(*(x.posterior[name].isel(asset=1).squeeze() for x in (ours, nuts)))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("method", "assets"), [("auto", 4), ("gibbs", 4), ("auto", 11)])
+def test_factor_svs_samplers_agree_with_nuts_where_most_returns_span_a_gap(method, assets):
+    rng = np.random.default_rng(1)
+    daily = rng.normal(size=(60, 1)) + rng.normal(size=(60, assets))
+    model = vz.factor_sv(closed.spanned(daily, share=0.4))
+    ours, nuts = (
+        quiet_sample(model, 1000, x, cores=1, log_likelihood=False) for x in (method, "nuts")
+    )
+    for name in ("mu", "loadings", "noise_variance"):
+        assert_same_posterior(*(x.posterior[name].isel(asset=1).squeeze() for x in (ours, nuts)))
+    assert_same_posterior(*(x.posterior["log_variance"][:, :, 20, 0] for x in (ours, nuts)))

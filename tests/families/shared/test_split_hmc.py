@@ -5,9 +5,11 @@ import pytest
 import volzoo as vz
 from tests.families.shared.test_latent_variances import SHORT, TWO_FACTORS, prior_points
 from tests.helpers import assert_same_moments, assert_same_posterior, quiet_sample, short_sample
+from volzoo.core.gaps import over_the_gaps
 from volzoo.core.specification import specification_of
 from volzoo.families.factor.path_gibbs import PathGibbs
 from volzoo.families.factor.shock_paths import Tuning
+from volzoo.families.factor.spans import Spans
 from volzoo.families.shared.latent_variances.path_rows import PathRows
 from volzoo.families.shared.latent_variances.split_hmc import SplitHmc
 from volzoo.inference.points import point_at
@@ -88,15 +90,18 @@ def test_factor_gibbs_passes_gewekes_test(factors, noise_sv, gaps):
     y = np.where(gaps * (np.eye(*SHORT.shape) + np.eye(*SHORT.shape, -1)), np.nan, SHORT)
     whole = specification_of(vz.factor_sv(y, factors, noise_sv=noise_sv, priors=priors))
     specification = type(whole)(whole.family, whole.data.isel(time=slice(5)), whole.statistics)
+    single_days = type(whole)(whole.family.of_single_days, specification.data)
     rng, sampler, chain = np.random.default_rng(0), PathGibbs(FamilyTarget(specification)), []
     values, paths = joint_draw(specification, rng)
     rows = np.hstack(list(paths.values())).T
     tuning = Tuning.first(np.tile([0.2, 0.4, -0.5], (len(rows), 1)), 0 * rows, 0)
     tuning.roots, tuning.steps = 3 * tuning.roots, 2 * tuning.steps
     for _ in range(8000):
-        sampler.y = observed(specification, values, paths, rng).T * sampler.seen
+        days = observed(single_days, values, paths, rng)
+        spanning = np.where(np.isnan(y[:5]), np.nan, over_the_gaps(days, ~np.isnan(y[:5])))
+        sampler.spans = Spans(whole.family.structure, spanning)
         with np.errstate(all="ignore"):
-            values, rows, _ = sampler.sweep(values, rows, tuning, rng)
+            _, values, rows, _ = sampler.sweep(days.T * sampler.seen, values, rows, tuning, rng)
         paths = dict(zip(paths, np.split(rows.T, [factors], axis=1), strict=False))
         chain.append(features(point_at(specification, values), paths))
     assert_same_moments(chain, independent_features(specification, rng))

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import numpy as np
 import pytensor.tensor as pt
@@ -16,9 +16,11 @@ from volzoo.core.family import (
 )
 from volzoo.core.graphs import run_recursion
 from volzoo.core.hints import Layout, SearchHints
+from volzoo.families.factor import reopenings
 from volzoo.families.factor.carried_days import CarriedDays
 from volzoo.families.factor.family import FactorFamily
 from volzoo.families.factor.path_gibbs import PathGibbs
+from volzoo.families.factor.state_by_state import StateByStateOverGaps
 from volzoo.families.factor.structure import FACTOR_PATHS, Structure
 from volzoo.families.shared.latent_variances import marginalise, simulation
 from volzoo.families.shared.latent_variances.family import LatentVariances, rough_log_variance
@@ -26,13 +28,16 @@ from volzoo.families.shared.latent_variances.processes import Process
 from volzoo.parameters import Parameter
 from volzoo.recursions import Tensors
 
+# Beyond this many assets, the carry of closed markets is too large to compile into each day.
+_MOST_UNROLLED = 10
+
 
 @dataclass(frozen=True, kw_only=True)
 class FactorVolatility(FactorFamily, LatentVariances):
     """The factors' log-variances follow `process`, and the noise's `noise`, if there is one.
 
-    The log-variances learn from the returns of single days. What closed markets carry is added to
-    their predictions afterwards.
+    The density given the log-variances has every return. The filter of the log-variances learns
+    from those of single days, and what closed markets carry is added to its predictions afterwards.
     """
 
     likelihood_draws: ClassVar[int | None] = 400
@@ -50,7 +55,8 @@ class FactorVolatility(FactorFamily, LatentVariances):
         return [*shared, *self.process.parameters(), *noise]
 
     def samplers(self) -> dict[str, Any]:
-        return super().samplers() | {"auto": PathGibbs}
+        over_gaps = {"gibbs": StateByStateOverGaps} if self.structure.closed else {}
+        return super().samplers() | {"auto": PathGibbs} | over_gaps
 
     def columns(self) -> dict[str, tuple[int, ...]]:
         return {"y": (self.structure.assets,)}
@@ -81,7 +87,7 @@ class FactorVolatility(FactorFamily, LatentVariances):
         noise = variances[self.noise.path] if self.noise else values["noise_variance"]
         return [values.get("mu", 0.0), values["loadings"], variances[self.process.path], noise]
 
-    def _parts_at(self, values: Any, logs: Any) -> list[Any]:
+    def parts_at(self, values: Any, logs: Any) -> list[Any]:
         return self.parts(values, {x.path: np.exp(logs[x.path]) for x in self.processes()})
 
     def density(self, values: Tensors, row: Tensors, logs: Tensors) -> TensorVariable:
@@ -90,15 +96,37 @@ class FactorVolatility(FactorFamily, LatentVariances):
             row["y"], values.get("mu", 0.0), values["loadings"], logs[self.process.path], noise
         )
 
+    def _unrolled_densities(self, values: Tensors, series: Tensors) -> TensorVariable:
+        def step(row: Tensors, state: Tensors, values: Tensors) -> tuple[Tensors, Tensors]:
+            day = self.structure.moments(*self.parts_at(values, row))
+            following, density = reopenings.carried_on(state, day, row["y"])
+            return following, {"density": density}
+
+        first = reopenings.nothing_carried(self.structure.assets)
+        return run_recursion(self, step, series, first, values)[1]["density"]
+
     def densities(self, values: Tensors, series: Tensors) -> TensorVariable:
+        if self.structure.closed and self.structure.assets <= _MOST_UNROLLED:
+            return self._unrolled_densities(values, series)
+
         def step(row: Tensors, state: Tensors, values: Tensors) -> tuple[Tensors, Tensors]:
             following, y = self.structure.one_day(state, row["y"])
             return following, {"density": self.density(values, row | {"y": y}, row)}
 
-        return run_recursion(self, step, series, self.structure.no_gap(), values)[1]["density"]
+        terms = run_recursion(self, step, series, self.structure.no_gap(), values)[1]["density"]
+        return self.with_the_carry(terms, series["y"], *self.parts_at(values, series))
+
+    def deletion_effects(self, draws: Arrays, series: Arrays) -> np.ndarray:
+        if not self.structure.closed:
+            return super().deletion_effects(draws, series)
+        return self.of_single_days.deletion_effects(draws, {"y": self.structure.daily(series["y"])})
+
+    @property
+    def of_single_days(self) -> Self:
+        return replace(self, structure=replace(self.structure, closed=False))
 
     def emit(self, values: Tensors, row: Tensors, logs: Tensors) -> Tensors:
-        mean, loadings, factor, noise = self._parts_at(values, logs)
+        mean, loadings, factor, noise = self.parts_at(values, logs)
         return self.structure.emit(mean, loadings, factor, noise, row["shock"])
 
     def shock(self, values: Arrays, size: tuple[int, int], rng: np.random.Generator) -> np.ndarray:
@@ -109,7 +137,7 @@ class FactorVolatility(FactorFamily, LatentVariances):
 
     def _components(self, draws: Arrays, nodes: Arrays) -> list[Any]:
         values = {name: x[:, :, None] for name, x in self.space.per_period(draws).items()}
-        return self._parts_at(values, nodes)
+        return self.parts_at(values, nodes)
 
     def _filtered(
         self, draws: Arrays, series: Arrays, fitted: Arrays | None, rng: Any = None, **kept: Any
@@ -169,6 +197,6 @@ class FactorVolatility(FactorFamily, LatentVariances):
     def states(self, draws: Arrays, series: Arrays, kind: str) -> tuple[np.ndarray, np.ndarray]:
         check_choice("kind", kind, ("smoothed",))
         logs = {x.path: self.stored(draws, x.path) for x in self.processes()}
-        mean, *rest = self._parts_at(self.space.per_period(draws), logs)
+        mean, *rest = self.parts_at(self.space.per_period(draws), logs)
         scores, covariance = self.structure.scores(self.structure.daily(series["y"]) - mean, *rest)
         return scores, covariance.diagonal(0, -2, -1)

@@ -1,8 +1,11 @@
 """What the static and the stochastic factor models do alike where markets close."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
+import pytensor.tensor as pt
+from pytensor.tensor import TensorVariable
 
 from volzoo.core.abilities import Factors, SeveralAssets
 from volzoo.core.family import Arrays, Family
@@ -25,6 +28,14 @@ class FactorFamily(Family, Factors, SeveralAssets):
 
     def with_closed_markets(self) -> Family | None:
         return replace(self, structure=replace(self.structure, gaps=True, closed=True))  # type: ignore[call-arg]
+
+    def with_the_carry(self, terms: TensorVariable, y: Any, mean: Any, *parts: Any) -> Any:
+        """Replace the log densities of single days on the days that a closed market touches."""
+        if not self.structure.closed:
+            return terms
+        means = mean + np.zeros(self.structure.assets)
+        exact, is_touched = reopenings.TouchedDays()(means, *parts, y)
+        return pt.switch(is_touched, exact, terms)
 
     def simulate(
         self,

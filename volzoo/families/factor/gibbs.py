@@ -11,7 +11,7 @@ import numpy as np
 from volzoo.base.errors import InputError
 from volzoo.core.family import Arrays
 from volzoo.core.specification import Specification
-from volzoo.families.factor.reopenings import Gaps
+from volzoo.families.factor.spans import Spans
 from volzoo.families.factor.structure import LOADING_SD, VARIANCE_PRIOR
 from volzoo.inference.points import point_at
 from volzoo.inference.samplers.chains import ChainSampler, State, Statistics
@@ -90,20 +90,13 @@ class FactorGibbs(ChainSampler):
             rng, gram + np.eye(len(fixed.T)) / sd[..., None] ** 2, shift
         )
 
-    def _factors(self, values: Arrays, y: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-        parts = (values[name] for name in ("loadings", "factor_variance", "noise_variance"))
-        mean, covariance = self.family.structure.scores(y - values["mu"], *parts)
-        return (
-            mean + (np.linalg.cholesky(covariance) @ rng.standard_normal((*mean.shape, 1)))[..., 0]
-        )
-
     def sweep(self, values: Arrays, y: np.ndarray, rng: np.random.Generator) -> Arrays:
         """Return the free parameters after one pass through the conditionals."""
         new: dict[str, Any] = {"mu": 0.0} | self.family.space.fixed | values
-        noise = new["noise_variance"]
-        factors = self._factors(new, y, rng)
+        mean, loadings, factor, noise = self.family.parts(new)
+        factors = self.family.structure.drawn_factors(y - mean, loadings, factor, noise, rng)
         if self.family.structure.gaps:
-            drawn = new["mu"] + factors @ new["loadings"].T + rng.normal(0, np.sqrt(noise), y.shape)
+            drawn = mean + factors @ loadings.T + rng.normal(0, np.sqrt(noise), y.shape)
             y = np.where(np.isnan(y), drawn, y)
         if "loadings" in self.priors:
             new["loadings"] = self._loadings(rng, y - new["mu"], factors, noise)
@@ -118,24 +111,13 @@ class FactorGibbs(ChainSampler):
         return {name: new[name] for name in values}
 
     @cached_property
-    def _gaps(self) -> Gaps:
-        return Gaps(self.specification.series["y"])
-
-    @cached_property
-    def _first_days(self) -> np.ndarray:
-        y = self.specification.series["y"]
-        return self._gaps.span_means(np.nan_to_num(y)) if self.family.structure.closed else y
-
-    def split_again(self, values: Arrays, days: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-        """Draw how each return that spans a gap is divided among its days."""
-        known: dict[str, Any] = {"mu": 0.0} | self.family.space.fixed | values
-        expected = known["mu"] + self._factors(known, days, rng) @ known["loadings"].T
-        drawn = expected + rng.normal(0, np.sqrt(known["noise_variance"]), days.shape)
-        return drawn + self._gaps.span_means(np.nan_to_num(days - drawn))
+    def _spans(self) -> Spans:
+        return Spans(self.family.structure, self.specification.series["y"])
 
     def step(self, state: State, rng: np.random.Generator) -> tuple[State, Statistics]:
-        values, y = self.values(state), state.get("days", self._first_days)
+        values, y = self.values(state), state["days"] if "days" in state else self._spans.evenly()
         for _ in range(_SWEEPS):
             values = self.sweep(values, y, rng)
-            y = self.split_again(values, y, rng) if self.family.structure.closed else y
+            if self._spans.exist:
+                y = self._spans.again(y, self.family.parts(self.family.space.fixed | values), rng)
         return {"point": point_at(self.specification, values), "days": y}, {}

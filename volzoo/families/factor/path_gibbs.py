@@ -17,6 +17,7 @@ from volzoo.base.errors import InputError
 from volzoo.core.family import Arrays
 from volzoo.families.factor.gibbs import conjugate_priors, draw_normal, draw_variance
 from volzoo.families.factor.shock_paths import ShockPath, ShockPaths, Tuning
+from volzoo.families.factor.spans import Spans
 from volzoo.families.shared.latent_variances.guided_nuts import GuidedNuts
 from volzoo.families.shared.latent_variances.path_rows import is_compiled, path_kernels
 from volzoo.families.shared.latent_variances.processes import Autoregression
@@ -62,8 +63,15 @@ def _normal_draws(size: int) -> Function:
         return compile_function(list(series.values()), [recur(step, series, {}, {})[1]["draw"]])
 
 
+def _by_asset(days: np.ndarray) -> np.ndarray:
+    return np.ascontiguousarray(np.where(np.isnan(days), 0.0, days).T)
+
+
 class PathGibbs(ChainSampler):
-    """The state's `rows` are the paths of the factors and then of any noise, with time last."""
+    """The state's `rows` are the paths of the factors and then of any noise, with time last.
+
+    Its `days` are the returns, with zero where there is none, and each that spans a gap divided.
+    """
 
     family: FactorVolatility
     tune: ClassVar[int] = 130
@@ -80,8 +88,8 @@ class PathGibbs(ChainSampler):
         super().__init__(target)
         self.keep_paths, self.target_accept = keep_paths, target_accept
         self.priors = conjugate_priors(self.specification, _REGRESSION)
-        y = np.ascontiguousarray(self.family.structure.daily(self.specification.series["y"]).T)
-        self.y, self.seen = np.nan_to_num(y), ~np.isnan(y)
+        self.spans = Spans(self.family.structure, self.specification.series["y"])
+        self.seen = np.ascontiguousarray(~np.isnan(self.spans.evenly().T))
 
     @classmethod
     def objection(cls, target: Target) -> str | None:
@@ -120,14 +128,14 @@ class PathGibbs(ChainSampler):
     def begin(self, state: State, rng: np.random.Generator, tune: int) -> State:
         values = self.values(state)
         tuning = Tuning.first(self._compiled.vectors_of(values), state["rows"], tune * _SWEEPS)
-        return state | {"values": values, "tuning": tuning}
+        return state | {"values": values, "tuning": tuning, "days": _by_asset(self.spans.evenly())}
 
     def _precisions(self, values: Arrays, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         own, noise = np.split(np.exp(-rows), [self.family.structure.factors])
         noise = noise if len(noise) else 1 / values["noise_variance"][:, None]
         return own, noise * self.seen if self.family.structure.gaps else noise
 
-    def _regress(self, values: Arrays, factors: np.ndarray, noise: np.ndarray, rng: Any) -> None:
+    def _regress(self, y: np.ndarray, values: Arrays, factors: Any, noise: Any, rng: Any) -> None:
         """Draw each asset's mean and free loadings together."""
         assets, count = values["loadings"].shape
         design, fixed = np.vstack([factors, np.ones(factors.shape[1])]), np.eye(assets, count + 1)
@@ -141,16 +149,18 @@ class PathGibbs(ChainSampler):
             np.column_stack([self.priors["loadings"][i], self.priors.get("mu", absent)[i]])
             for i in range(2)
         )
-        weights = np.broadcast_to(noise, self.y.shape)
+        weights = np.broadcast_to(noise, y.shape)
         gram = weights @ (design[:, None] * design).reshape(-1, design.shape[1]).T
         gram = gram.reshape(assets, count + 1, -1) * free[:, :, None] * free[:, None, :]
-        shift = ((self.y - fixed @ design) * weights) @ design.T + mean / sd**2
+        shift = ((y - fixed @ design) * weights) @ design.T + mean / sd**2
         drawn = fixed + free * draw_normal(
             rng, gram + np.eye(count + 1) / sd[..., None] ** 2, shift
         )
         values["loadings"], values["mu"] = drawn[:, :-1], drawn[:, -1]
 
-    def _shear(self, values: Arrays, factors: Any, own: Any, noise: Any, rng: Any) -> None:
+    def _shear(
+        self, y: np.ndarray, values: Arrays, factors: Any, own: Any, noise: Any, rng: Any
+    ) -> None:
         """Add to each factor a multiple of every other and of one, which the coefficients take back."""
         loadings, count = values["loadings"], len(factors)
         for j in range(count):
@@ -163,7 +173,7 @@ class PathGibbs(ChainSampler):
                     mean, sd = (x[:, other] for x in self.priors["loadings"][:2])
                 # The assets before `first` have no free coefficient to take it back with.
                 slope, lead = loadings[first:, j] / sd[first:], loadings[:first, j, None] * added
-                errors = self.y[:first] - values["mu"][:first, None] - loadings[:first] @ factors
+                errors = y[:first] - values["mu"][:first, None] - loadings[:first] @ factors
                 precision = own[j] @ added**2 + slope @ slope + (lead**2 * noise[:first]).sum()
                 shift = (lead * errors * noise[:first]).sum() - own[j] @ (added * factors[j])
                 shift += slope @ ((target - mean) / sd)[first:]
@@ -171,13 +181,15 @@ class PathGibbs(ChainSampler):
                 factors[j] += amount * added
                 target[first:] -= amount * loadings[first:, j]
 
-    def _rescale(self, values: Arrays, factors: Any, rows: Any, noise: Any, rng: Any) -> None:
+    def _rescale(
+        self, y: np.ndarray, values: Arrays, factors: Any, rows: Any, noise: Any, rng: Any
+    ) -> None:
         """Multiply each factor by a number drawn from its leading asset, and divide its loadings."""
         loadings, (mean, sd, _) = values["loadings"], self.priors["loadings"]
         paths = self._compiled
         for j, factor in enumerate(factors):
             weighted, below = noise[j] * factor, slice(j + 1, None)
-            explained = self.y[j] - values["mu"][j] - loadings[j, :j] @ factors[:j]
+            explained = y[j] - values["mu"][j] - loadings[j, :j] @ factors[:j]
             scale = rng.normal(
                 weighted @ explained / (weighted @ factor), (weighted @ factor) ** -0.5
             )
@@ -198,16 +210,20 @@ class PathGibbs(ChainSampler):
                 values["level"] = level
 
     def sweep(
-        self, values: Arrays, rows: np.ndarray, tuning: Tuning, rng: np.random.Generator
-    ) -> tuple[Arrays, np.ndarray, Arrays]:
-        """Return the parameters, the paths and the paths' statistics after one pass."""
-        new = {"mu": np.zeros(len(self.y))} | self.family.space.fixed | values
+        self, y: np.ndarray, values: Arrays, rows: np.ndarray, tuning: Tuning, rng: Any
+    ) -> tuple[np.ndarray, Arrays, np.ndarray, Arrays]:
+        """Return the days, the parameters, the paths and the paths' statistics after one pass."""
+        new = {"mu": np.zeros(len(y))} | self.family.space.fixed | values
         (own, noise), rows = self._precisions(new, rows), rows.copy()
-        factors = draw_factors(self.y - new["mu"][:, None], new["loadings"], own, noise, rng).copy()
-        self._regress(new, factors, noise, rng)
-        self._shear(new, factors, own, noise, rng)
-        self._rescale(new, factors, rows, noise, rng)
-        errors = self.y - new["mu"][:, None] - new["loadings"] @ factors
+        factors = draw_factors(y - new["mu"][:, None], new["loadings"], own, noise, rng).copy()
+        if self.spans.exist:
+            y = _by_asset(
+                self.spans.given_factors(new["mu"], new["loadings"], factors.T, 1 / noise.T, rng)
+            )
+        self._regress(y, new, factors, noise, rng)
+        self._shear(y, new, factors, own, noise, rng)
+        self._rescale(y, new, factors, rows, noise, rng)
+        errors = y - new["mu"][:, None] - new["loadings"] @ factors
         if self.family.structure.gaps:
             errors[~self.seen] = np.nan
         if "noise_variance" in self.priors:
@@ -216,17 +232,20 @@ class PathGibbs(ChainSampler):
         shocks = np.vstack([factors, errors]) if self.family.noise else factors
         moved, rows, statistics = self._compiled.moved(new, rows, shocks, tuning, rng)
         tuning.learn(self._compiled.vectors_of(new | moved), rows, statistics, self.target_accept)
-        return {name: (new | moved)[name] for name in values}, rows, statistics
+        return y, {name: (new | moved)[name] for name in values}, rows, statistics
 
     def step(self, state: State, rng: np.random.Generator) -> tuple[State, Statistics]:
-        values, rows, diverging = state["values"], state["rows"], False
+        days, values, rows, diverging = state["days"], state["values"], state["rows"], False
         with np.errstate(all="ignore"):
             for _ in range(_SWEEPS):
-                values, rows, statistics = self.sweep(values, rows, state["tuning"], rng)
+                days, values, rows, statistics = self.sweep(
+                    days, values, rows, state["tuning"], rng
+                )
                 diverging |= bool(statistics["diverging"].any())
         parts = np.split(rows, [self.family.structure.factors])
         paths = {name: x.T for name, x in zip(self.latents, parts, strict=False)}
-        change = {"point": point_at(self.specification, values), "values": values, "rows": rows}
+        change = {"days": days, "values": values, "rows": rows}
+        change["point"] = point_at(self.specification, values)
         return state | change | paths, {
             "diverging": diverging,
             "energy": statistics["energy"].sum(),

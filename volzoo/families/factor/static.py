@@ -1,6 +1,6 @@
 """The factor model with constant variances."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -8,9 +8,11 @@ import numpy as np
 import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
 
+from volzoo.core.abilities import WholeDays
 from volzoo.core.family import (
     Arrays,
     draw_count,
+    repeated,
 )
 from volzoo.core.filtered_family import FilteredFamily
 from volzoo.core.hints import Layout, SearchHints
@@ -26,7 +28,7 @@ _PARTS = ("loadings", "factor_variance", "noise_variance")
 
 
 @dataclass(frozen=True, kw_only=True)
-class StaticFactors(FactorFamily, FilteredFamily):
+class StaticFactors(FactorFamily, FilteredFamily, WholeDays):
     """Periods are independent, but for what closed markets carry. The step leaves that out."""
 
     mean: MeanEquation
@@ -60,14 +62,15 @@ class StaticFactors(FactorFamily, FilteredFamily):
     def initial_state(self, values: Tensors, series: Tensors) -> dict[str, TensorVariable]:
         return {"nothing": pt.constant(0.0, dtype="float64")} | self.structure.no_gap()
 
-    def _parts(self, values: Any) -> list[Any]:
+    def parts(self, values: Any) -> list[Any]:
+        """Return the mean, the loadings, and the variances of the factors and of the noise."""
         return [values.get("mu", 0.0), *(values[name] for name in _PARTS)]
 
     def predict(self, values: Tensors, state: Tensors, row: Tensors) -> Tensors:
-        return self.structure.moments(*self._parts(values))
+        return self.structure.moments(*self.parts(values))
 
     def density(self, values: Tensors, prediction: Tensors, y: TensorVariable) -> TensorVariable:
-        mean, loadings, factor, noise = self._parts(values)
+        mean, loadings, factor, noise = self.parts(values)
         return self.structure.density(y, mean, loadings, pt.log(factor), pt.log(noise))
 
     def step(self, values: Tensors, state: Tensors, row: Tensors) -> tuple[Tensors, Tensors]:
@@ -88,27 +91,40 @@ class StaticFactors(FactorFamily, FilteredFamily):
         return {"shock": rng.standard_normal(size + self.shock_columns()["shock"])}
 
     def generate(self, values: Tensors, state: Tensors, row: Tensors) -> tuple[Tensors, Tensors]:
-        mean, loadings, factor, noise = self._parts(values)
+        mean, loadings, factor, noise = self.parts(values)
         return state, self.structure.emit(mean, loadings, factor, noise, row["shock"])
 
     def states(self, draws: Arrays, series: Arrays, kind: str) -> tuple[np.ndarray, np.ndarray]:
-        mean, *rest = self._parts(self.space.per_period(draws))
+        mean, *rest = self.parts(self.space.per_period(draws))
         scores, covariance = self.structure.scores(self.structure.daily(series["y"]) - mean, *rest)
         return scores, np.broadcast_to(covariance.diagonal(0, -2, -1), scores.shape)
+
+    def driven_by_days(
+        self, draws: Arrays, series: Arrays, state: Arrays, shocks: np.ndarray, rng: Any
+    ) -> Arrays:
+        copies = len(shocks) // len(state["nothing"])
+        day = self.structure.moments(*self.parts(self.space.per_period(draws)))
+        size = len(state["nothing"]), *shocks.shape[1:]
+        paths = {k: np.broadcast_to(day[k], size).repeat(copies, 0) for k in ("mean", "variance")}
+        paths["y"] = paths["mean"] + np.sqrt(paths["variance"]) * shocks
+        return reopenings.spanning_paths(paths, series, repeated(state, copies), rng)
+
+    def day_and_carry(
+        self, draws: Arrays, series: Arrays, fitted: Arrays, first: int
+    ) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray | None]]:
+        paths = self.later_paths(draws, series, ["mean", "covariance"], fitted, first)
+        for mean, whole, day in zip(*paths.values(), self._days(draws)[1], strict=True):
+            yield mean, np.broadcast_to(np.sqrt(day.diagonal()), mean.shape), whole - day
 
     # What closed markets add.
 
     def log_likelihood(self, values: Tensors, series: Tensors) -> TensorVariable:
         terms = super().log_likelihood(values, series)
-        if not self.structure.closed:
-            return terms
-        day = self.predict(values, {}, {})
-        exact, is_touched = reopenings.ConstantDays()(day["mean"], day["covariance"], series["y"])
-        return pt.switch(is_touched, exact, terms)
+        return self.with_the_carry(terms, series["y"], *self.parts(values))
 
     def _days(self, draws: Arrays) -> tuple[np.ndarray, np.ndarray]:
         """Return one day's mean and covariance matrix, by draw."""
-        day = self.structure.moments(*self._parts(self.space.per_period(draws)))
+        day = self.structure.moments(*self.parts(self.space.per_period(draws)))
         size = draw_count(draws), self.structure.assets
         covariances = np.broadcast_to(day["covariance"][:, 0], (*size, size[1]))
         return reopenings.means_by_draw(self.space.fixed | draws, *size), covariances

@@ -149,6 +149,13 @@ class Structure(Component):
         covariance = np.linalg.inv(weighted @ loadings + np.eye(self.factors) / factor[..., None])
         return (covariance @ weighted @ residuals[..., None])[..., 0], covariance
 
+    def drawn_factors(
+        self, residuals: Any, loadings: Any, factor: Any, noise: Any, rng: np.random.Generator
+    ) -> np.ndarray:
+        mean, covariance = self.scores(residuals, loadings, factor, noise)
+        shocks = rng.standard_normal((*mean.shape, 1))
+        return mean + (np.linalg.cholesky(covariance) @ shocks)[..., 0]
+
     def rough_fit(self, y: np.ndarray) -> Arrays:
         """Return the static model's parameters after some EM steps from the principal components."""
         mean, sd = np.nanmean(y, axis=0), np.nanstd(y, axis=0)

@@ -14,7 +14,7 @@ from volzoo.base.messages import Remedy, Setting
 from volzoo.core.gaps import days_spanned
 from volzoo.native.loops import compiled_loop
 
-_FEWEST_REOPENINGS, _STANDARD_ERRORS = 30, 3.0
+_FEWEST_COMPARED, _STANDARD_ERRORS = 30, 3.0
 _UNSEEN = Remedy("If each return is of one period, use ", Setting("gaps", "unseen"), ".")
 
 
@@ -162,9 +162,10 @@ def _warn_if_no_larger_after_gaps(y: np.ndarray, seen: np.ndarray) -> None:
     """Compare sizes by their logarithms, on which heavy tails have little effect."""
     spans = days_spanned(seen)
     sizes = pd.DataFrame(np.log(np.abs(np.where(y == 0, np.nan, y))))
-    excess = (sizes - sizes.where(spans == 1).mean()).to_numpy()
+    single = sizes.where(spans == 1)
+    excess = (sizes - single.mean().where(single.count() >= _FEWEST_COMPARED)).to_numpy()
     counted = (spans > 1) & ~np.isnan(excess)
-    if counted.sum() < _FEWEST_REOPENINGS:
+    if counted.sum() < _FEWEST_COMPARED:
         return
     found, expected = excess[counted].mean(), np.log(spans[counted]).mean() / 2
     error = excess[counted].std() / np.sqrt(counted.any(axis=1).sum())

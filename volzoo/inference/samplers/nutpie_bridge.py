@@ -170,7 +170,9 @@ def _in_python(
     from nutpie.compiled_pyfunc import from_pyfunc
 
     def make_density() -> Callable[[np.ndarray], tuple[float, np.ndarray]]:
-        axes = [x.axis for x in getattr(function, "arguments", ())[1:] if x.over_time]
+        axes: list[Any] = [0] * len(arguments)
+        if isinstance(function, Kernel):
+            axes = [x.axis for x in function.arguments[1:] if x.over_time]
         free = list(zip(arguments[1:], axes, strict=False)) if size > len(arguments[0]) else []
 
         def density(point: np.ndarray) -> tuple[float, np.ndarray]:

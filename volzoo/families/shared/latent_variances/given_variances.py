@@ -15,6 +15,7 @@ from volzoo.core.family import (
     Arrays,
     JointDensity,
 )
+from volzoo.core.gaps import over_the_gaps
 from volzoo.core.graphs import kernel_arguments, symbolic_inputs
 from volzoo.core.variables import PathDistribution
 from volzoo.families.shared.latent_variances import simulation
@@ -61,7 +62,10 @@ class GivenVariances(JointDensity):
         like_data: bool = True,
         state: Arrays | None = None,
     ) -> Arrays:
-        return simulation.given_paths(self.whole, draws, series, rng)
+        paths = simulation.given_paths(self.whole, draws, series, rng)
+        if self.whole.data_rules.spans_gaps:
+            paths["y"] = over_the_gaps(paths["y"], ~np.isnan(series["y"]))
+        return paths
 
     def deletion_effects(self, draws: Arrays, series: Arrays, statistics: Arrays) -> np.ndarray:
         """Return what leaving yₗ unobserved does to the joint density of y and the paths."""

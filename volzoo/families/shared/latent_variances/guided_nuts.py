@@ -22,6 +22,7 @@ from volzoo.inference.samplers.nutpie_bridge import nutpie_model
 from volzoo.inference.samplers.nuts import Nuts, numbers_recorded, run_nutpie
 from volzoo.inference.target import Target, latent_numbers
 from volzoo.native.kernel import Kernel
+from volzoo.native.stages import Staged
 
 if TYPE_CHECKING:
     from volzoo.families.shared.latent_variances.family import LatentVariances
@@ -142,7 +143,9 @@ class GuidedNuts(Nuts):
         if target.specification is None:
             return super().objection(target)
         family = cast("LatentVariances", target.specification.family)
-        compiled = not family.use_scan and isinstance(guided_density(family).gradient, Kernel)
+        compiled = not family.use_scan and isinstance(
+            guided_density(family).gradient, Kernel | Staged
+        )
         return None if compiled else "its density has no compiled form"
 
     def numbers_held(self, plan: Plan) -> int:
@@ -150,7 +153,8 @@ class GuidedNuts(Nuts):
         return numbers_recorded(self.target.size + paths, plan)
 
     def compile(self) -> None:
-        cast(Kernel, self.guided.density.gradient).load()
+        if isinstance(gradient := self.guided.density.gradient, Kernel):
+            gradient.load()
 
     def run(self, plan: Plan) -> Draws:
         pilot, space = self.guided.bridged(first_point(self.specification), True), self.family.space
