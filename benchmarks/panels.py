@@ -19,12 +19,14 @@ import xarray as xr
 import volzoo as vz
 from benchmarks import real_returns
 from volzoo.core.fit import fit_of
+from volzoo.equations.component import ComponentGarch
 from volzoo.families.correlation.target import shrunk
 from volzoo.forecasting.out_of_sample import predicted_covariances
+from volzoo.forecasting.path_samples import PlainPaths
 from volzoo.forecasting.weights import exposures
 from volzoo.inference.tasks import Task, run_tasks
 
-DAYS, REFIT_EVERY, HORIZON, _HISTORY = 500, 250, 10, 1000
+DAYS, REFIT_EVERY, HORIZON, _HISTORY, _PATHS = 500, 250, 10, 1000, 1000
 # Half-lives of the volatilities and of the correlations.
 _EXPERTS = [(10, 21), (21, 63), (63, 125), (125, 250), (250, 500), (500, 1000)]
 _FITTING: dict[str, Any] = {
@@ -40,6 +42,11 @@ _BOOKS = {
         for name in ("nikkei225", "sensex", "dax", "ibovespa")
     },
     "DAX less nikkei225": {"dax": 1, "nikkei225": -1},
+}
+_WALKERS: dict[str, dict[str, Any]] = {
+    "dcc": {},
+    "vma=1": {"vma": 1},
+    "vma=1, components": {"vma": 1, "variance": ComponentGarch()},
 }
 
 
@@ -128,41 +135,46 @@ def covariance_table(title: str, y: pd.DataFrame, **running: Any) -> pd.DataFram
 
 
 def _one_year(y: pd.DataFrame, keywords: dict[str, Any], seed: int) -> xr.DataTree:
-    """Fit the first days, and give each book's error and predicted sd over later stretches of ten."""
+    """Fit the first days, and give each book's ten-day error and predicted sd from every later day."""
     books = np.array([[x.get(name, 0 if x else 1 / 8) for name in y] for x in _BOOKS.values()])
     with warnings.catch_warnings(action="ignore"):
         model = vz.dcc(y[:_HISTORY], dist="t", **keywords)
-        idata = vz.sample(model, margin_draws=20, random_seed=seed, **_FITTING)
-        idata, rows = idata.sel(draw=slice(None, None, 50)), []
-        for origin in range(_HISTORY, len(y) - HORIZON + 1, HORIZON):
-            paths = vz.forecast(idata, HORIZON, y[:origin], paths=4000, random_seed=[seed, origin])
-            known = y.to_numpy()[: origin + HORIZON]
-            shown = exposures(known, np.ones(8), HORIZON, origin, spans_gaps=True)[0]
-            sums = (paths["y"].values * shown).sum(axis=2).reshape(-1, 8) @ books.T
-            outcome = np.nansum(known[origin:], axis=0) @ books.T
-            rows.append([outcome - sums.mean(axis=0), sums.std(axis=0)])
-    return xr.DataTree(xr.Dataset({"found": (("origin", "figure", "book"), rows)}))
+        fit = fit_of(vz.sample(model, margin_draws=20, random_seed=seed, **_FITTING))
+    sampler, rows = PlainPaths(fit, _PATHS, None, np.random.default_rng(seed)), []
+    returns, later = y.to_numpy(), {"y": np.zeros((HORIZON, 8))}
+    origins = range(_HISTORY, len(y) - HORIZON + 1)
+    for origin in origins:
+        paths = sampler.of_assets({"y": returns[:origin]}, later)[0]
+        known = returns[: origin + HORIZON]
+        shown = exposures(known, np.ones(8), HORIZON, origin, spans_gaps=True)[0]
+        sums = (paths * shown).sum(axis=1) @ books.T
+        outcome = np.nansum(known[origin:], axis=0) @ books.T
+        rows.append([outcome - sums.mean(axis=0), sums.std(axis=0)])
+    found = {"found": (("origin", "figure", "book"), rows)}
+    return xr.DataTree(xr.Dataset(found, {"origin": y.index[list(origins)].to_numpy()}))
 
 
 def walk_forward(**running: Any) -> pd.DataFrame:
     """Return the ten-day returns' realised over predicted standard deviation, with its error."""
     y = vz.log_returns(real_returns.table("world8"), gaps="missing")
-    columns: dict[str, pd.Series] = {}
-    for name, keywords in {"dcc": {}, "dcc, vma=1": {"vma": 1}}.items():
+    columns: dict[tuple[str, str], pd.Series] = {}
+    for name, keywords in _WALKERS.items():
+        stretch = _HISTORY + REFIT_EVERY + HORIZON - 1
         tasks = {
-            (name, first): Task(_one_year, (y[first : first + _HISTORY + REFIT_EVERY], keywords))
+            (name, first): Task(_one_year, (y[first : first + stretch], keywords))
             for first in range(0, len(y) - _HISTORY - HORIZON, REFIT_EVERY)
         }
         results = run_tasks(tasks, random_seed=0, progressbar=False, **running).results
-        errors, sds = np.vstack([x["found"] for x in results.values()]).swapaxes(0, 1)
-        squares = pd.DataFrame((errors / sds) ** 2, columns=list(_BOOKS))
-        pooled = np.sqrt((errors**2).mean(axis=0) / (sds**2).mean(axis=0))
+        found = xr.concat([x.dataset["found"] for x in results.values()], "origin")
+        errors, sds = (found.assign_coords(book=list(_BOOKS))[:, i].to_pandas() for i in range(2))
+        squares = pd.DataFrame((errors / sds) ** 2)
         ratios = np.sqrt(squares.mean())
-        columns |= {
-            f"{name}, {len(squares)} stretches": ratios,
-            f"error of {name}": squares.sem() / (2 * ratios),
-            f"{name}, pooled": pd.Series(pooled, list(_BOOKS)),
-        }
+        # The ten-day returns overlap, so the errors are clustered by quarter.
+        quarters = (squares - squares.mean()).resample("QE").sum()
+        columns[name, "ratio"] = ratios
+        columns[name, "error"] = np.sqrt((quarters**2).sum()) / len(squares) / (2 * ratios)
+        columns[name, "pooled"] = np.sqrt((errors**2).mean() / (sds**2).mean())
+        columns[name, "log score"] = (-squares / 2 - np.log(sds)).mean()
     return pd.DataFrame(columns)
 
 
