@@ -24,7 +24,7 @@ _COLUMNS = ["loglik", "aic", "bic", "dic", "converged", "insignificant", "error"
 def _row(model: pm.Model, level: float, rng: np.random.Generator | None) -> dict[str, Any]:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ConvergenceWarning)
-        result = fit_ml(model)
+        result = fit_ml(model, progressbar=False)
         table = result.summary()
     sampled = (
         {"dic": criteria(sample(model, random_seed=rng, progressbar=False))["dic"]} if rng else {}

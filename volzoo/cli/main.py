@@ -121,7 +121,10 @@ def fit(
 
     with about(model):
         sampling = {"draws": draws, "chains": chains, "tune": tune, "target_accept": target_accept}
-        result = vz.fit_ml(built) if ml else _sample(model, built, seed, **sampling)
+        if ml:
+            result = vz.fit_ml(built, progressbar=sys.stderr.isatty())
+        else:
+            result = _sample(model, built, seed, **sampling)
         found, failure = {"estimates": tables.estimates(result)}, None
     try:
         if out:

@@ -5,7 +5,7 @@ return. A regime, a variance or a shape that does so fits nothing else, yet wins
 """
 
 import numpy as np
-import pandas as pd
+from scipy import ndimage
 
 from volzoo.base.messages import Message, in_python
 from volzoo.base.time_labels import row_label
@@ -32,9 +32,11 @@ def repeated_periods(y: np.ndarray) -> np.ndarray:
 def _excess(terms: np.ndarray, repeated: np.ndarray, observed: np.ndarray) -> np.ndarray:
     """Return each log density less that near the top of the ordinary periods around it."""
     ordinary = np.flatnonzero(observed & ~repeated)
-    tops = pd.DataFrame(terms[:, ordinary].T).rolling(_NEIGHBOURS, 1, center=True).quantile(0.9)
+    # The filter is far quicker on one row than along an axis.
+    rows = np.where(np.isnan(terms), -np.inf, terms)[:, ordinary]
+    tops = np.array([ndimage.percentile_filter(x, 90, _NEIGHBOURS) for x in rows])
     nearest = np.minimum(np.searchsorted(ordinary, np.arange(terms.shape[1])), len(ordinary) - 1)
-    return np.where(observed, terms - tops.to_numpy().T[:, nearest], 0.0)
+    return np.where(observed, terms - tops.reshape(rows.shape)[:, nearest], 0.0)
 
 
 def collapsed(specification: Specification, terms: np.ndarray) -> np.ndarray:

@@ -61,8 +61,10 @@ class _Update:
 
     def refitted(self, model: pm.Model) -> Any:
         if isinstance(self.result, MLResult):
-            options: dict[str, Any] = {"random_seed": self.rng, **self.fit_options}
-            return replace(fit_ml(model, **options), _chosen=self.result._chosen)
+            options: dict[str, Any] = {"random_seed": self.rng, "progressbar": self.progressbar}
+            return replace(
+                fit_ml(model, **options | dict(self.fit_options)), _chosen=self.result._chosen
+            )
         options = {
             "draws": self._posterior.sizes["draw"],
             "chains": self._posterior.sizes["chain"],

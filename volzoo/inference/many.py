@@ -47,7 +47,7 @@ def fit_one(family: Family, data: xr.Dataset, settings: Mapping[str, Any], seed:
 
 def fit_model(model: pm.Model, settings: Mapping[str, Any], seed: Any) -> Any:
     if settings["by"] == "ml":
-        return fit_ml(model, **{"random_seed": seed} | settings["options"])
+        return fit_ml(model, **{"random_seed": seed, "progressbar": False} | settings["options"])
     quiet = {"cores": 1, "progressbar": False, "log_likelihood": False, "random_seed": seed}
     return sample(model, **quiet | settings["options"])
 

@@ -6,9 +6,9 @@ import numpy as np
 import pytensor.tensor as pt
 from pymc.logprob.transforms import SimplexTransform
 
+from volzoo.inference.mode_search import corner_offsets, distinct_modes, searched
 from volzoo.inference.model_posterior import ModelPosterior
 from volzoo.inference.optimisers import Box, differenced_hessian
-from volzoo.inference.points import corner_offsets, distinct_modes, searched
 
 # The exponential of minus this is zero, so a transform takes it exactly to its bound.
 FAR = 800.0

@@ -15,6 +15,8 @@ type Curvature = Callable[[np.ndarray, np.ndarray], np.ndarray]
 TOLERANCE = 1e-11
 _MOST_ITERATIONS, _MOST_TRIALS, _PATIENCE = 500, 40, 10
 _STEP_RULE_MARGIN = 0.2
+# For searches that climb together: their tolerance, their least curvature and their longest step.
+_ROUGHLY, _FLATTEST, _LONGEST_STEP = 0.01, 0.1, 2.0
 
 
 class Box(NamedTuple):
@@ -146,6 +148,65 @@ def differenced_hessian(objective: Objective, box: Box) -> Curvature:
         return (matrix + matrix.T) / 2
 
     return curvature
+
+
+def _inverse_curvatures(
+    objective: Objective, points: np.ndarray, gradients: np.ndarray
+) -> np.ndarray:
+    """Return the inverse of minus the Hessian at each point, made positive definite."""
+    count, size = points.shape
+    steps = 1e-6 * (np.abs(points) + 0.01)[..., None]
+    nearby = objective((points[:, None] + steps * np.eye(size)).reshape(-1, size))[1]
+    matrices = np.nan_to_num((gradients[:, None] - nearby.reshape(count, size, size)) / steps)
+    values, axes = np.linalg.eigh(matrices / 2 + matrices.mT / 2)
+    return axes / np.maximum(np.abs(values), _FLATTEST)[:, None] @ axes.mT
+
+
+def _bfgs_update(inverses: np.ndarray, steps: np.ndarray, changes: np.ndarray) -> np.ndarray:
+    """Return the inverse curvatures that suit these steps and the falls of the gradient on them."""
+    bends = (steps * changes).sum(axis=1)
+    # Where the density is not concave along the step, the matrix stays.
+    scaled = np.where(bends > 1e-12, 1 / bends, 0.0)[:, None, None] * steps[..., None]
+    turn = np.eye(steps.shape[1]) - scaled * changes[:, None]
+    return turn @ inverses @ turn.mT + scaled * steps[:, None]
+
+
+def climb_together(
+    objective: Objective,
+    starts: np.ndarray,
+    box: Box,
+    visited: Callable[[np.ndarray], np.ndarray],
+    most_steps: int,
+) -> np.ndarray:
+    """Take BFGS steps from all starts at once, and return where those end that `visited` never flags.
+
+    Each step is one call for all the searches, so many cost little more than one. The ends are
+    rough, and the highest comes first.
+    """
+    points = box.clip(starts)
+    values, gradients = objective(points)
+    is_finite = np.isfinite(values + gradients.sum(axis=1))
+    points, values, gradients = points[is_finite], values[is_finite], gradients[is_finite]
+    if not len(points):
+        return points
+    inverses, lengths = _inverse_curvatures(objective, points, gradients), np.ones(len(points))
+    is_new, is_moving = np.ones((2, len(points)), dtype=bool)
+    for _ in range(most_steps):
+        directions = (inverses @ gradients[..., None])[..., 0]
+        is_new &= ~visited(points + directions)
+        is_moving &= is_new & ((directions * gradients).sum(axis=1) > _ROUGHLY)
+        if not len(rows := np.flatnonzero(is_moving)):
+            break
+        lengths = np.minimum(lengths, _LONGEST_STEP / np.abs(directions).max(axis=1))
+        trials = box.clip(points[rows] + lengths[rows, None] * directions[rows])
+        new_values, new_gradients = objective(trials)
+        is_better = (new_values > values[rows]) & np.isfinite(new_gradients).all(axis=1)
+        lengths[rows] = np.where(is_better, 1.0, lengths[rows] / 4)
+        rows, trials, new_gradients = rows[is_better], trials[is_better], new_gradients[is_better]
+        steps, changes = trials - points[rows], gradients[rows] - new_gradients
+        inverses[rows] = _bfgs_update(inverses[rows], steps, changes)
+        points[rows], values[rows], gradients[rows] = trials, new_values[is_better], new_gradients
+    return points[is_new][np.argsort(-values[is_new])]
 
 
 def quasi_newton(objective: Objective, start: np.ndarray, units: np.ndarray, box: Box) -> Ascent:

@@ -1,7 +1,6 @@
 """From a specification to unconstrained starting points, and from sampled points to a posterior."""
 
-import itertools
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -15,14 +14,8 @@ from volzoo.core.family import (
 )
 from volzoo.core.specification import Specification
 from volzoo.inference.density import posterior_gradient
-from volzoo.inference.optimisers import (
-    Ascent,
-    Box,
-    Curvature,
-    Objective,
-    climb,
-    differenced_hessian,
-)
+from volzoo.inference.mode_search import corner_offsets, distinct_modes, searched
+from volzoo.inference.optimisers import Box, differenced_hessian
 from volzoo.parameters import ParameterSpace
 
 _JITTER, _OVERDISPERSION, _REACH = 0.5, 2.0, 30.0
@@ -31,11 +24,6 @@ _MOST_FOR_A_MODE = 100
 # How far a start's log density may lie below the mode's, for each coordinate. Under a normal
 # posterior it is at most 2.
 _DEEPEST_START, _HALVINGS = 20.0, 30
-# A wide search also starts from so many corners, this far out on each logit and logarithm, and
-# takes at most so many steps from each.
-_CORNERS, _EDGE, _STEPS_FROM_A_CORNER = 16, 4.0, 40
-# A search is given up when it heads for a known top, to within this squared distance in its sds.
-_NEAR_A_TOP = 4.0
 
 
 def bounded_coordinates(space: ParameterSpace) -> tuple[np.ndarray, np.ndarray]:
@@ -85,52 +73,6 @@ def first_point(specification: Specification) -> np.ndarray:
     return space.unconstrain(space.start)
 
 
-def corner_offsets(is_bounded: np.ndarray) -> np.ndarray:
-    """Return steps from the centre towards the corners of the allowed region: all, if they are few."""
-    count = int(is_bounded.sum())
-    if 2**count <= _CORNERS:
-        signs = np.array(list(itertools.product((-1, 1), repeat=count)))
-    else:
-        # With many coordinates, a start at an edge in all of them would seldom lead anywhere.
-        levels = [-1, 1] * 2 + [0] * min(count - 4, 4)
-        columns = np.tile(np.resize(levels, _CORNERS), (count, 1))
-        signs = np.random.default_rng(0).permuted(columns, axis=1).T
-    offsets = np.zeros((len(signs) * bool(count), len(is_bounded)))
-    offsets[:, is_bounded] = _EDGE * signs
-    return offsets
-
-
-def searched(
-    density: Objective, curvature: Curvature, box: Box, starts: Any, corners: Any = ()
-) -> list[Ascent]:
-    """Return the ends of searches from the starts and from any corners that lead to a new top.
-
-    The highest comes first. These only guide a sampler, so none crawls along a nearly level ridge.
-    """
-    ends, tops = list[Ascent](), list[tuple[np.ndarray, np.ndarray]]()
-    aims = list[bool]()
-
-    def is_known(point: np.ndarray) -> bool:
-        aims.append(any((point - x) @ bend @ (point - x) < _NEAR_A_TOP for x, bend in tops))
-        return aims[-1]
-
-    for number, start in enumerate([*starts, *corners]):
-        is_corner, aims[:] = number >= len(starts), []
-        steps = _STEPS_FROM_A_CORNER if is_corner else None
-        end = climb(density, curvature, start, box, is_known, 1e-3, 0.1, steps)
-        # A density that rises all the way to the box's edge has a spike there, and no top.
-        has_a_top = end.remaining < 1 and np.all((box.lower < end.point) & (end.point < box.upper))
-        if any(aims) or (is_corner and not has_a_top):
-            continue
-        ends.append(end)
-        if len(corners) and end.remaining < 1:
-            values, axes = np.linalg.eigh(
-                np.nan_to_num(curvature(end.point, density(end.point)[1]))
-            )
-            tops.append((end.point, axes * np.maximum(np.abs(values), 1.0) @ axes.T))
-    return sorted(ends, key=lambda end: -end.value)
-
-
 def sound_modes(
     specification: Specification, *, wide: bool = False
 ) -> tuple[np.ndarray, np.ndarray]:
@@ -146,20 +88,6 @@ def sound_modes(
     modes = np.array([end.point for end in searched(density, curvature, box, starts, corners)])
     sound = ~collapsed_at(specification, values_at(specification, modes))
     return distinct_modes(modes[sound], density, curvature)
-
-
-def distinct_modes(
-    modes: Iterable[np.ndarray], density: Objective, curvature: Curvature
-) -> tuple[np.ndarray, np.ndarray]:
-    """Drop each mode that is within a standard deviation of an earlier one, and add the factors."""
-    kept, factors = list[np.ndarray](), list[np.ndarray]()
-    for mode in modes:
-        gaps = (np.linalg.solve(x, mode - other) for other, x in zip(kept, factors, strict=True))
-        if all(gap @ gap > 1 for gap in gaps):
-            eigenvalues, vectors = np.linalg.eigh(np.nan_to_num(curvature(mode, density(mode)[1])))
-            kept.append(mode)
-            factors.append(vectors / np.sqrt(np.maximum(np.abs(eigenvalues), 1.0)))
-    return np.array(kept), np.array(factors)
 
 
 def _offset(factor: np.ndarray, seed: Any) -> np.ndarray:

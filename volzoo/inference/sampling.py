@@ -44,12 +44,12 @@ from volzoo.inference.driver import Request, run_method, warn_of_handover
 from volzoo.inference.keywords import check_sampler_keywords, own_options
 from volzoo.inference.model_report import path_names
 from volzoo.inference.potentials import FURTHER_LIKELIHOOD, Role, potentials_as
+from volzoo.inference.progress import progress_bar
 from volzoo.inference.samplers.base import Method, Substitute
 from volzoo.inference.samplers.hmc_and_metropolis import Hmc, Metropolis
 from volzoo.inference.samplers.independence import Independence, NutsOrTempering, Tempering
 from volzoo.inference.samplers.nuts import Nuts
 from volzoo.inference.target import FamilyTarget, latent_numbers
-from volzoo.inference.tasks import progress_bar
 
 _GENERAL: dict[str, type[Method]] = {
     "auto": NutsOrTempering,

@@ -7,7 +7,7 @@ import threading
 import warnings
 from collections.abc import Callable, Collection, Generator, Hashable, Iterator, Mapping
 from concurrent.futures import BrokenExecutor, Executor, Future
-from contextlib import closing, contextmanager, suppress
+from contextlib import closing, suppress
 from dataclasses import dataclass, field
 from functools import cache
 from pathlib import Path
@@ -17,8 +17,6 @@ import loky
 import numpy as np
 import pandas as pd
 import xarray as xr
-from rich.console import Console
-from rich.progress import MofNCompleteColumn, Progress
 from threadpoolctl import threadpool_limits
 
 from volzoo.base.components import Component, foreign_classes, foreign_parts, preferring
@@ -28,6 +26,7 @@ from volzoo.base.messages import Message, message_of
 from volzoo.base.netcdf import read_tree, write_tree
 from volzoo.base.workers import Parcel, abandon, local_pool
 from volzoo.core.revision import fingerprint
+from volzoo.inference.progress import progress_bar
 
 WARNINGS, FAILURE, DOUBTFUL = "volzoo_warnings", "volzoo_failure", "volzoo_doubtful"
 # The warnings again, with their remedies as data.
@@ -140,15 +139,6 @@ def _perform_in_a_worker(parcel: Parcel, fingerprints: list[str]) -> xr.DataTree
         except Exception as error:
             return _Declined(cause_of(error))
         return _perform(job)
-
-
-@contextmanager
-def progress_bar(title: str, total: int, shown: bool) -> Iterator[Callable[[int], None]]:
-    """Yield a function that shows how many steps are done."""
-    columns = (*Progress.get_default_columns(), MofNCompleteColumn())
-    with Progress(*columns, console=Console(stderr=True), disable=not shown) as progress:
-        bar = progress.add_task(title, total=total)
-        yield lambda done: progress.update(bar, completed=done)
 
 
 def _as_completed(futures: Collection[Future[Any]]) -> Iterator[Future[Any]]:

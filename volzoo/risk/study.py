@@ -18,7 +18,7 @@ from volzoo.core.abilities import OwnShocks, has
 from volzoo.core.fit import CUT, fit_of, parameter_draws, refittable
 from volzoo.core.user_models.reading import specification_for_refits
 from volzoo.inference.diagnostics.convergence import clear_failure, converged
-from volzoo.inference.tasks import progress_bar
+from volzoo.inference.progress import progress_bar
 from volzoo.risk.question import Question
 from volzoo.risk.shortlist import BENCHMARK, benchmark, described
 

@@ -18,6 +18,7 @@ from volzoo.families.correlation.q_recursion import q_weights
 from volzoo.families.correlation.scores import Blend, ScoreFilter
 from volzoo.families.correlation.target import shrunk_target
 from volzoo.inference.optimisers import Box, climb
+from volzoo.inference.progress import current_search
 from volzoo.native.array_ops import too_large_to_unroll
 from volzoo.native.compiler import Function, compile_function
 from volzoo.native.machine import compiled_once
@@ -95,6 +96,7 @@ class SharedPosterior(ABC):
             self._whitened[key] = ScoreFilter(
                 scores, target, weights, self.seen, None, blend
             ).whitened()
+            current_search().step()
         z, log_det = self._whitened[key]
         total = prior(point)[0] + density(point, z, self.seen.sum(axis=1))[0] - log_det.sum()
         return float(np.nan_to_num(total + margins, nan=-np.inf, neginf=-np.inf))

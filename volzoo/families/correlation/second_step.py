@@ -18,6 +18,7 @@ from volzoo.families.correlation.target import (
     largest_inflation,
     with_sampling_error,
 )
+from volzoo.inference.progress import current_search
 
 if TYPE_CHECKING:
     from volzoo.families.correlation.family import CorrelationFamily
@@ -29,6 +30,8 @@ _CHEAP, _AFFORDABLE = 5e4, 5e5
 _WORK_OF_RECENTRING = 1.5e6
 _LARGEST_DEPARTURE, _PROPOSALS_PER_DRAW, _PILOT_PROPOSALS = 0.7, 2, 200
 FEWEST_PROPOSALS = 50
+# About how often the pilot runs Q over the data, for its progress bar.
+_PASSES_TO_THE_MODE, _PASSES_PER_PANEL = 40, 8
 
 
 def _one_draw(own: xr.Dataset, draw: Any) -> Arrays:
@@ -44,11 +47,16 @@ def pilot_step(
 ) -> xr.DataTree:
     """Find the shared parameters' mode, spread and bias, for one draw of the margins."""
     density = Conditional(family, Specification(family, data).series, _one_draw(own, 0))
-    (centre, covariance), work = density.mode(), _work(density.seen)
+    work, progress = _work(density.seen), current_search()
     # The bias is simulated without margins, which factors would need.
     is_corrected = "correlation" not in family.space.fixed and not family.factors
     panels = bias.panels_needed(*density.seen.shape) if is_corrected else 0
-    shift = bias.correction(density, centre, covariance, panels, seed) if panels else 0 * centre
+    correcting = _PASSES_PER_PANEL * (panels + 1) * bool(panels)
+    progress.expect(_PASSES_TO_THE_MODE + correcting)
+    with progress.part(_PASSES_TO_THE_MODE):
+        centre, covariance = density.mode()
+    with progress.part(correcting):
+        shift = bias.correction(density, centre, covariance, panels, seed) if panels else 0 * centre
     found = {
         "centre": ("i", centre),
         "covariance": (("i", "j"), covariance),
@@ -60,7 +68,10 @@ def pilot_step(
     )
     if is_shared:
         count = int(np.clip(_PILOT_PROPOSALS * _AFFORDABLE / work, FEWEST_PROPOSALS, 1000))
-        points, weights = density.weighted(centre, covariance, count, np.random.default_rng(seed))
+        progress.expect(count)
+        with progress.part(count):
+            rng = np.random.default_rng(seed)
+            points, weights = density.weighted(centre, covariance, count, rng)
         found |= {"offsets": (("point", "i"), points - centre), "weights": ("point", weights)}
     return xr.DataTree(xr.Dataset(found))
 

@@ -26,6 +26,7 @@ from volzoo.families.correlation.margins import margins_of
 from volzoo.families.correlation.single_assets import FLAGS, sample_margin, single_assets
 from volzoo.families.correlation.target import largest_inflation
 from volzoo.families.correlation.two_step_shift import shifted_in_two_steps
+from volzoo.inference.progress import search_progress
 from volzoo.inference.samplers.base import Draws, Method, Plan, labelled_statistics
 from volzoo.inference.samplers.independence import NutsOrTempering
 from volzoo.inference.shifting import Shift
@@ -123,16 +124,18 @@ class TwoStep(Method):
             "Change the model through priors=.",
         )
 
-    def _results(self, title: str, tasks: Any, plan: Plan) -> dict[Any, Any]:
+    def _results(
+        self, tasks: Any, plan: Plan, title: str | None, executor: Any = None
+    ) -> dict[Any, Any]:
         serial = "serial" if plan.cores == 1 else None
         with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
             outcomes = run_tasks(
                 tasks,
-                executor=self.executor or serial,
+                executor=executor or self.executor or serial,
                 folder=self.folder,
                 random_seed=_given_seed(plan),
-                progressbar=plan.progressbar,
-                title=title,
+                progressbar=plan.progressbar and title is not None,
+                title=title or "",
             )
         for cause in outcomes.failures.values():
             raise InputError(
@@ -170,7 +173,7 @@ class TwoStep(Method):
             ("margin", asset): Task(sample_margin, (x.family, x.data, options, shortest))
             for asset, x in alone.items()
         }
-        fits = {key[-1]: x for key, x in self._results("Fitting the margins", tasks, plan).items()}
+        fits = {key[-1]: x for key, x in self._results(tasks, plan, "Fitting the margins").items()}
         posteriors = [MarginPosterior(alone[k], x["point"].values) for k, x in fits.items()]
         draws, strays = zip(*coupled(posteriors, total, seed), strict=True)
         names, space = margins_of(self.family).names, self.family.space
@@ -187,16 +190,19 @@ class TwoStep(Method):
         rough = [asset for asset, share in zip(fits, strays, strict=True) if share > _MOST_ASTRAY]
         return _MarginDraws(values, flags, cautions.of_the_margins(unsettled, rough))
 
+    def _pilot(self, plan: Plan, own: xr.Dataset) -> xr.Dataset:
+        """Do the one task in this process, where it can show how far it is."""
+        task = Task(second_step.pilot_step, (self.family, self.specification.data, own))
+        with search_progress("Finding the mode", plan.progressbar):
+            found = self._results({("the correlation",): task}, plan, None, "serial")
+        return found["the correlation",].to_dataset().drop_attrs()
+
     def _correlations(self, plan: Plan, own: Arrays, total: int, seed: int) -> xr.Dataset:
         """Return the second step's results, by the draw of the margins for which it was made."""
         family, data = self.family, self.specification.data
         pilot, count = None, -(-total // self.repeats)
         if shared_space(family).size:
-            task = Task(second_step.pilot_step, (family, data, self._dataset(own, [0], seed)))
-            (found,) = self._results(
-                "Finding the mode", {("the correlation",): task}, plan
-            ).values()
-            pilot = found.to_dataset().drop_attrs()
+            pilot = self._pilot(plan, self._dataset(own, [0], seed))
         tasks = {
             (int(part[0]), "the correlation"): Task(
                 second_step.correlation_steps,
@@ -205,7 +211,7 @@ class TwoStep(Method):
             for part in np.array_split(np.arange(0, total, count), _TASKS)
             if len(part)
         }
-        results = self._results("Fitting the correlation", tasks, plan)
+        results = self._results(tasks, plan, "Fitting the correlation")
         return xr.concat([x.to_dataset() for x in results.values()], "draw")
 
     def _draws_worth_filtering(self) -> int:

@@ -12,6 +12,7 @@ from volzoo.base.errors import (
     DataWarning,
     InputError,
     check_choice,
+    flag,
     listed,
     warn,
     whole_number,
@@ -34,6 +35,7 @@ from volzoo.inference.ml.model_likelihood import ModelLikelihood
 from volzoo.inference.ml.model_parts import likelihood_parts
 from volzoo.inference.ml.search import KINK, Searcher
 from volzoo.inference.optimisers import Ascent
+from volzoo.inference.progress import search_progress
 from volzoo.inference.target import ModelTarget
 
 _METHODS = ("auto", "bhhh", "scoring")
@@ -148,6 +150,26 @@ def _warn_outside_priors(family: Family, estimates: Mapping[str, np.ndarray]) ->
         )
 
 
+def _estimate_of_a_family(
+    specification: Specification, search: Searcher, initial: Mapping[str, Any] | None
+) -> MLResult:
+    """Return the estimate, of the order or delay that BIC chooses."""
+    family = specification.family
+    if initial is not None and family.space.discrete:
+        raise InputError(f"initial needs a model with a fixed {listed(family.space.discrete)}.")
+    alternatives = family.search.alternatives
+    results = [
+        _estimate(
+            Specification(option, specification.data) if chosen else specification,
+            chosen,
+            search,
+            initial,
+        )
+        for chosen, option in (alternatives() if alternatives else [({}, family)])
+    ]
+    return min(results, key=lambda result: result.bic)
+
+
 def fit_ml(
     model: pm.Model,
     method: str = "auto",
@@ -155,6 +177,7 @@ def fit_ml(
     starts: int | None = None,
     initial: Mapping[str, Any] | None = None,
     random_seed: Any = 0,
+    progressbar: bool = True,
 ) -> MLResult:
     """Maximise Σₜ log p(yₜ | past, θ) over the allowed region, boundary included.
 
@@ -182,6 +205,8 @@ def fit_ml(
         Parameter values from which the first search starts.
     random_seed : int or Generator
         Scatters the further starts.
+    progressbar : bool
+        Show a guess of the time left, once the fit has taken five seconds.
 
     Returns
     -------
@@ -197,29 +222,18 @@ def fit_ml(
     check_choice("method", method, _METHODS)
     rng = np.random.default_rng(random_seed)
     count = None if starts is None else whole_number("starts", starts, 1)
-    if specification is None or not is_as_built(model):
-        result = _estimate_of_a_model(model, Searcher(method, count or _TRIES, rng), initial)
-        if not result.converged:
-            warn(result.message, ConvergenceWarning)
-        return result
-    family = specification.family
-    count = count or family.search.tries
-    if initial is not None and family.space.discrete:
-        raise InputError(f"initial needs a model with a fixed {listed(family.space.discrete)}.")
-    search, alternatives = Searcher(method, count, rng), family.search.alternatives
-    results = [
-        _estimate(
-            Specification(option, specification.data) if chosen else specification,
-            chosen,
-            search,
-            initial,
+    own = specification if specification is not None and is_as_built(model) else None
+    search = Searcher(method, count or (own.family.search.tries if own else _TRIES), rng)
+    with search_progress("Maximising", flag("progressbar", progressbar)):
+        result = (
+            _estimate_of_a_family(own, search, initial)
+            if own
+            else _estimate_of_a_model(model, search, initial)
         )
-        for chosen, option in (alternatives() if alternatives else [({}, family)])
-    ]
-    result = min(results, key=lambda result: result.bic)
     if not result.converged:
         warn(result.message, ConvergenceWarning)
-    warn_if_approximate(family, "density", "fit_ml")
-    result._as_fit().warn_of_cautions()
-    _warn_outside_priors(family, result._as_fit().draws)
+    if own:
+        warn_if_approximate(own.family, "density", "fit_ml")
+        result._as_fit().warn_of_cautions()
+        _warn_outside_priors(own.family, result._as_fit().draws)
     return result

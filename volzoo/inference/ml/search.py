@@ -16,8 +16,9 @@ from volzoo.inference.optimisers import (
     direction_at,
     quasi_newton,
 )
+from volzoo.inference.progress import current_search
 
-_KINKS_TRIED = 3
+_KINKS_TRIED, _USUAL_STEPS = 3, 15
 # Squared distances to the optimum, in standard errors: at a smooth top, and at a kink.
 _SMOOTH, KINK = 1e-7, 1e-2
 _SEARCHES_BEFORE_REFUSING = 40
@@ -92,12 +93,16 @@ class Searcher:
         """Search from each start, and return the ends, best first."""
         curvature, ends = _curvature(likelihood, self.method, box), list[Ascent]()
 
+        (progress := current_search()).expect(_USUAL_STEPS * len(starts))
+
         def visited(point: np.ndarray) -> bool:
+            progress.step()
             tops = (end.point for end in ends if end.remaining < _SMOOTH)
             return any((np.abs(point - top) < 0.01 * np.abs(top) + 1e-3).all() for top in tops)
 
         for start in starts:
-            ends.append(climb(likelihood.evaluate, curvature, start, box, visited))
+            with progress.part(_USUAL_STEPS):
+                ends.append(climb(likelihood.evaluate, curvature, start, box, visited))
         return sorted(ends, key=lambda end: -end.value - 1e-6 * (end.remaining < _SMOOTH))
 
     def _sound_top(

@@ -15,9 +15,9 @@ from threadpoolctl import threadpool_limits
 from volzoo.core.family import Arrays
 from volzoo.core.fit import Fit
 from volzoo.core.specification import Specification
+from volzoo.inference.progress import progress_bar
 from volzoo.inference.shifting import Shift, shifted_fit
 from volzoo.inference.target import Target
-from volzoo.inference.tasks import progress_bar
 
 # `point` and any latent paths, by chain and draw; and the statistics, whose attributes describe the run.
 type Draws = tuple[Arrays, xr.Dataset]

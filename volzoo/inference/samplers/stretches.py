@@ -20,8 +20,8 @@ from volzoo.base.workers import in_a_worker, local_pool
 from volzoo.compat.pymc_steps import chain_generators
 from volzoo.core.family import Arrays
 from volzoo.core.revision import fingerprint
+from volzoo.inference.progress import progress_bar
 from volzoo.inference.samplers.base import Draws, Plan, labelled_statistics
-from volzoo.inference.tasks import progress_bar
 
 if TYPE_CHECKING:
     from volzoo.inference.samplers.chains import ChainSampler, State
