@@ -19,7 +19,6 @@ import xarray as xr
 import volzoo as vz
 from benchmarks import real_returns
 from volzoo.core.fit import fit_of
-from volzoo.equations.component import ComponentGarch
 from volzoo.families.correlation.target import shrunk
 from volzoo.forecasting.out_of_sample import predicted_covariances
 from volzoo.forecasting.path_samples import PlainPaths
@@ -43,11 +42,7 @@ _BOOKS = {
     },
     "DAX less nikkei225": {"dax": 1, "nikkei225": -1},
 }
-_WALKERS: dict[str, dict[str, Any]] = {
-    "dcc": {},
-    "vma=1": {"vma": 1},
-    "vma=1, components": {"vma": 1, "variance": ComponentGarch()},
-}
+_WALKERS: dict[str, dict[str, Any]] = {"dcc": {}, "vma=1": {"vma": 1}}
 
 
 def panels() -> dict[str, pd.DataFrame]:

@@ -165,13 +165,13 @@ def test_gibbs_agrees_with_nuts_where_most_returns_span_a_gap():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("method", "assets"), [("auto", 4), ("gibbs", 4), ("auto", 11)])
-def test_factor_svs_samplers_agree_with_nuts_where_most_returns_span_a_gap(method, assets):
+@pytest.mark.parametrize("assets", [4, 11])
+def test_factor_svs_default_agrees_with_nuts_where_most_returns_span_a_gap(assets):
     rng = np.random.default_rng(1)
     daily = rng.normal(size=(60, 1)) + rng.normal(size=(60, assets))
     model = vz.factor_sv(closed.spanned(daily, share=0.4))
     ours, nuts = (
-        quiet_sample(model, 1000, x, cores=1, log_likelihood=False) for x in (method, "nuts")
+        quiet_sample(model, 1000, x, cores=1, log_likelihood=False) for x in ("auto", "nuts")
     )
     for name in ("mu", "loadings", "noise_variance"):
         assert_same_posterior(*(x.posterior[name].isel(asset=1).squeeze() for x in (ours, nuts)))

@@ -10,6 +10,7 @@ from volzoo.core.specification import specification_of
 from volzoo.families.factor.path_gibbs import PathGibbs
 from volzoo.families.factor.shock_paths import Tuning
 from volzoo.families.factor.spans import Spans
+from volzoo.families.factor.state_by_state import StateByStateOverGaps
 from volzoo.families.shared.latent_variances.path_rows import PathRows
 from volzoo.families.shared.latent_variances.split_hmc import SplitHmc
 from volzoo.inference.points import point_at
@@ -104,6 +105,30 @@ def test_factor_gibbs_passes_gewekes_test(factors, noise_sv, gaps):
             _, values, rows, _ = sampler.sweep(days.T * sampler.seen, values, rows, tuning, rng)
         paths = dict(zip(paths, np.split(rows.T, [factors], axis=1), strict=False))
         chain.append(features(point_at(specification, values), paths))
+    assert_same_moments(chain, independent_features(specification, rng))
+
+
+@pytest.mark.slow
+def test_state_by_state_passes_gewekes_test_over_gaps():
+    priors = {"mu": NARROW, "level": NARROW, "loadings": NARROW, "sigma2": SIGMA2}
+    y = np.where(np.eye(*SHORT.shape) + np.eye(*SHORT.shape, -1), np.nan, SHORT)
+    whole = specification_of(vz.factor_sv(y, priors=priors | {"phi": pm.Uniform.dist(0, 0.8)}))
+    specification = type(whole)(whole.family, whole.data.isel(time=slice(5)), whole.statistics)
+    single_days, seen = (
+        type(whole)(whole.family.of_single_days, specification.data),
+        ~np.isnan(y[:5]),
+    )
+    rng, sampler = np.random.default_rng(0), StateByStateOverGaps(FamilyTarget(specification))
+    (values, paths), chain = joint_draw(specification, rng), []
+    state = {"point": point_at(specification, values)} | paths
+    for _ in range(4000):
+        days = observed(single_days, sampler.values(state), paths, rng)
+        spanning = np.where(seen, over_the_gaps(days, seen), np.nan)
+        sampler._spans = Spans(whole.family.structure, spanning)
+        state["days"] = np.where(np.isnan(sampler._spans.evenly()), np.nan, days)
+        state, _ = sampler.step(state, rng)
+        paths = {name: state[name] for name in paths}
+        chain.append(features(state["point"], paths))
     assert_same_moments(chain, independent_features(specification, rng))
 
 
