@@ -56,12 +56,22 @@ def news_days(family: CorrelationFamily, y: np.ndarray) -> np.ndarray:
     return one_day_returns(~np.isnan(y)) if family.closed else ~np.isnan(y)
 
 
+def _filters_inputs(family: CorrelationFamily) -> list[str]:
+    """Name the margins' paths that the filter of the scores needs."""
+    names = ["score", "location", "scale", *["keep"] * family.closed]
+    return names + ["day_scale"] * bool(family.factors)
+
+
 def filtered_draws(
     family: CorrelationFamily, draws: Arrays, series: Arrays, fitted: Arrays
 ) -> Iterator[FilteredDraw]:
-    names = ["score", "location", "scale", *["keep"] * family.closed]
-    names += ["day_scale"] * bool(family.factors)
-    paths = margins_of(family).paths(draws, series, fitted, names)
+    paths = margins_of(family).paths(draws, series, fitted, _filters_inputs(family))
+    return _from_the_margins(family, draws, series, paths)
+
+
+def _from_the_margins(
+    family: CorrelationFamily, draws: Arrays, series: Arrays, paths: Arrays
+) -> Iterator[FilteredDraw]:
     seen = np.broadcast_to(~np.isnan(series["y"]), paths["score"].shape)
     for i, scores in enumerate(paths["score"]):
         values = family.space.fixed | {name: x[i] for name, x in draws.items()}
@@ -164,11 +174,12 @@ def later_paths(
     fitted: Arrays,
     first: int,
 ) -> Arrays:
-    found, adjusted = {}, {"mean", "variance"} if family.closed or family.factors else set()
-    if of_margins := [name for name in names if name not in _MATRICES]:
-        found = margins_of(family).paths(draws, series, fitted, of_margins)
-    needs_scores = set(names) & {"loglik", *_MATRICES, *adjusted}
-    filtered = list(filtered_draws(family, draws, series, fitted)) if needs_scores else []
+    adjusted = {"mean", "variance"} if family.closed or family.factors else set()
+    of_margins = [name for name in names if name not in _MATRICES]
+    inputs = _filters_inputs(family) if set(names) & {"loglik", *_MATRICES, *adjusted} else []
+    paths = margins_of(family).paths(draws, series, fitted, sorted({*of_margins, *inputs}))
+    filtered = list(_from_the_margins(family, draws, series, paths)) if inputs else []
+    found = {name: paths[name] for name in of_margins}
     if "loglik" in names:
         found["loglik"] = found["loglik"].sum(axis=2) + [
             _score_density(family, x) for x in filtered

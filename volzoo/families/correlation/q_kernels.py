@@ -23,19 +23,41 @@ def next_q(q: Any, target: Any, u_i: Any, u_j: Any, weights: Any) -> Any:
     return b * q + c * target + a * u_i * u_j + g * np.minimum(u_i, 0.0) * np.minimum(u_j, 0.0)
 
 
+@register_jitable(inline="always")
+def _is_whole(seen: np.ndarray, day: int) -> bool:
+    count = 0.0
+    for i in range(seen.shape[1]):
+        count += seen[day, i]
+    return count == seen.shape[1]
+
+
+@register_jitable
+def _invert(matrix: np.ndarray) -> None:
+    """Invert a small positive definite matrix in place, in less time than a call of LAPACK takes."""
+    for k in range(len(matrix)):
+        pivot, matrix[k, k] = matrix[k, k], 1.0
+        for j in range(len(matrix)):
+            matrix[k, j] /= pivot
+        for i in range(len(matrix)):
+            if i != k:
+                factor, matrix[i, k] = matrix[i, k], 0.0
+                for j in range(len(matrix)):
+                    matrix[i, j] -= factor * matrix[k, j]
+
+
 @compiled_loop
 def _impute(scores: np.ndarray, seen: np.ndarray, precision: np.ndarray) -> Any:
     """Return scores with the missing at their conditional mean, their indices and their covariance."""
     missing = np.nonzero(seen == 0)[0]
     u = scores * seen
-    block = np.empty((len(missing), len(missing)))
+    covariance = np.empty((len(missing), len(missing)))
     cross = np.zeros(len(missing))
     for p, i in enumerate(missing):
         for r, j in enumerate(missing):
-            block[p, r] = precision[i, j]
+            covariance[p, r] = precision[i, j]
         for j in range(len(u)):
             cross[p] += precision[i, j] * u[j]
-    covariance = np.linalg.inv(block) if len(missing) > 1 else 1 / block
+    _invert(covariance)
     for p, i in enumerate(missing):
         for r in range(len(missing)):
             u[i] -= covariance[p, r] * cross[r]
@@ -81,8 +103,8 @@ def q_recursion(
         if len(path):
             for m in range(len(q)):
                 path[t, m] = q[m]
-        u = scores[t]
-        if precision is not None:
+        u, has_gaps = scores[t], not _is_whole(seen, t)
+        if precision is not None and has_gaps:
             u, missing, covariance = _impute(u, seen[t], precision)
         for i in range(len(u)):
             q_row = q[i * (i + 1) // 2 :]
@@ -90,7 +112,7 @@ def q_recursion(
             u_i = u[i]
             for j in range(i + 1):
                 q_row[j] = next_q(q_row[j], target_row[j], u_i, u[j], (c, a, b, g))
-        if precision is not None:
+        if precision is not None and has_gaps:
             # The expected product of two missing scores also has their covariance.
             for p, i in enumerate(missing):
                 for r in range(p + 1):
