@@ -13,6 +13,8 @@ from volzoo.inference.target import Target
 
 # The posterior's attribute that gives the missed mass, as a multiple of the sampled one.
 MISSED = "missed_mode"
+# The attribute in which a sampler with a search of its own describes such a mode.
+UNVISITED = "unvisited_mode"
 # A mode's region holds this share of the normal distribution that has its curvature.
 _REGION, _POINTS, _MOST_DRAWS = 0.9, 1000, 4000
 # A region is missed if it should hold this share of the draws, and so many of them, and has this

@@ -20,6 +20,7 @@ from volzoo.families.factor import reopenings
 from volzoo.families.factor.carried_days import CarriedDays
 from volzoo.families.factor.family import FactorFamily
 from volzoo.families.factor.path_gibbs import PathGibbs
+from volzoo.families.factor.scouted_nuts import ScoutedNuts
 from volzoo.families.factor.state_by_state import StateByStateOverGaps
 from volzoo.families.factor.structure import FACTOR_PATHS, Structure
 from volzoo.families.shared.latent_variances import marginalise, simulation
@@ -56,7 +57,7 @@ class FactorVolatility(FactorFamily, LatentVariances):
 
     def samplers(self) -> dict[str, Any]:
         over_gaps = {"gibbs": StateByStateOverGaps} if self.structure.closed else {}
-        return super().samplers() | {"auto": PathGibbs} | over_gaps
+        return super().samplers() | {"auto": PathGibbs, "nuts": ScoutedNuts} | over_gaps
 
     def columns(self) -> dict[str, tuple[int, ...]]:
         return {"y": (self.structure.assets,)}
@@ -72,8 +73,12 @@ class FactorVolatility(FactorFamily, LatentVariances):
         return SearchHints(starts=lambda series, _: [self.structure.rough_fit(series["y"])])
 
     def rough_paths(self, series: Mapping[str, np.ndarray]) -> Arrays:
-        mean, loadings, factor, noise = self.structure.rough_fit(series["y"]).values()
-        residuals = series["y"] - mean
+        return self.paths_under(self.structure.rough_fit(series["y"]), series["y"])
+
+    def paths_under(self, static: Arrays, y: np.ndarray) -> Arrays:
+        """Return a quick estimate of each path, given the parameters of a static model."""
+        mean, loadings, factor, noise = static.values()
+        residuals = y - mean
         scores, _ = self.structure.scores(residuals, loadings, factor, noise)
         parts = [(scores, factor), (residuals - scores @ loadings.T, noise)]
         paths = {}

@@ -7,6 +7,7 @@ scale, level and direction, so those are also drawn with the loadings changing t
 
 from __future__ import annotations
 
+from collections import deque
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, ClassVar, cast
 
@@ -16,13 +17,14 @@ import pytensor.tensor as pt
 from volzoo.base.errors import InputError
 from volzoo.core.family import Arrays
 from volzoo.families.factor.gibbs import conjugate_priors, draw_normal, draw_variance
+from volzoo.families.factor.scouted_nuts import ScoutedNuts
+from volzoo.families.factor.scouts import Scouts
 from volzoo.families.factor.shock_paths import ShockPath, ShockPaths, Tuning
 from volzoo.families.factor.spans import Spans
-from volzoo.families.shared.latent_variances.guided_nuts import GuidedNuts
 from volzoo.families.shared.latent_variances.path_rows import is_compiled, path_kernels
 from volzoo.families.shared.latent_variances.processes import Autoregression
-from volzoo.inference.points import first_point, point_at
-from volzoo.inference.samplers.base import Method
+from volzoo.inference.points import first_point, point_at, values_at
+from volzoo.inference.samplers.base import Draws, Method, Plan
 from volzoo.inference.samplers.chains import ChainSampler, State, Statistics
 from volzoo.inference.target import Target
 from volzoo.native.compiler import Function, compile_function
@@ -76,7 +78,7 @@ class PathGibbs(ChainSampler):
     family: FactorVolatility
     tune: ClassVar[int] = 130
     efforts: ClassVar[tuple[int, ...]] = (1,)
-    fallback: ClassVar[type[Method]] = GuidedNuts
+    fallback: ClassVar[type[Method]] = ScoutedNuts
 
     def __init__(
         self,
@@ -88,6 +90,7 @@ class PathGibbs(ChainSampler):
         super().__init__(target)
         self.keep_paths, self.target_accept = keep_paths, target_accept
         self.priors = conjugate_priors(self.specification, _REGRESSION)
+        self._starts = deque[State]()
         self.spans = Spans(self.family.structure, self.specification.series["y"])
         self.seen = np.ascontiguousarray(~np.isnan(self.spans.evenly().T))
 
@@ -118,7 +121,31 @@ class PathGibbs(ChainSampler):
     def _compiled(self) -> ShockPaths:
         return ShockPaths(self.specification)
 
+    def run(self, plan: Plan) -> Draws:
+        if self.family.structure.factors == 1:
+            return super().run(plan)
+        scouts = Scouts.sent(self.specification, self, plan)
+        self._starts = deque(x.state for x in (scouts.best * plan.chains)[: plan.chains])
+        return scouts.checked(super().run(plan))
+
+    def scattered(self, rng: np.random.Generator) -> State:
+        """Return a state in which the factors follow some series that are picked at random."""
+        structure, y = self.family.structure, self.specification.series["y"]
+        static = structure.rough_fit(y, rng.choice(structure.assets, structure.factors, False))
+        rows = np.hstack(list(self.family.paths_under(static, y).values())).T.copy()
+        levels = np.split(rows.mean(axis=1), [structure.factors])
+        known = static | dict(zip(("level", "noise_level"), levels, strict=True))
+        first = values_at(self.specification, first_point(self.specification))
+        values = {name: known.get(name, x) for name, x in first.items()}
+        return {"point": point_at(self.specification, values), "rows": rows}
+
+    def paths_of(self, rows: np.ndarray) -> Arrays:
+        parts = np.split(rows, [self.family.structure.factors])
+        return {name: x.T for name, x in zip(self.family.latents(), parts, strict=False)}
+
     def init(self, rng: np.random.Generator) -> State:
+        if self._starts:
+            return self._starts.popleft()
         space, rough = self.family.space, self.family.rough_paths(self.specification.series)
         point = first_point(self.specification) + 0.3 * space.spread * rng.uniform(
             -1, 1, space.size
@@ -242,8 +269,7 @@ class PathGibbs(ChainSampler):
                     days, values, rows, state["tuning"], rng
                 )
                 diverging |= bool(statistics["diverging"].any())
-        parts = np.split(rows, [self.family.structure.factors])
-        paths = {name: x.T for name, x in zip(self.latents, parts, strict=False)}
+        paths = self.paths_of(rows) if self.keep_paths else {}
         change = {"days": days, "values": values, "rows": rows}
         change["point"] = point_at(self.specification, values)
         return state | change | paths, {

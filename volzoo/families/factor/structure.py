@@ -20,7 +20,7 @@ from volzoo.recursions import Tensors
 # identified variance towards zero.
 VARIANCE_PRIOR = (2.0, 2.0)
 LOADING_SD = 1.0
-_EM_STEPS = 60
+_EM_STEPS, _EM_STEPS_FROM_LEADERS = 60, 5
 
 FACTOR_PATHS = dict.fromkeys(("factors", "states"), ("factor",))
 
@@ -156,15 +156,24 @@ class Structure(Component):
         shocks = rng.standard_normal((*mean.shape, 1))
         return mean + (np.linalg.cholesky(covariance) @ shocks)[..., 0]
 
-    def rough_fit(self, y: np.ndarray) -> Arrays:
-        """Return the static model's parameters after some EM steps from the principal components."""
+    def rough_fit(self, y: np.ndarray, leaders: np.ndarray | None = None) -> Arrays:
+        """Return the static model's parameters after some EM steps from the principal components.
+
+        With `leaders`, a few steps are taken from factors that are nearly those series.
+        """
         mean, sd = np.nanmean(y, axis=0), np.nanstd(y, axis=0)
         sd = np.where(sd > 0, sd, 1.0)
         z, k = np.nan_to_num((y - mean) / sd / np.sqrt((~np.isnan(y)).mean(axis=0))), self.factors
         moments = 0.99 * z.T @ z / len(z) + 0.01 * np.eye(self.assets)
         sizes, axes = np.linalg.eigh(moments)
         loadings, noise = axes[:, -k:] * np.sqrt(0.7 * sizes[-k:]), np.diag(moments) / 2
-        for _ in range(_EM_STEPS):
+        if leaders is not None:
+            loadings = (
+                moments[:, leaders]
+                @ np.linalg.inv(np.linalg.cholesky(moments[leaders][:, leaders])).T
+            )
+            noise = np.maximum(np.diag(moments - loadings @ loadings.T), 0.1)
+        for _ in range(_EM_STEPS if leaders is None else _EM_STEPS_FROM_LEADERS):
             gain = np.linalg.solve(loadings @ loadings.T + np.diag(noise), loadings)
             second = np.eye(k) - gain.T @ loadings + gain.T @ moments @ gain
             loadings = moments @ gain @ np.linalg.inv(second)

@@ -13,7 +13,7 @@ from volzoo.base.messages import Code, Message, Remedy, Setting
 from volzoo.core.fit import CUT, fit_of, parameter_draws, specification_in
 from volzoo.core.specification import Specification
 from volzoo.inference.diagnostics.rank_diagnostics import r_hat_and_ess
-from volzoo.inference.missed_modes import MISSED, missed_in_words
+from volzoo.inference.missed_modes import MISSED, UNVISITED, missed_in_words
 from volzoo.parameters import Parameter
 
 _LARGEST_R_HAT, _HOPELESS_R_HAT, _LEAST_ESS_PER_CHAIN = 1.01, 1.2, 100
@@ -169,7 +169,8 @@ def problems(idata: xr.DataTree, names: Iterable[str], takes_nuts: bool = True) 
     harmless = DEPTH_CAPPED in statistics.attrs and not mixing
     full_trees = [] if harmless else _full_trees(statistics, takes_nuts)
     missed = [missed_in_words(x) for x in [idata["posterior"].attrs.get(MISSED)] if x]
-    return _divergences(statistics) + full_trees + mixing + missed
+    unvisited = [x for x in [idata["posterior"].attrs.get(UNVISITED)] if x]
+    return _divergences(statistics) + full_trees + mixing + missed + unvisited
 
 
 def converged(idata: xr.DataTree, names: Iterable[str]) -> bool:
@@ -177,7 +178,7 @@ def converged(idata: xr.DataTree, names: Iterable[str]) -> bool:
 
     Chains that missed a mode have not converged either.
     """
-    if MISSED in idata["posterior"].attrs:
+    if {MISSED, UNVISITED} & idata["posterior"].attrs.keys():
         return False
     return chains_converged(flattened(idata["posterior"].to_dataset(), names)[1])
 

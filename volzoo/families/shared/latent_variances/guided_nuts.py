@@ -106,13 +106,6 @@ class _Guided:
         return _Guided(self.specification, guide)
 
 
-def _first_guide(specification: Specification) -> _Guided:
-    family = cast("LatentVariances", specification.family)
-    rough = family.rough_paths(specification.series)
-    guide = [guide_table(x, rough[x.path], 0.0, _FIRST_CURVATURE) for x in family.processes()]
-    return _Guided(specification, guide)
-
-
 class GuidedNuts(Nuts):
     """A guide needs the family, so a model that was changed after its factory gets plain NUTS."""
 
@@ -129,8 +122,16 @@ class GuidedNuts(Nuts):
     ) -> None:
         super().__init__(target)
         self.keep_paths, self.settings = keep_paths, {"target_accept": target_accept} | (nuts or {})
-        self.guided = _first_guide(self.specification)
+        self.start_at(
+            first_point(self.specification), self.family.rough_paths(self.specification.series)
+        )
         self.whole = keep_paths or bool(self.family.space.discrete)
+
+    def start_at(self, point: np.ndarray, paths: Arrays) -> None:
+        """Have the pilot run start around these."""
+        processes = self.family.processes()
+        guide = [guide_table(x, paths[x.path], 0.0, _FIRST_CURVATURE) for x in processes]
+        self.first, self.guided = point, _Guided(self.specification, guide)
 
     @classmethod
     def for_target(cls, target: Target, options: Mapping[str, Any]) -> Method:
@@ -157,7 +158,7 @@ class GuidedNuts(Nuts):
             gradient.load()
 
     def run(self, plan: Plan) -> Draws:
-        pilot, space = self.guided.bridged(first_point(self.specification), True), self.family.space
+        pilot, space = self.guided.bridged(self.first, True), self.family.space
         brief = Plan(_PILOT_DRAWS, _PILOT_TUNE, chains=1, cores=1, progressbar=False, rng=plan.rng)
         rows = np.array(run_nutpie(pilot, {"maxdepth": 7}, brief)[0][0])
         self.guided = self.guided.refined(rows, plan.rng)
