@@ -11,7 +11,7 @@ from scipy import stats
 import volzoo as vz
 from tests.families import closed
 from tests.families.correlation import plain
-from tests.helpers import at
+from tests.helpers import at, convergence_ignored
 from volzoo.families.correlation.family import CorrelationFamily
 from volzoo.forecasting import record
 
@@ -105,14 +105,40 @@ def test_resampled_days_take_todays_volatility():
     fit = at(vz.dcc(y), truth)
     paths = vz.forecast(fit, 3, paths=100, innovations="bootstrap", random_seed=1).isel(chain=0)
     z = ((paths["y"] - paths["mean"]) / np.sqrt(paths["variance"])).values.reshape(-1, 1, 3)
-    assert np.abs(z - vz.residuals(fit).values).max(axis=2).min(axis=1).max() < 1e-9
-    e, h = (paths["y"] - truth["mu"])[:, 0], paths["variance"][:, 0]
+    days = vz.residuals(fit).values
+    standardised = (days - days.mean(axis=0)) / days.std(axis=0)
+    assert np.abs(z - standardised).max(axis=2).min(axis=1).max() < 1e-9
+    e, h = (paths["y"] - truth["mu"])[:, 0], paths["variance"][:, 0] / days.var(axis=0)
     following = (
         truth["omega"] + (truth["alpha"] + truth["gamma"] * (e < 0)) * e**2 + truth["beta"] * h
     )
-    np.testing.assert_allclose(paths["variance"][:, 1], following)
+    np.testing.assert_allclose(paths["variance"][:, 1] / days.var(axis=0), following)
     with pytest.raises(vz.InputError, match='evt" is for one series'):
         vz.forecast(fit, innovations="evt")
+
+
+@pytest.mark.parametrize("factory", [vz.ccc, vz.bekk, vz.factor])
+def test_resampled_days_report_their_own_drift_and_can_leave_it_out(factory):
+    rng = np.random.default_rng(0)
+    y = 0.3 + rng.normal(size=(300, 1)) + rng.normal(size=(300, 3))
+    with convergence_ignored():
+        fit = vz.fit_ml(factory(y, mean="zero"))
+    for drift, expected in ((True, y.mean()), (False, 0.0)):
+        paths = vz.forecast(fit, 5, paths=4000, innovations="bootstrap", drift=drift, random_seed=1)
+        assert paths["y"].mean() == pytest.approx(expected, abs=0.04)
+        assert paths["mean"].mean() == pytest.approx(expected, abs=0.02)
+
+
+@pytest.mark.parametrize("factory", [vz.ccc, vz.factor])
+def test_a_holding_that_is_priced_once_a_week_is_backtested(factory):
+    rng = np.random.default_rng(0)
+    prices = (rng.normal(size=(400, 1)) + rng.normal(size=(400, 3))).cumsum(axis=0)
+    y = np.diff(prices, axis=0)
+    y[:, 2], y[4::5, 2] = np.nan, np.diff(prices[::5, 2])
+    y[4, 2] = rng.normal()
+    fixed = {"alpha": 0.0, "gamma": 0.0, "beta": 0.0} if factory is vz.ccc else {}
+    tested = vz.backtest(factory(y, priors=fixed), 20, weights=1 / 3, **QUIET)
+    assert np.isfinite(tested.forecasts["value_at_risk"]).all()
 
 
 def test_all_portfolios_share_one_simulation(monkeypatch):

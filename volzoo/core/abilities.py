@@ -159,10 +159,10 @@ class WholeDays(SeveralAssets):
     def driven_by_days(
         self, draws: Arrays, series: Arrays, state: Arrays, shocks: np.ndarray, rng: Any
     ) -> Arrays:
-        """Return paths without matrices, on which (y - mean) / √variance equals the `shocks`.
+        """Return paths without matrices, on which y is its mean plus the `shocks` times ``day_sd``.
 
-        Those are by path, period and asset. Each state has as many of the paths, side by side.
-        What closed markets carry is drawn apart, and added.
+        The shocks are by path, period and asset. Each state has as many of the paths, side by side.
+        What closed markets carry is drawn apart, and added to y and to its moments.
         """
 
     @abstractmethod

@@ -105,6 +105,14 @@ class ResampledDays:
     def random(self, rng: np.random.Generator, size: Any) -> np.ndarray:
         return self.values[rng.integers(len(self.values), size=size)]
 
+    def with_their_moments(self, paths: Arrays) -> Arrays:
+        """Correct the paths' moments, which take the shocks to have mean zero and variance one."""
+        sd = paths["day_sd"]
+        return {name: x for name, x in paths.items() if name != "day_sd"} | {
+            "mean": paths["mean"] + sd * self.values.mean(axis=0),
+            "variance": paths["variance"] + sd**2 * (self.values.var(axis=0) - 1),
+        }
+
 
 type Residuals = Resampled | ResampledDays
 

@@ -94,7 +94,8 @@ class Simulator:
             if isinstance(self.resampled, ResampledDays):
                 days = self.resampled.random(rng, (min(size, len(self) - first) * copies, periods))
                 family = require(self.family, WholeDays)
-                yield family.driven_by_days(draws, self.later, states, days, rng)
+                paths = family.driven_by_days(draws, self.later, states, days, rng)
+                yield self.resampled.with_their_moments(paths)
             elif lean and can_branch(self.family):
                 yield self.family.branches(draws, self.later, states, copies, rng)
             else:

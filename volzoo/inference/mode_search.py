@@ -15,7 +15,9 @@ _STEPS_TOGETHER, _STEPS_FROM_A_CORNER = 30, 30
 # A search is given up when it heads for a known top, to within this squared distance in its sds.
 _NEAR_A_TOP = 4.0
 # These searches only guide a sampler, so none is exact, and none crawls along a level ridge.
-_TOLERANCE, _LEAST_GAIN = 1e-3, 0.1
+_TOLERANCE, _LEAST_GAIN, _ONE_SD = 1e-3, 0.1, 1.0
+# A flat direction is taken to have this curvature, so that no mode's region is without bound.
+_FLATTEST = 1.0
 
 
 def corner_offsets(is_bounded: np.ndarray) -> np.ndarray:
@@ -25,6 +27,7 @@ def corner_offsets(is_bounded: np.ndarray) -> np.ndarray:
         signs = np.array(list(itertools.product((-1, 1), repeat=count)))
     else:
         # With many coordinates, a start at an edge in all of them would seldom lead anywhere.
+        # So each also stays at the centre, in up to half of the starts.
         levels = [-1, 1] * 2 + [0] * min(count - 4, 4)
         columns = np.tile(np.resize(levels, _CORNERS), (count, 1))
         signs = np.random.default_rng(0).permuted(columns, axis=1).T
@@ -41,7 +44,7 @@ class _Tops:
 
     def add(self, point: np.ndarray, matrix: np.ndarray) -> None:
         values, axes = np.linalg.eigh(np.nan_to_num(matrix))
-        self._tops.append((point, axes * np.maximum(np.abs(values), 1.0) @ axes.T))
+        self._tops.append((point, axes * np.maximum(np.abs(values), _FLATTEST) @ axes.T))
 
     def are_near(self, points: np.ndarray) -> Any:
         is_near = np.zeros(points.shape[:-1], dtype=bool)
@@ -60,20 +63,22 @@ def searched(
     ends, tops = list[Ascent](), _Tops()
 
     def search(start: np.ndarray, *, is_corner: bool) -> None:
-        aims = [False]
+        heads_for_a_known_top = False
 
         def is_known(point: np.ndarray) -> bool:
-            aims.append(tops.are_near(point))
-            return aims[-1]
+            nonlocal heads_for_a_known_top
+            heads_for_a_known_top = bool(tops.are_near(point))
+            return heads_for_a_known_top
 
         steps = _STEPS_FROM_A_CORNER if is_corner else None
         end = climb(density, curvature, start, box, is_known, _TOLERANCE, _LEAST_GAIN, steps)
         # A density that rises all the way to the box's edge has a spike there, and no top.
-        has_a_top = end.remaining < 1 and np.all((box.lower < end.point) & (end.point < box.upper))
-        if aims[-1] or (is_corner and not has_a_top):
+        is_at_rest = end.remaining < _ONE_SD
+        has_a_top = is_at_rest and np.all((box.lower < end.point) & (end.point < box.upper))
+        if heads_for_a_known_top or (is_corner and not has_a_top):
             return
         ends.append(end)
-        if len(corners) and end.remaining < 1:
+        if len(corners) and is_at_rest:
             tops.add(end.point, curvature(end.point, density(end.point)[1]))
 
     for start in starts:
@@ -94,5 +99,5 @@ def distinct_modes(
         if all(gap @ gap > 1 for gap in gaps):
             eigenvalues, vectors = np.linalg.eigh(np.nan_to_num(curvature(mode, density(mode)[1])))
             kept.append(mode)
-            factors.append(vectors / np.sqrt(np.maximum(np.abs(eigenvalues), 1.0)))
+            factors.append(vectors / np.sqrt(np.maximum(np.abs(eigenvalues), _FLATTEST)))
     return np.array(kept), np.array(factors)

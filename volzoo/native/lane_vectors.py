@@ -1,4 +1,4 @@
-"""A vector of `LANES` numbers as a type in Numba's loops, which will not keep one in a register."""
+"""A type for Numba's loops that keeps `LANES` numbers in one register, as a small array would not."""
 
 import operator
 from typing import Any

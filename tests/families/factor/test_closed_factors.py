@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from scipy import optimize, stats
+from scipy import optimize, special, stats
 
 import volzoo as vz
 from tests.families import closed
@@ -114,6 +114,52 @@ def test_factor_sv_learns_the_loading_of_an_asset_that_is_priced_every_other_day
     loading = idata.posterior["loadings"].isel(asset=1, factor=0)
     assert loading.std() < 0.08
     assert abs(loading.mean() - LOADINGS[1, 0]) < 3 * loading.std()
+
+
+def test_a_crash_on_the_day_after_a_holiday_raises_the_next_variance():
+    params = SHARED | {"mu": np.zeros(4), "level": [0.0], "phi": [0.95], "sigma": [0.3]}
+    calm = vz.simulate(vz.factor_sv, params, 60, random_seed=1)["y"].values
+    crash, logs = -6 * LOADINGS[:, 0], np.linspace(-6, 8, 141)
+    moves = special.softmax(stats.norm(0.95 * logs[:, None], 0.3).logpdf(logs), axis=1)
+
+    def density(y, factor, days):
+        return stats.multivariate_normal(
+            cov=factor * LOADINGS @ LOADINGS.T + days * np.diag(NOISE)
+        ).pdf(y)
+
+    chances = stats.norm(0, 0.3 / np.sqrt(1 - 0.95**2)).pdf(logs)
+    for row in calm:
+        chances = chances * [density(row, x, 1) for x in np.exp(logs)] @ moves
+        chances /= chances.sum()
+    # The crash spans two days, and depends on the sum of their variances.
+    sums = np.logaddexp.outer(logs, logs)
+    joint = (
+        chances[:, None]
+        * moves
+        * np.interp(sums, logs, [density(crash, x, 2) for x in np.exp(logs)])
+    )
+    variance = joint.sum(axis=0) @ moves @ np.exp(logs) / joint.sum()
+
+    model = vz.factor_sv(np.vstack([calm, np.full(4, np.nan), crash, np.zeros(4)]))
+    found = vz.covariances(at(model, params)).values[-1, 0, 0]
+    assert found == pytest.approx(variance + NOISE[0], rel=0.1)
+    assert vz.loglik(model, params)[-2] == pytest.approx(np.log(joint.sum()), abs=0.3)
+
+
+def test_the_filters_error_is_the_scatter_of_its_results():
+    noise = {
+        "noise_level": np.log(NOISE),
+        "noise_phi": np.full(4, 0.9),
+        "noise_sigma": np.full(4, 0.3),
+    }
+    params = {k: x for k, x in (STILL | noise).items() if k != "noise_variance"}
+    y = closed.spanned(vz.simulate(vz.factor, STATIC, 40, random_seed=1)["y"].values, share=0.3)
+    specification, rng = specification_of(vz.factor_sv(y, noise_sv=True)), np.random.default_rng(0)
+    family, draws = specification.family, {k: np.array([x] * 30) for k, x in params.items()}
+    scatter = (
+        family.paths(draws, specification.series, ["loglik"], rng=rng)["loglik"].sum(axis=1).std()
+    )
+    assert 0.5 < family.loglik_error(draws, specification.series) / scatter < 2
 
 
 def test_deletion_is_of_the_single_days():

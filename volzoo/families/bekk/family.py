@@ -128,7 +128,8 @@ class Bekk(FilteredFamily, Spillovers, WholeDays):
         by_days = _BekkOnResiduals(**{x.name: getattr(self, x.name) for x in fields(self)})
         draws, state = repeated(draws, copies), repeated(state, copies)
         paths = by_days.driven(draws, series, state, {"shock": shocks})
-        return {name: paths[name] for name in ("y", "mean", "variance")}
+        moments = {name: paths[name] for name in ("y", "mean", "variance")}
+        return moments | {"day_sd": np.sqrt(paths["variance"])}
 
     def day_and_carry(
         self, draws: Arrays, series: Arrays, fitted: Arrays, first: int

@@ -161,6 +161,7 @@ def simulate(
             day = factors.blend(day, prediction["day_scale"], rng)
         if shocks is not None:
             day = day._replace(normals=np.sqrt(day.variance) * shocks[:, t].reshape(margins.shape))
+        own_variance = day.variance * (1 - prediction["keep"] ** 2)
         is_reopening = t == 0 and "carried_mean" in state
         if is_reopening:
             day = _with_the_carry(day, state, prediction["keep"], rng)
@@ -178,6 +179,8 @@ def simulate(
             q_paths.advance(news)
         sd = np.sqrt(row["variance"])
         row |= {"carried": sd * day.mean, "variance": row["variance"] * day.variance}
+        if shocks is not None:
+            row["day_sd"] = sd * np.sqrt(own_variance)
         if q_paths and day.covariance is not None:
             row["correlation"] = _correlation(day.covariance)
             row["covariance"] = day.covariance * sd[..., None] * sd[..., None, :]

@@ -2,6 +2,7 @@
 
 LAPACK spends most of its time on overhead at these sizes. The table that is factorised has a row of
 `LANES` days for each entry of Q, and the scores form one more row of Q, where they turn into z.
+`load` and `store` number those rows end to end, so that entry (i, j) is at i × width + j.
 """
 
 from typing import Any
@@ -90,20 +91,21 @@ def whiten(
     path: np.ndarray, scores: np.ndarray, table: np.ndarray, z: np.ndarray, pivots: np.ndarray
 ) -> None:
     """Fill in z = L⁻¹ u and L's diagonal for each day, where L L' = R, from the triangles of Q."""
-    days, assets = scores.shape
+    (days, assets), sds = scores.shape, np.empty((LANES, scores.shape[1]))
     for first in range(0, days, LANES):
         last = min(LANES, days - first) - 1
         for i in range(assets):
             row = i * (i + 1) // 2
             for j in range(i + 1):
                 for lane in range(LANES):
+                    # An unsigned index spares the check for a negative one.
                     table[i, j, lane] = path[first + min(lane, last), np.uintp(row + j)]
             for lane in range(LANES):
                 day = first + min(lane, last)
-                pivots[day, i] = np.sqrt(path[day, row + i])
-                table[assets, i, lane] = scores[day, i] * pivots[day, i]
+                sds[lane, i] = np.sqrt(path[day, row + i])
+                table[assets, i, lane] = scores[day, i] * sds[lane, i]
         _factorise(table, assets)
         for lane in range(last + 1):
             for i in range(assets):
                 z[first + lane, i] = table[assets, i, lane]
-                pivots[first + lane, i] = table[i, i, lane] / pivots[first + lane, i]
+                pivots[first + lane, i] = table[i, i, lane] / sds[lane, i]

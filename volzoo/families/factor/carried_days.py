@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from volzoo.core.family import Arrays, Predictive
+from volzoo.core.family import Arrays
 from volzoo.families.factor import reopenings
 from volzoo.families.shared.latent_variances.marginalise import Filtered
 
@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 
 
 class CarriedDays:
-    """`filtered` is of the single days' returns. Each day's expected covariance drives the carry."""
+    """The carry follows each day's covariance, at the variances that `filtered` expects for it."""
 
     def __init__(
         self, family: FactorVolatility, draws: Arrays, y: np.ndarray, filtered: Filtered
@@ -28,33 +28,33 @@ class CarriedDays:
         self.mus = reopenings.means_by_draw(family.space.fixed | self.draws, count, y.shape[1])
         self.dailies = [partial(self._expected_covariances, i) for i in range(count)]
 
-    def _moments(self, draw: int, variances: Arrays) -> Arrays:
-        values = self.family.space.fixed | {name: x[draw] for name, x in self.draws.items()}
-        return self.family.structure.moments(*self.family.parts(values, variances))
-
     def _expected_covariances(self, draw: int, days: np.ndarray) -> np.ndarray:
         variances = {name: x[draw, days] for name, x in self.filtered.variances.items()}
-        return self._moments(draw, variances)["covariance"]
-
-    def _components(self, draw: int, days: np.ndarray) -> Predictive:
-        variances = {name: np.exp(x[draw, days]) for name, x in self.filtered.nodes.items()}
-        own = self._moments(draw, variances)
-        return Predictive(self.filtered.weights[draw, days], own["mean"], own["covariance"])
+        values = self.family.space.fixed | {name: x[draw] for name, x in self.draws.items()}
+        return self.family.structure.moments(*self.family.parts(values, variances))["covariance"]
 
     def _by_draw(self) -> Iterator[tuple[int, reopenings.Carried]]:
         for draw, (mu, daily) in enumerate(zip(self.mus, self.dailies, strict=True)):
             for carried in self.gaps.carried(mu, daily):
                 yield draw, carried
 
-    def add_to_paths(self, paths: Arrays) -> None:
-        """The path ``loglik`` needs the filter's nodes for every day."""
+    def as_single_days(self) -> tuple[np.ndarray, np.ndarray]:
+        """Return what `reopenings.as_single_days` does, by draw and for every day."""
+        y, log_slopes = (
+            np.stack([self.gaps.y] * len(self.mus)),
+            np.zeros(self.filtered.loglik.shape),
+        )
+        for draw, carried in self._by_draw():
+            own = self.dailies[draw](carried.days)
+            y[draw, carried.days], log_slopes[draw, carried.days] = reopenings.as_single_days(
+                self.gaps, carried, self.mus[draw], own
+            )
+        return y, log_slopes
+
+    def add_to_moments(self, paths: Arrays) -> None:
         for draw, carried in self._by_draw():
             moments = {name: x[draw] for name, x in paths.items() if name != "loglik"}
             reopenings.add_to_moments(moments, carried)
-            if "loglik" in paths:
-                components = partial(self._components, draw)
-                terms = reopenings.reopening_terms(self.gaps, carried, components)
-                paths["loglik"][draw, carried.days] += terms
 
     def add_to_components(self, moments: Arrays, first: int) -> None:
         """The moments are by draw, day from `first` on, and component."""

@@ -37,8 +37,9 @@ _MOST_UNROLLED = 10
 class FactorVolatility(FactorFamily, LatentVariances):
     """The factors' log-variances follow `process`, and the noise's `noise`, if there is one.
 
-    The density given the log-variances has every return. The filter of the log-variances learns
-    from those of single days, and what closed markets carry is added to its predictions afterwards.
+    The density given the log-variances has every return. Their filter runs twice: on the returns
+    of single days, which gives roughly what closed markets carry; and on all returns, with those that
+    span a gap reduced by that to single days. The carry is then added to its predictions.
     """
 
     likelihood_draws: ClassVar[int | None] = 400
@@ -144,11 +145,16 @@ class FactorVolatility(FactorFamily, LatentVariances):
         values = {name: x[:, :, None] for name, x in self.space.per_period(draws).items()}
         return self.parts_at(values, nodes)
 
-    def _filtered(
-        self, draws: Arrays, series: Arrays, fitted: Arrays | None, rng: Any = None, **kept: Any
+    def filtered(
+        self, draws: Arrays, series: Arrays, fitted: Arrays | None, rng: Any = None, **options: Any
     ) -> marginalise.Filtered:
-        daily = {"y": self.structure.daily(series["y"])}
-        return marginalise.run(self, draws, daily, fitted or series, rng, **kept)
+        if not self.structure.closed:
+            return super().filtered(draws, series, fitted, rng, **options)
+        single_days, fitted = {"y": self.structure.daily(series["y"])}, fitted or series
+        rough = super().filtered(draws, single_days, fitted, rng)
+        y, log_slopes = CarriedDays(self, draws, series["y"], rough).as_single_days()
+        found = super().filtered(draws, series, fitted, rng, y_by_draw=y, **options)
+        return found._replace(loglik=found.loglik + log_slopes)
 
     def paths(
         self,
@@ -158,21 +164,19 @@ class FactorVolatility(FactorFamily, LatentVariances):
         fitted: Arrays | None = None,
         rng: np.random.Generator | None = None,
     ) -> Arrays:
-        if not self.structure.closed or list(names) == ["transition"]:
+        has_moments = set(names) - {"loglik", "transition"}
+        if not (self.structure.closed and has_moments):
             return super().paths(draws, series, names, fitted, rng)
-        first = 0 if "loglik" in names else None
-        filtered = self._filtered(draws, series, fitted, rng, first=first)
-        found = {"loglik": filtered.loglik}
-        if list(names) != ["loglik"]:
-            found |= self.moments_at(draws, series, filtered.variances)
+        filtered = self.filtered(draws, series, fitted, rng)
+        found = {"loglik": filtered.loglik} | self.moments_at(draws, series, filtered.variances)
         paths = {name: found[name] for name in names}
-        CarriedDays(self, draws, series["y"], filtered).add_to_paths(paths)
+        CarriedDays(self, draws, series["y"], filtered).add_to_moments(paths)
         return paths
 
     def predictive(
         self, draws: Arrays, series: Arrays, fitted: Arrays, first: int, rng: np.random.Generator
     ) -> Predictive:
-        filtered = self._filtered(draws, series, fitted, rng, first=first)
+        filtered = self.filtered(draws, series, fitted, rng, first=first)
         moments = self.structure.moments(*self._components(draws, filtered.nodes))
         if self.structure.closed:
             own = {name: moments[name] for name in ("mean", "covariance")}
@@ -181,7 +185,7 @@ class FactorVolatility(FactorFamily, LatentVariances):
 
     def margins(self, draws: Arrays, series: Arrays) -> np.ndarray:
         # The margins need no covariances.
-        filtered = self._filtered(draws, series, None, first=0)
+        filtered = self.filtered(draws, series, None, first=0)
         mean, loadings, factor, noise = self._components(draws, filtered.nodes)
         variance = noise + np.einsum("...ij,...j->...i", loadings**2, factor)
         if self.structure.closed:
@@ -193,7 +197,7 @@ class FactorVolatility(FactorFamily, LatentVariances):
     def final_state(
         self, draws: Arrays, series: Arrays, fitted: Arrays, copies: int, rng: np.random.Generator
     ) -> Arrays:
-        filtered = self._filtered(draws, series, fitted, rng, copies=copies)
+        filtered = self.filtered(draws, series, fitted, rng, copies=copies)
         state = simulation.after(self, repeated(draws, copies), series, filtered.ends)
         if not self.structure.closed:
             return state

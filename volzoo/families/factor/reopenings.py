@@ -7,9 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import pytensor.tensor as pt
 from pytensor.tensor import TensorVariable
-from scipy import special
 
-from volzoo.core.family import Arrays, Predictive, repeated
+from volzoo.core.family import Arrays, repeated
 from volzoo.core.gaps import (
     after_closed_days,
     closed_days,
@@ -57,7 +56,11 @@ class Carried(NamedTuple):
 
 
 class Gaps:
-    """The days of the returns y that have a closed market, or follow one."""
+    """The `days` of the returns y that have a closed market, or follow one.
+
+    By day and asset, `closed` flags a closed market, `carries` the day after, and `spans` counts the
+    days that a return would cover.
+    """
 
     def __init__(self, y: np.ndarray) -> None:
         self.y, self.seen = y, ~np.isnan(y)
@@ -109,30 +112,27 @@ def add_to_moments(paths: Arrays, carried: Carried, first: int = 0) -> None:
         paths["loglik"][rows] = carried.loglik[is_late]
 
 
-def reopening_terms(
-    gaps: Gaps, carried: Carried, components: Callable[[np.ndarray], Predictive]
-) -> np.ndarray:
-    """Return the log density of the returns that span a gap, given the same day's others.
+def as_single_days(
+    gaps: Gaps, carried: Carried, mu: np.ndarray, own: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Map the returns of these days to ones that have the mean `mu` and the days' `own` covariances.
 
-    `components` maps days to the mixture that predicts a day's own returns.
+    The map is linear, and moves only those that span a gap. Also return the log of its determinant.
     """
-    terms, rows = (
-        np.zeros(len(carried.days)),
-        np.flatnonzero((gaps.seen & gaps.carries)[carried.days].any(axis=1)),
+    y, seen, identity = gaps.y[carried.days], gaps.seen[carried.days], np.eye(len(mu))
+    # The Cholesky factors then agree in their first rows, which are for the returns of one day.
+    order = np.argsort(gaps.carries[carried.days], axis=1, kind="stable")
+    rows, both_seen = np.arange(len(y))[:, None], seen[:, :, None] & seen[:, None, :]
+    whole, single = (
+        np.linalg.cholesky(
+            np.where(both_seen, x, identity)[rows[..., None], order[..., None], order[:, None]]
+        )
+        for x in (own + carried.covariance, own)
     )
-    for some in _stretches(rows, components(carried.days[:1]).spread.size):
-        days = carried.days[some]
-        weight, location, spread = components(days)
-        size = weight.size, gaps.y.shape[1]
-        residuals = (gaps.y[days] - carried.mean[some])[:, None] - location
-        residuals = np.nan_to_num(np.broadcast_to(residuals, spread.shape[:-1])).reshape(size)
-        for sign, shown in ((1, gaps.seen[days]), (-1, gaps.seen[days] & ~gaps.carries[days])):
-            seen = shown.repeat(weight.shape[1], axis=0)
-            totals = (spread + carried.covariance[some, None]).reshape(*size, -1)
-            found = Carry.nothing(size[1]).run(totals, residuals, np.zeros(size), seen)
-            densities = normal_terms(found, seen).reshape(weight.shape)
-            terms[some] += sign * special.logsumexp(densities, axis=1, b=weight)
-    return terms
+    residuals, mapped = np.nan_to_num(y - mu - carried.mean), np.empty(y.shape)
+    mapped[rows, order] = (single @ np.linalg.solve(whole, residuals[rows, order, None]))[..., 0]
+    log_slopes = np.log(single.diagonal(0, 1, 2) / whole.diagonal(0, 1, 2)).sum(axis=1)
+    return np.where(seen, mu + mapped, np.nan), log_slopes
 
 
 def without_the_carry(state: Arrays | None) -> Arrays | None:

@@ -32,6 +32,7 @@ class StateByStateOverGaps(StateByState):
         point, paths = state["point"].copy(), {k: state[k].copy() for k in self.family.latents()}
         parts = self.family.parts_at(self.family.space.fixed | self.values(state), paths)
         days = self._spans.again(state["days"], parts, rng)
+        # These stand for the specification's `inputs`, and the sweep moves the copies in place.
         inputs = [*self.specification.statistics.values(), days]
         moves = self._of_single_days.sweep(point, paths, inputs, rng)
         return {"point": point, "days": days} | paths, {"path_moves": moves}

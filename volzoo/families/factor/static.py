@@ -106,7 +106,8 @@ class StaticFactors(FactorFamily, FilteredFamily, WholeDays):
         day = self.structure.moments(*self.parts(self.space.per_period(draws)))
         size = len(state["nothing"]), *shocks.shape[1:]
         paths = {k: np.broadcast_to(day[k], size).repeat(copies, 0) for k in ("mean", "variance")}
-        paths["y"] = paths["mean"] + np.sqrt(paths["variance"]) * shocks
+        paths["day_sd"] = np.sqrt(paths["variance"])
+        paths["y"] = paths["mean"] + paths["day_sd"] * shocks
         return reopenings.spanning_paths(paths, series, repeated(state, copies), rng)
 
     def day_and_carry(

@@ -200,6 +200,12 @@ class LatentVariances(Family, Deletion, SmoothTransitions):
             )
         return statistics
 
+    def filtered(
+        self, draws: Arrays, series: Arrays, fitted: Arrays | None, rng: Any = None, **options: Any
+    ) -> marginalise.Filtered:
+        """Integrate the log-variances out. The options are those of `marginalise.run`."""
+        return marginalise.run(self, draws, series, fitted, rng, **options)
+
     def paths(
         self,
         draws: Arrays,
@@ -210,7 +216,7 @@ class LatentVariances(Family, Deletion, SmoothTransitions):
     ) -> Arrays:
         if list(names) == ["transition"]:
             return {"transition": self._transition(draws)}
-        filtered = marginalise.run(self, draws, series, fitted, rng)
+        filtered = self.filtered(draws, series, fitted, rng)
         results = {"loglik": filtered.loglik}
         if list(names) != ["loglik"]:
             results |= self.moments_at(draws, series, filtered.variances)
@@ -238,7 +244,7 @@ class LatentVariances(Family, Deletion, SmoothTransitions):
     def final_state(
         self, draws: Arrays, series: Arrays, fitted: Arrays, copies: int, rng: np.random.Generator
     ) -> Arrays:
-        ends = marginalise.run(self, draws, series, fitted, rng, copies=copies).ends
+        ends = self.filtered(draws, series, fitted, rng, copies=copies).ends
         return simulation.after(self, repeated(draws, copies), series, ends)
 
     def stored(self, draws: Arrays, path: str) -> np.ndarray:

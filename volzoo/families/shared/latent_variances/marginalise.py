@@ -73,11 +73,12 @@ def run(
     copies: int = 0,
     states: bool = False,
     particles: int | None = None,
+    y_by_draw: np.ndarray | None = None,
 ) -> Filtered:
     """Filter the series under each draw.
 
     Nodes are kept from period `first` on, and filtered moments only with `states`. A number of
-    `particles` overrides the choice of filter.
+    `particles` overrides the choice of filter, and `y_by_draw` gives each draw a y of its own.
     """
     rng, processes = rng or np.random.default_rng(0), family.processes()
     opening, (memory, size) = simulation.opening(family, draws, fitted or series), _extent(family)
@@ -86,9 +87,13 @@ def run(
         filtering.side_by_side([opening[f"{x.path} {k}"] for x in processes], count)
         for k in ("mean", "sd")
     )
-    table = filtering.side_by_side([series[name] for name in family.columns()], length)
+
+    def table(y: np.ndarray) -> np.ndarray:
+        return filtering.side_by_side([(series | {"y": y})[k] for k in family.columns()], length)
+
+    tables = [table(series["y"])] * count if y_by_draw is None else [table(y) for y in y_by_draw]
     models = filtering.models(
-        _kernel(family), family.space.ordered(draws), [table] * count, mean, sd, memory
+        _kernel(family), family.space.ordered(draws), tables, mean, sd, memory
     )
     if particles is None and memory * size > 1:
         particles = filtering.particles_for(count)
@@ -120,5 +125,6 @@ def loglik_error(family: LatentVariances, draws: Arrays, series: Arrays) -> floa
     if _extent(family) == (1, 1):
         return 0.0
     return filtering.particle_error(
-        draws, lambda one, rng, count: run(family, one, series, rng=rng, particles=count).loglik
+        draws,
+        lambda one, rng, count: family.filtered(one, series, None, rng, particles=count).loglik,
     )
