@@ -106,15 +106,17 @@ class MixtureFamily(FilteredFamily, Regimes):
             "variance": variance,
         }
 
-    def component_log_densities(self, values: Tensors, prediction: Tensors, y: Any) -> Any:
+    def standardised(self, values: Tensors, prediction: Tensors, y: Any) -> tuple[Any, Any]:
+        """Return each component's log density of its standardised residual, and its scale."""
         z = (y - prediction["location"]) / prediction["scale"]
-        return self.innovations.log_density(z, values) - pt.log(prediction["scale"])
+        return self.innovations.log_density(z, values), prediction["scale"]
 
     def densities(self, values: Tensors, prediction: Tensors, y: Any) -> tuple[Any, Any]:
-        """Return each component's density over the largest, and the largest's logarithm."""
-        logs = self.component_log_densities(values, prediction, y)
+        """Return each component's density over a common factor, and that factor's logarithm."""
+        # Dividing by the scales is quicker than taking their logarithms.
+        logs, scales = self.standardised(values, prediction, y)
         largest = disconnected_grad(logs.max())
-        return pt.exp(logs - largest) + TINY, largest
+        return pt.exp(logs - largest) / scales + TINY, largest
 
     def density(self, values: Tensors, prediction: Tensors, y: TensorVariable) -> TensorVariable:
         densities, largest = self.densities(values, prediction, y)

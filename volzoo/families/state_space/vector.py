@@ -191,10 +191,11 @@ class VectorStateSpace(StateSpace, SeveralAssets):
             "predicted": weight.sum(axis=0),
         }
 
-    def component_log_densities(self, values: Tensors, prediction: Tensors, y: Any) -> Any:
+    def standardised(self, values: Tensors, prediction: Tensors, y: Any) -> tuple[Any, Any]:
         z = _whitened(prediction["factor"], y - prediction["location"])
         scales = (prediction["factor"] * np.eye(self.assets)).sum(axis=-1)
-        return (self.innovations.log_density(z, values) - pt.log(scales)).sum(axis=-1)
+        # A product of many scales could underflow, so these go into the logarithm.
+        return (self.innovations.log_density(z, values) - pt.log(scales)).sum(axis=-1), 1.0
 
     def _expected_squares(
         self, values: Tensors, state: Tensors, factor: Any, z: Any, row: Tensors
