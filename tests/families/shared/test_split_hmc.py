@@ -1,3 +1,5 @@
+from functools import partial
+
 import numpy as np
 import pymc as pm
 import pytest
@@ -12,13 +14,13 @@ from volzoo.families.factor.shock_paths import Tuning
 from volzoo.families.factor.spans import Spans
 from volzoo.families.factor.state_by_state import StateByStateOverGaps
 from volzoo.families.shared.latent_variances.path_rows import PathRows
-from volzoo.families.shared.latent_variances.split_hmc import SplitHmc
 from volzoo.inference.points import point_at
 from volzoo.inference.samplers.student_mixture import StudentMixture
 from volzoo.inference.target import FamilyTarget
 from volzoo.parameters.prior_draws import draw_prior
 
 NARROW, SIGMA2 = pm.Normal.dist(0.2, 0.4), pm.InverseGamma.dist(8, 5)
+AR = {"level": NARROW, "phi": pm.Uniform.dist(0, 0.9)}
 
 
 def joint_draw(specification, rng):
@@ -57,13 +59,22 @@ def coordinates_of(rows, point, path):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("keywords", [{}, {"dist": "t", "leverage": True}])
-def test_split_hmc_passes_gewekes_test(keywords):
-    priors = {"mu": NARROW, "level": NARROW, "phi": pm.Uniform.dist(0, 0.9), "sigma2": SIGMA2}
-    specification = specification_of(vz.sv(SHORT[:10, 0], priors=priors, **keywords))
-    rng, sampler, chain = np.random.default_rng(0), SplitHmc(FamilyTarget(specification)), []
+@pytest.mark.parametrize(
+    ("factory", "own"),
+    [
+        (vz.sv, AR),
+        (partial(vz.sv, dist="t", leverage=True), AR),
+        (vz.sv_lstar, dict.fromkeys(("theta1", "theta2"), pm.Normal.dist(0, 0.2))),
+    ],
+)
+def test_split_hmc_passes_gewekes_test(factory, own):
+    priors = {"mu": NARROW, "sigma2": SIGMA2} | own
+    specification = specification_of(factory(SHORT[:12, 0], priors=priors))
+    rng, chain = np.random.default_rng(0), []
+    sampler = specification.family.samplers()["auto"](FamilyTarget(specification))
     sampler.begin(1, rng)
-    roots = sampler.coordinates.from_points(np.array(prior_points(specification, rng, 50)))
+    points = np.array(prior_points(specification, rng, 50))[:, sampler.continuous]
+    roots = sampler.coordinates.from_points(points)
     sampler.adopt(StudentMixture.around(roots.mean(0)[None], np.diag(roots.std(0))), rng)
     rows, sampler.step, space = sampler.rows, 0.8, specification.family.space
     for number in range(4000):

@@ -21,7 +21,7 @@ from volzoo.core.hints import DataRules, SearchHints
 from volzoo.families.shared.latent_variances import marginalise
 from volzoo.families.shared.latent_variances.family import LatentVariances, rough_log_variance
 from volzoo.families.shared.latent_variances.processes import Process
-from volzoo.families.shared.latent_variances.split_hmc import SplitHmc
+from volzoo.families.shared.latent_variances.split_hmc import NonlinearSplitHmc, SplitHmc
 from volzoo.native.compiler import Function, compile_function
 from volzoo.native.machine import compiled_once
 from volzoo.parameters import Parameter, between
@@ -52,6 +52,9 @@ class StochasticVolatility(LatentVariances, ContinuousStates):
         )
         own = [*self.process.parameters(), *[rho] * self.leverage]
         return [*self.mean.parameters({}), *own, *self.innovations.parameters()]
+
+    def samplers(self) -> dict[str, Any]:
+        return super().samplers() | {"auto": NonlinearSplitHmc}
 
     def columns(self) -> dict[str, tuple[int, ...]]:
         return {"y": ()} | ({"exog": (self.mean.regressors,)} if self.mean.regressors else {})

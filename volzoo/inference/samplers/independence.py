@@ -2,14 +2,13 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
-from functools import partial
+from functools import cached_property
 from typing import Any, ClassVar
 
 import numpy as np
 
 from volzoo.core.family import Arrays
 from volzoo.inference.diagnostics.pareto import pareto_k, pareto_k_limit
-from volzoo.inference.diagnostics.rank_diagnostics import r_hat_and_ess
 from volzoo.inference.missed_modes import missed_mass
 from volzoo.inference.samplers.base import (
     Draws,
@@ -19,6 +18,7 @@ from volzoo.inference.samplers.base import (
     labelled_statistics,
     side_by_side,
 )
+from volzoo.inference.samplers.continuation import Continuation
 from volzoo.inference.samplers.nuts import Nuts
 from volzoo.inference.samplers.population import Population, tempered
 from volzoo.inference.samplers.roots import Roots
@@ -28,7 +28,6 @@ from volzoo.inference.target import MOST_COORDINATES, Target
 _FIRST_WIDTH, _LEAST_ACCEPTANCE, _BLOCK = 1.5, 0.15, 4096
 # A chain may stay at one point for this many times the square root of its length.
 _LONGEST_STAY, _TRIES, _MOST_COMPONENTS = 1.0, 4, 12
-_LARGEST_KEPT_R_HAT = 1.05
 
 
 def independent_moves(old: np.ndarray, trials: np.ndarray, rng: np.random.Generator) -> np.ndarray:
@@ -49,21 +48,6 @@ def independent_moves(old: np.ndarray, trials: np.ndarray, rng: np.random.Genera
 def _longest_stay(log_densities: np.ndarray) -> int:
     ends = np.flatnonzero(np.diff(log_densities.ravel(), prepend=np.inf, append=np.inf))
     return int(np.diff(ends).max())
-
-
-def _continued(earlier: Arrays, later: Arrays, kept: int) -> Arrays:
-    """Put so many evenly spaced earlier draws before the later ones."""
-    return {
-        name: np.concatenate([x[:, np.arange(kept) * x.shape[1] // kept], later[name]], axis=1)
-        for name, x in earlier.items()
-    }
-
-
-def _nearly_agree(target: Target, points: np.ndarray) -> bool:
-    """Tell whether chains only need to be longer, as opposed to being in the wrong places."""
-    return bool(r_hat_and_ess(points)[0].max() < _LARGEST_KEPT_R_HAT) and not missed_mass(
-        target, points
-    )
 
 
 class Independence(Method):
@@ -266,8 +250,10 @@ class Tempering(Independence):
     power: ClassVar[float] = 3.0
     copies: ClassVar[int] = 600
     _last: tuple[Population, np.ndarray, np.ndarray] | None = None
-    # The last attempt's effort and results.
-    _earlier: tuple[int, tuple[Arrays, Arrays]] | None = None
+
+    @cached_property
+    def _continuation(self) -> Continuation:
+        return Continuation(self.target)
 
     @classmethod
     def objection(cls, target: Target) -> str | None:
@@ -306,17 +292,7 @@ class Tempering(Independence):
     ) -> tuple[Arrays, Arrays]:
         population = self.improved(*self._last, rng) if self._last else self.adapted(tune, rng)
         self.refuse_a_collapse(population.points)
-        if self._earlier and not _nearly_agree(self.target, self._earlier[1][0]["point"]):
-            self._earlier = None
-        # The earlier draws are thinned to this effort, so that only the rest need be made.
-        kept = min(draws * self._earlier[0] // self.effort, draws // 2) if self._earlier else 0
-        points, log_densities, rates = self.chains(population, draws - kept, chains, rng, show)
-        self._last, results = (
-            (population, points, log_densities),
-            self.reported(points, log_densities, rates),
-        )
-        if self._earlier:
-            sampled, statistics = map(partial(_continued, kept=kept), self._earlier[1], results)
-            results = sampled, statistics
-        self._earlier = self.effort, results
-        return results
+        needed = self._continuation.draws_needed(draws, self.effort)
+        points, log_densities, rates = self.chains(population, needed, chains, rng, show)
+        self._last = population, points, log_densities
+        return self._continuation.joined(*self.reported(points, log_densities, rates))

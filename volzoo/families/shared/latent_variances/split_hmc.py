@@ -1,4 +1,4 @@
-"""The default sampler for one AR(1) log-variance: parameters at fixed u, then u by split HMC."""
+"""The default sampler for one log-variance: parameters at fixed u, then u by split HMC."""
 
 from __future__ import annotations
 
@@ -19,7 +19,7 @@ from volzoo.families.shared.latent_variances.path_rows import (
     trajectory,
     window_ends,
 )
-from volzoo.inference.points import first_point
+from volzoo.inference.points import bounded_coordinates, first_point
 from volzoo.inference.samplers.base import (
     Draws,
     Method,
@@ -28,6 +28,7 @@ from volzoo.inference.samplers.base import (
     labelled_statistics,
     side_by_side,
 )
+from volzoo.inference.samplers.continuation import Continuation
 from volzoo.inference.samplers.population import Population, finite
 from volzoo.inference.samplers.roots import Roots
 from volzoo.inference.samplers.student_mixture import StudentMixture
@@ -37,15 +38,17 @@ if TYPE_CHECKING:
     from volzoo.families.shared.latent_variances.family import LatentVariances
 
 _TARGET_ACCEPT, _LEAST_ACCEPTANCE, _BLOCK = 0.75, 0.3, 256
-_LEAST_TUNING, _MOST_WARM_UPS, _FEW_JUMPS = 40, 3, 0.15
+_LEAST_TUNING, _MOST_WARM_UPS = 40, 3
 
 
 class SplitHmc(Method):
-    """The chains are the rows of one `PathRows`. `roots` are their parameters, in `Roots`."""
+    """The chains are the rows of one `PathRows`. `roots` are their continuous parameters."""
 
     title: ClassVar[str] = "split HMC"
     tune: ClassVar[int] = 200
     fallback: ClassVar[type[Method]] = GuidedNuts
+    # With fewer jumps accepted than this it tunes again, and with a third of it hands over.
+    few_jumps: ClassVar[float] = 0.15
     roots: np.ndarray
 
     def __init__(
@@ -58,7 +61,9 @@ class SplitHmc(Method):
         super().__init__(target)
         self.keep_paths, self.target_accept = keep_paths, target_accept
         self.model, space = OnePath(self.family, self.family.process), self.family.space
-        self.size, self.coordinates = space.size, Roots.of(space)
+        self.continuous, self.size = space.continuous, int(space.continuous.sum())
+        self.coordinates = Roots(*(x[self.continuous] for x in bounded_coordinates(space)))
+        self.continuation = Continuation(target)
         self.step, self.angle, self.acceptance = 0.3, 0.7, 0.0
         self.seen: list[np.ndarray] = []
         self.has_run = False
@@ -90,11 +95,18 @@ class SplitHmc(Method):
         self.proposal, self.offers = proposal, offers()
         self.offsets = self._placed(self.roots)[1]
 
+    def _tried(self, vectors: np.ndarray, offsets: Any, rng: np.random.Generator) -> np.ndarray:
+        """Take a Metropolis step to these vectors at the same u, and flag the chains that moved."""
+        gain = offsets + self.rows.log_densities_at(vectors) - self.rows.log_densities
+        self.rows.keep(accepted := gain > -rng.standard_exponential(len(vectors)))
+        return accepted
+
     def _offer(
         self, roots: np.ndarray, points: Any, offsets: Any, rng: np.random.Generator
     ) -> float:
-        gain = offsets - self.offsets + self.rows.log_densities_at(points) - self.rows.log_densities
-        self.rows.keep(accepted := gain > -rng.standard_exponential(len(points)))
+        vectors = self.rows.vectors.copy()
+        vectors[:, self.continuous] = points
+        accepted = self._tried(vectors, offsets - self.offsets, rng)
         self.roots = np.where(accepted[:, None], roots, self.roots)
         self.offsets = np.where(accepted, offsets, self.offsets)
         return np.count_nonzero(accepted) / len(accepted)
@@ -131,20 +143,21 @@ class SplitHmc(Method):
         self.rows = PathRows(self.model, chains, len(rough))
         self.rows.observe(specification.inputs)
         self.rows.refer_to(rough[None], np.array(FIRST_SPREAD))
-        points = centre + 0.5 * space.spread * rng.uniform(-1, 1, (chains, space.size))
+        spread = np.where(self.continuous, space.spread, 0.0)
+        points = centre + 0.5 * spread * rng.uniform(-1, 1, (chains, space.size))
         self.rows.enter(points, rough)
         self.rows.start(points, rng.standard_normal((chains, len(rough))))
         if not np.isfinite(self.rows.log_densities).all():
             raise UnsuitedError("the density is not finite where it starts")
-        bends = np.ones(space.size)
-        for i, shift in enumerate(0.01 * np.eye(space.size)):
+        bends = np.ones(self.size)
+        for i, shift in enumerate(0.01 * np.eye(space.size)[self.continuous]):
             both = self.rows.log_densities_at(points + shift) + self.rows.log_densities_at(
                 points - shift
             )
             bends[i] = np.median(finite(2 * self.rows.log_densities - both)) / 1e-4
-        widths = 2 / np.sqrt(np.maximum(bends, space.spread**-2.0))
-        self.roots = self.coordinates.from_points(points)
-        self.adopt(self.coordinates.around(centre[None], np.diag(widths)), rng)
+        widths = 2 / np.sqrt(np.maximum(bends, spread[self.continuous] ** -2.0))
+        self.roots = self.coordinates.from_points(points[:, self.continuous])
+        self.adopt(self.coordinates.around(centre[None, self.continuous], np.diag(widths)), rng)
 
     def warm_up(self, tune: int, rng: np.random.Generator) -> None:
         # A later attempt goes on from the last one, and keeps its guide until the end.
@@ -191,8 +204,9 @@ class SplitHmc(Method):
         for _ in range(_MOST_WARM_UPS if self.size and tune >= _LEAST_TUNING else 1):
             self.warm_up(length, rng)
             # Few jumps are accepted if the chains were still on their way when the guide was made.
-            if self.acceptance > _FEW_JUMPS or self.has_run:
+            if self.acceptance > self.few_jumps or self.has_run:
                 break
+        draws = self.continuation.draws_needed(draws, self.effort)
         kept = {"point": self.rows.vectors} | {self.family.process.path: self.rows.paths}
         kept = kept if self.keep_paths else {"point": self.rows.vectors}
         sampled = {k: np.empty((chains, draws, x.shape[1])) for k, x in kept.items()}
@@ -210,7 +224,23 @@ class SplitHmc(Method):
         if draws >= _LEAST_TUNING and paths < min(_LEAST_ACCEPTANCE, self.target_accept / 2):
             raise UnsuitedError(f"a chain's path moves in only {paths:.0%} of its steps")
         jumps = float(statistics["acceptance_rate"].mean())
-        if self.size and min(draws, tune) >= _LEAST_TUNING and jumps < _FEW_JUMPS / 3:
+        if self.size and min(draws, tune) >= _LEAST_TUNING and jumps < self.few_jumps / 3:
             raise UnsuitedError(f"its parameters jump in only {jumps:.0%} of their trials")
         self.has_run = True
-        return sampled, statistics
+        return self.continuation.joined(sampled, statistics)
+
+
+class NonlinearSplitHmc(SplitHmc):
+    """For an LSTAR, whose parameters are far from normal and so need many sweeps to a draw."""
+
+    efforts: ClassVar[tuple[int, ...]] = (6, 12, 24, 48)
+    few_jumps: ClassVar[float] = 0.045
+
+    def sweep(self, number: int, rng: np.random.Generator) -> tuple[Arrays, float]:
+        if not self.continuous.all():
+            vectors, delays = self.rows.vectors.copy(), self.family.process.delays
+            vectors[:, ~self.continuous] = rng.integers(
+                delays.start, delays.stop, (len(vectors), 1)
+            )
+            self._tried(vectors, 0.0, rng)
+        return super().sweep(number, rng)
