@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 import volzoo as vz
-from benchmarks import measure, peers
+from benchmarks import measure, peers, survey
 from volzoo.core.specification import specification_of
 from volzoo.inference.density import posterior_gradient
 
@@ -51,9 +51,8 @@ def gradients() -> None:
 
 def _in_two_steps(y: Any) -> dict[str, float]:
     """Time each step in units of one GJR-t fit by NUTS on 2,000 days, once all code is compiled."""
-    single, assets = vz.gjr_garch(vz.datasets.sp500()[-2000:], dist="t"), y.shape[1]
+    unit, assets = survey.unit_seconds(), y.shape[1]
     kept: dict[str, Any] = {}
-    unit = min(measure.elapsed(partial(vz.sample, single, **QUIET)) for _ in range(3))
     steps: dict[str, Any] = {
         "fit": lambda: vz.sample(vz.dcc(y, dist="t"), method="two_step", **QUIET),
         "ten-day forecast": lambda: vz.forecast(kept["fit"], 10, random_seed=1),

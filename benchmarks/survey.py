@@ -17,6 +17,7 @@ from arviz_stats.base import array_stats
 
 import volzoo as vz
 import volzoo.families
+from benchmarks import measure
 from volzoo.core.registry import ENTRIES
 from volzoo.inference.diagnostics.convergence import listed_draws
 from volzoo.inference.tasks import Task, run_tasks
@@ -69,10 +70,18 @@ def _fit(name: str, y: np.ndarray, seed: int) -> xr.DataTree:
     return xr.DataTree(xr.Dataset(figures))
 
 
+def unit_seconds() -> float:
+    """Time one warm GJR-t fit by NUTS on 2,000 days."""
+    model = vz.gjr_garch(vz.datasets.sp500()[-2000:], dist="t")
+    fit = partial(vz.sample, model, cores=1, progressbar=False, random_seed=1)
+    return min(measure.elapsed(fit) for _ in range(3))
+
+
 def survey(name: str, series: dict[str, np.ndarray], **spread: Any) -> dict[str, Any]:
     tasks = {(name, label): Task(_fit, (name, y)) for label, y in series.items()}
     outcomes = run_tasks(tasks, random_seed=1, progressbar=False, **spread)
     table = pd.DataFrame({key[1]: x.dataset.to_pandas() for key, x in outcomes.results.items()}).T
+    times = table["seconds"] / unit_seconds()
     good = (table["r_hat"] <= 1.01) & (table["ess"] >= 400)
     for key, cause in outcomes.failures.items():
         print(f"  {key[1]} failed: {cause}")
@@ -82,8 +91,8 @@ def survey(name: str, series: dict[str, np.ndarray], **spread: Any) -> dict[str,
         "converged": f"{good.sum()} of {len(series)}",
         "extended": int((table["effort"] > 1).sum()),
         "with divergences": int((table["diverging"] > 0).sum()),
-        "median s": round(float(table["seconds"].median()), 1),
-        "longest s": round(float(table["seconds"].max()), 1),
+        "median, units": round(float(times.median()), 1),
+        "longest, units": round(float(times.max()), 1),
     }
 
 

@@ -207,10 +207,13 @@ def _parameter_variables(family: Family, statistics: Tensors, linked: Mapping[st
         variable = distribution.variable(
             written_priors(space)[name][0], [known[k] for k in parents]
         )
-        transform = None if parameter.support.discrete else ParameterTransform(distribution)
-        known[name] = model.register_rv(
-            variable, name, dims=tuple(parameter.dims) or None, default_transform=transform
-        )
+        with ParameterTransform(distribution).being_registered() as transform:
+            known[name] = model.register_rv(
+                variable,
+                name,
+                dims=tuple(parameter.dims) or None,
+                default_transform=None if parameter.support.discrete else transform,
+            )
     values = {name: known[name] for name in space.values}
     if linked:
         inside = pt.all(space.inside(space.shaped(values), statistics))

@@ -1,9 +1,10 @@
 """A family's parameters and observations as PyMC random variables."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from itertools import takewhile
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import pytensor.tensor as pt
@@ -76,9 +77,17 @@ class ParameterTransform(Transform):
     """Takes unconstrained coordinates into a parameter's support."""
 
     name = "free"
+    _type_alone = False
 
     def __init__(self, distribution: ParameterDistribution) -> None:
         self.distribution = distribution
+
+    @contextmanager
+    def being_registered(self) -> Iterator[Self]:
+        """PyMC then calls `forward` only for its type, and its graph is most of a factory's time."""
+        self._type_alone = True
+        yield self
+        del self._type_alone
 
     @property
     def _box(self) -> tuple[float, float]:
@@ -95,6 +104,8 @@ class ParameterTransform(Transform):
 
     def forward(self, value: TensorVariable, *inputs: Any) -> TensorVariable:
         parameter = self.distribution.parameter
+        if self._type_alone:
+            return pt.tensor(dtype="float64", shape=parameter.coordinate_shape)
         coordinates = parameter.support.locate(
             parameter, self.distribution.known(inputs[2:]), value
         )
