@@ -264,7 +264,8 @@ def gasparini(factory, seed):
     truth |= {"transition": [[0.994, 0.006], [0.008, 0.992]], "skew": 1 / 0.7}
     keywords = {"dist": "asym_laplace", "mean": "zero"}
     data = vz.simulate(factory, truth, 2500, random_seed=seed, **keywords)
-    return factory(data["y"], **keywords), data, truth
+    # The learned priors are for real returns, whose beta is nowhere near these.
+    return factory(data["y"], priors="wide", **keywords), data, truth
 
 
 @pytest.mark.slow
