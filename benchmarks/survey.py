@@ -19,7 +19,9 @@ import volzoo as vz
 import volzoo.families
 from benchmarks import measure
 from volzoo.core.registry import ENTRIES
+from volzoo.core.specification import specification_of
 from volzoo.inference.diagnostics.convergence import listed_draws
+from volzoo.inference.samplers.nuts import Nuts
 from volzoo.inference.tasks import Task, run_tasks
 
 LENGTH = 1000
@@ -81,6 +83,8 @@ def survey(name: str, series: dict[str, np.ndarray], **spread: Any) -> dict[str,
     tasks = {(name, label): Task(_fit, (name, y)) for label, y in series.items()}
     outcomes = run_tasks(tasks, random_seed=1, progressbar=False, **spread)
     table = pd.DataFrame({key[1]: x.dataset.to_pandas() for key, x in outcomes.results.items()}).T
+    family = specification_of(factories()[name](next(iter(series.values())))).family
+    first_effort = (family.samplers().get("auto") or Nuts).efforts[0]
     times = table["seconds"] / unit_seconds()
     good = (table["r_hat"] <= 1.01) & (table["ess"] >= 400)
     for key, cause in outcomes.failures.items():
@@ -89,7 +93,7 @@ def survey(name: str, series: dict[str, np.ndarray], **spread: Any) -> dict[str,
         print(f"  {label} did not converge: R-hat {row['r_hat']:.3f}, ESS {row['ess']:.0f}")
     return {
         "converged": f"{good.sum()} of {len(series)}",
-        "extended": int((table["effort"] > 1).sum()),
+        "extended": int((table["effort"] > first_effort).sum()),
         "with divergences": int((table["diverging"] > 0).sum()),
         "median, units": round(float(times.median()), 1),
         "longest, units": round(float(times.max()), 1),
