@@ -124,12 +124,15 @@ def test_a_bekk_is_driven_by_whole_days_of_its_own_residuals():
     y = simulated("bekk", 300)
     fit = truth_on("bekk", y)
     paths = vz.forecast(fit, 3, paths=200, innovations="bootstrap", random_seed=1)
-    days = vz.residuals(fit).values.reshape(300, -1)
+    residuals = vz.residuals(fit).values.reshape(300, -1)
+    days = (residuals - residuals.mean(axis=0)) / residuals.std(axis=0)
     z = ((paths["y"] - paths["mean"]) / paths["variance"] ** 0.5).values.reshape(-1, days.shape[1])
     assert np.abs(z[:, None] - days).max(axis=2).min(axis=1).max() < 1e-8
     # The second day's variance is what the filter gives after the first day's return.
     after = vz.forecast(fit, new_data=paths["y"].values[0, 0, :1], random_seed=1)
-    np.testing.assert_allclose(paths["variance"][0, 0, 1], after["variance"][0, 0, 0])
+    np.testing.assert_allclose(
+        paths["variance"][0, 0, 1], after["variance"][0, 0, 0] * residuals.var(axis=0)
+    )
     sd, mean = (paths[name].values[0, 0, 0] for name in ("variance", "mean"))
     scenarios = (mean + sd**0.5 * days).sum(axis=1)
     bound = vz.value_at_risk(paths, 0.955, weights=1)[0].item()

@@ -83,19 +83,13 @@ class Independence(Method):
         centres, spread = self.target.wide_start()
         return self.roots.around(centres, np.diag(_FIRST_WIDTH * spread))
 
-    def near_start(self) -> StudentMixture:
-        """Return a distribution around the modes, if a search finds any."""
-        if self.target.can_be_searched and len((modes := self.target.modes())[0]):
-            return self.roots.around(modes[0], _FIRST_WIDTH * modes[1])
-        return self.wide_start()
-
     def points(self, tune: int) -> int:
         return max(tune, 200, 6 * self.target.size**2)
 
     def adapted(self, tune: int, rng: np.random.Generator) -> Population:
         if reason := Independence.objection(self.target):
             raise UnsuitedError(reason)
-        population = tempered(self.density, self.near_start(), self.points(tune // 2), 1, 2, rng)
+        population = tempered(self.density, self.wide_start(), self.points(tune // 2), 1, 2, rng)
         places = np.arange(self.points(tune)) % len(population.points)
         return self.tuned(population.select(places), rng)
 
