@@ -295,3 +295,14 @@ def test_gasparinis_designs_are_recovered(factory, seed):
     assert correct >= 0.85
     plain = quiet_sample(vz.garch(data["y"], dist="asym_laplace", mean="zero"))
     assert vz.compare({"garch": plain, "switching": result}).index[0] == "switching"
+
+
+def test_with_every_parameter_fixed_the_path_alone_is_sampled():
+    truth = {
+        "omega": [0.05, 0.3],
+        "alpha": 0.1,
+        "beta": 0.7,
+        "transition": [[0.9, 0.1], [0.1, 0.9]],
+    }
+    idata = quiet_sample(vz.sw_garch(Y, mean="zero", priors=truth), 100, chains=1, tune=20, cores=1)
+    assert 0 < idata.posterior["regime_path"].mean() < 1

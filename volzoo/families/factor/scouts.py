@@ -69,10 +69,8 @@ def _party(
 ) -> tuple[list[Scout], float]:
     """Return the scouts that end where the model's prior allows, and the error of their heights."""
     states, means = zip(*(_short_chain(sampler, x, rng) for x in starts), strict=True)
-    draws, series = (
-        {name: np.array([x[name] for x in means]) for name in means[0]},
-        specification.series,
-    )
+    draws = {name: np.array([x[name] for x in means]) for name in means[0]}
+    series = specification.series
     with np.errstate(all="ignore"):
         points = np.array([_as_point(specification, x) for x in means])
         priors = prior_density(specification.family)(points, *specification.statistics.values())[0]

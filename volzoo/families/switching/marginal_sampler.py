@@ -1,9 +1,8 @@
 """Sample SW-GARCH's parameters with the path integrated out, and a path along with each draw.
 
 The chains move under a quick surrogate for the likelihood: the collapsed filter, with a learned
-correction towards the merging one. Each draw is then accepted or undone
-by an unbiased estimate of the true one, which leaves the posterior exact (Liu, 2001, section 9.4;
-Andrieu and Roberts, 2009).
+correction towards the merging one. Each draw is then accepted or undone by an unbiased estimate of
+the true one, which leaves the posterior exact (Liu, 2001, section 9.4; Andrieu and Roberts, 2009).
 """
 
 from __future__ import annotations
@@ -35,6 +34,7 @@ if TYPE_CHECKING:
 
 # Each filter is the coarsest whose log-likelihood errs by at most this, over so many points.
 _ERROR, _TRIED = 0.35, 40
+# Points from which the surrogate first learns, and those with which a later attempt teaches it.
 _FIRST_POINTS, _LATER_POINTS, _MOST_ROUNDS = 150, 800, 5
 # A surrogate is judged by the effective share of its points, when they are weighted to the filter.
 _GOOD_SHARE, _FAIR_SHARE = 0.7, 0.3
@@ -53,7 +53,8 @@ class MarginalSampler(Tempering):
 
     @classmethod
     def objection(cls, target: Target) -> str | None:
-        return Method.objection(target) or super().objection(target)
+        no_parameters = None if target.size else "it needs a free parameter"
+        return Method.objection(target) or no_parameters or super().objection(target)
 
     def filtered(self, points: np.ndarray, tolerance: float, rng: Any) -> tuple[Any, np.ndarray]:
         """Return the log posterior at unconstrained points, as `estimates` does the likelihood."""
