@@ -73,6 +73,11 @@ def _check_room(numbers: int, plan: Plan) -> None:
 
 def _made(kind: type[Method], target: Target, request: Request) -> Method:
     """Return the sampler for the target, or refuse a run that would not fit in memory."""
+    if not target.size:
+        raise InputError(
+            "priors fixes every parameter, and a latent path is not sampled alone.",
+            "Leave one of them free.",
+        )
     method, plan = kind.for_target(target, request.options(kind)), request.plan(kind)
     _check_room(method.numbers_held(plan), plan)
     return method

@@ -207,7 +207,8 @@ THREE_FACTORS = {
 def test_static_designs_are_recovered_by_both_samplers(truth):
     form = {"factors": len(truth["factor_variance"]), "mean": "zero"}
     paths = vz.simulate(vz.factor, truth, 500, random_seed=1, **form)
-    nuts, gibbs = (quiet_sample(vz.factor(paths["y"], **form), method=x) for x in ("nuts", "gibbs"))
+    model = vz.factor(paths["y"], **form)
+    nuts, gibbs = quiet_sample(model, method="nuts"), quiet_sample(model, 8000, "gibbs")
     assert_recovered(nuts, truth)
     for name in ("noise_variance", "factor_variance"):
         assert_same_posterior(nuts.posterior[name][..., 0], gibbs.posterior[name][..., 0])
@@ -226,8 +227,8 @@ def coverage(idata, paths, name="log_variance"):
 def test_samplers_agree_and_plain_pymc_does_too(name):
     model = MODELS[name]()
     guided = quiet_sample(model, 2000, target_accept=0.95)
-    # The data say nothing of a superfluous factor, whose sigma then takes 100 sweeps to forget a value.
-    sweeps = 12_000 if name == "superfluous" else 2000
+    # Where the data say nothing of sigma, it takes 100 sweeps to forget a value.
+    sweeps = 12_000 if name in ("superfluous", "sv") else 2000
     others = [quiet_sample(model, sweeps, method="gibbs", tune=500)]
     if name in ("sv", "sv_lstar"):
         others.append(

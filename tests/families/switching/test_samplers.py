@@ -297,12 +297,11 @@ def test_gasparinis_designs_are_recovered(factory, seed):
     assert vz.compare({"garch": plain, "switching": result}).index[0] == "switching"
 
 
-def test_with_every_parameter_fixed_the_path_alone_is_sampled():
-    truth = {
-        "omega": [0.05, 0.3],
-        "alpha": 0.1,
-        "beta": 0.7,
-        "transition": [[0.9, 0.1], [0.1, 0.9]],
-    }
-    idata = quiet_sample(vz.sw_garch(Y, mean="zero", priors=truth), 100, chains=1, tune=20, cores=1)
-    assert 0 < idata.posterior["regime_path"].mean() < 1
+def test_a_latent_path_is_not_sampled_alone():
+    fixed = {"omega": [0.05, 0.3], "alpha": 0.1, "beta": 0.7, "transition": np.full((2, 2), 0.5)}
+    for model in (
+        vz.sw_garch(Y, mean="zero", priors=fixed),
+        vz.sv(Y, mean="zero", priors={"level": 0, "phi": 0.9, "sigma": 0.2}),
+    ):
+        with pytest.raises(vz.InputError, match="fixes every parameter"):
+            quiet_sample(model)

@@ -53,8 +53,7 @@ class MarginalSampler(Tempering):
 
     @classmethod
     def objection(cls, target: Target) -> str | None:
-        no_parameters = None if target.size else "it needs a free parameter"
-        return Method.objection(target) or no_parameters or super().objection(target)
+        return Method.objection(target) or super().objection(target)
 
     def filtered(self, points: np.ndarray, tolerance: float, rng: Any) -> tuple[Any, np.ndarray]:
         """Return the log posterior at unconstrained points, as `estimates` does the likelihood."""
