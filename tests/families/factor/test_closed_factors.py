@@ -222,3 +222,10 @@ def test_factor_svs_default_agrees_with_nuts_where_most_returns_span_a_gap(asset
     for name in ("mu", "loadings", "noise_variance"):
         assert_same_posterior(*(x.posterior[name].isel(asset=1).squeeze() for x in (ours, nuts)))
     assert_same_posterior(*(x.posterior["log_variance"][:, :, 20, 0] for x in (ours, nuts)))
+
+
+@pytest.mark.slow
+def test_factor_sv_converges_on_near_twins(reference):
+    closes = reference("world8.csv", dated=True)[["sensex", "nifty50", "nikkei225", "dax"]]
+    y = vz.log_returns(closes["2017":"2019"], gaps="missing")
+    assert vz.summary(quiet_sample(vz.factor_sv(y), log_likelihood=False))["r_hat"].max() <= 1.01

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from functools import partial
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -40,15 +40,16 @@ class CarriedDays:
 
     def as_single_days(self) -> tuple[np.ndarray, np.ndarray]:
         """Return what `reopenings.as_single_days` does, by draw and for every day."""
-        y, log_slopes = (
-            np.stack([self.gaps.y] * len(self.mus)),
-            np.zeros(self.filtered.loglik.shape),
-        )
+        y = np.stack([self.gaps.y] * len(self.mus))
+        log_slopes = np.zeros(y.shape[:2])
         for draw, carried in self._by_draw():
             own = self.dailies[draw](carried.days)
-            y[draw, carried.days], log_slopes[draw, carried.days] = reopenings.as_single_days(
-                self.gaps, carried, self.mus[draw], own
-            )
+            try:
+                found: Any = reopenings.as_single_days(self.gaps, carried, self.mus[draw], own)
+            except np.linalg.LinAlgError:
+                # The variances of this draw have overflowed.
+                found = np.nan, np.nan
+            y[draw, carried.days], log_slopes[draw, carried.days] = found
         return y, log_slopes
 
     def add_to_moments(self, paths: Arrays) -> None:

@@ -36,6 +36,7 @@ if TYPE_CHECKING:
 
 _REGRESSION = ("mu", "loadings", "noise_variance")
 _TARGET_ACCEPT, _SWEEPS = 0.7, 3
+_FEW_ASSETS = 10
 
 
 def draw_factors(
@@ -108,6 +109,11 @@ class PathGibbs(ChainSampler):
         if not (isinstance(family.process, Autoregression) and free):
             return "it needs free loadings, and free AR(1) log-variances"
         return None if is_compiled(ShockPath.of(family)) else "its density has no compiled form"
+
+    def successor(self) -> type[Method] | None:
+        # Given the factors, the noise of near twins hardly moves. NUTS integrates the factors out.
+        has_one_path = self.family.structure.factors == 1 and not self.family.noise
+        return ScoutedNuts if has_one_path and len(self.seen) <= _FEW_ASSETS else None
 
     def compile(self) -> None:
         for kernel in path_kernels(ShockPath.of(self.family)):
