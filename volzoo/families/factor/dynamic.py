@@ -16,11 +16,11 @@ from volzoo.core.family import (
 )
 from volzoo.core.graphs import run_recursion
 from volzoo.core.hints import Layout, SearchHints
-from volzoo.families.factor import reopenings
 from volzoo.families.factor.carried_days import CarriedDays
 from volzoo.families.factor.family import FactorFamily
 from volzoo.families.factor.path_gibbs import PathGibbs
 from volzoo.families.factor.scouted_nuts import ScoutedNuts
+from volzoo.families.factor.spanning_density import carried_on, nothing_carried
 from volzoo.families.factor.state_by_state import StateByStateOverGaps
 from volzoo.families.factor.structure import FACTOR_PATHS, Structure
 from volzoo.families.shared.latent_variances import marginalise, simulation
@@ -105,10 +105,10 @@ class FactorVolatility(FactorFamily, LatentVariances):
     def _unrolled_densities(self, values: Tensors, series: Tensors) -> TensorVariable:
         def step(row: Tensors, state: Tensors, values: Tensors) -> tuple[Tensors, Tensors]:
             day = self.structure.moments(*self.parts_at(values, row))
-            following, density = reopenings.carried_on(state, day, row["y"])
+            following, density = carried_on(state, day, row["y"])
             return following, {"density": density}
 
-        first = reopenings.nothing_carried(self.structure.assets)
+        first = nothing_carried(self.structure.assets)
         return run_recursion(self, step, series, first, values)[1]["density"]
 
     def densities(self, values: Tensors, series: Tensors) -> TensorVariable:

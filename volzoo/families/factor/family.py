@@ -12,6 +12,7 @@ from volzoo.core.family import Arrays, Family
 from volzoo.core.gaps import days_spanned
 from volzoo.core.hints import DataRules
 from volzoo.families.factor import reopenings
+from volzoo.families.factor.spanning_density import TouchedDays
 from volzoo.families.factor.structure import Structure
 
 
@@ -34,7 +35,7 @@ class FactorFamily(Family, Factors, SeveralAssets):
         if not self.structure.closed:
             return terms
         means = mean + np.zeros(self.structure.assets)
-        exact, is_touched = reopenings.TouchedDays()(means, *parts, y)
+        exact, is_touched = TouchedDays()(means, *parts, y)
         return pt.switch(is_touched, exact, terms)
 
     def simulate(

@@ -32,7 +32,8 @@ class ScoutedNuts(GuidedNuts):
         if self._scouts is None:
             gibbs = self._plain.family.samplers()["auto"](self._plain)
             self._scouts = Scouts.sent(self.specification, gibbs, plan)
-            for best in self._scouts.found[:1]:
+            if self._scouts.found:
+                best = self._scouts.found[0]
                 self.start_at(best.point, gibbs.paths_of(best.state["rows"]))
         return self._scouts.checked(super().run(plan))
 

@@ -20,7 +20,7 @@ def _kernel(first: np.ndarray, second: np.ndarray) -> np.ndarray:
 
 
 class Surrogate:
-    """It learns from every point at which `exact` has been called, once it is `refitted`."""
+    """`exact` gives the costly density and remembers its points, from which `refit` then learns."""
 
     def __init__(self, cheap: Density, costly: Density) -> None:
         self._cheap, self._costly = cheap, costly
@@ -59,5 +59,6 @@ class Surrogate:
         cheap = self._cheap(points)
         learned = _kernel(self._features(points, cheap), self._knots) @ self._weights
         defence = self._log_defence + self._proposal.log_density(points)
+        whole = np.logaddexp(cheap + self._level + learned, defence)
         # Outside the cheap density's support, the costly one is not worth trying.
-        return finite(np.logaddexp(cheap + self._level + learned, defence) + 0 * cheap)
+        return finite(np.where(np.isfinite(cheap), whole, -np.inf))
