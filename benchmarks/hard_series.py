@@ -16,8 +16,8 @@ from benchmarks import real_returns
 from volzoo.core.fit import fit_of
 from volzoo.core.specification import specification_of
 from volzoo.inference.points import point_at
-from volzoo.inference.samplers.independence import Tempering
 from volzoo.inference.samplers.population import tempered
+from volzoo.inference.samplers.tempering import Tempering
 from volzoo.inference.target import FamilyTarget
 from volzoo.inference.tasks import DOUBTFUL, Task, run_tasks
 

@@ -22,6 +22,8 @@ import xarray as xr
 import volzoo as vz
 from volzoo.core.specification import specification_of
 from volzoo.inference.density import posterior_gradient
+from volzoo.inference.diagnostics.convergence import listed_draws
+from volzoo.inference.diagnostics.rank_diagnostics import r_hat_and_ess
 
 type Row = dict[str, float]
 
@@ -65,6 +67,22 @@ def ess_per_second(fits: Sequence[xr.DataTree], names: Sequence[str] | None = No
 def zoo_fits(model: pm.Model, seeds: Sequence[int] = SEEDS, **keywords: Any) -> list[xr.DataTree]:
     quiet: dict[str, Any] = {"cores": 1, "progressbar": False, "log_likelihood": False}
     return [vz.sample(model, random_seed=seed, **quiet | keywords) for seed in seeds]
+
+
+def whole_calls(model: pm.Model, seeds: Sequence[int], **keywords: Any) -> Row:
+    """Time calls of `sample`, after a short one that compiles, and take each one's smallest ESS."""
+    zoo_fits(model, [0], **keywords | {"draws": 10, "tune": 5})
+    seconds, sizes = 0.0, []
+    for seed in seeds:
+        started = time.perf_counter()
+        (idata,) = zoo_fits(model, [seed], **keywords)
+        seconds += time.perf_counter() - started
+        sizes.append(r_hat_and_ess(listed_draws(idata, None)[1])[1].min())
+    return {"ESS": np.mean(sizes), "ESS/s": sum(sizes) / seconds, "s": seconds / len(sizes)}
+
+
+def median_and_range(name: str, figures: Any) -> Row:
+    return {name: np.median(figures), "least": np.min(figures), "most": np.max(figures)}
 
 
 def pymc_fit(model: pm.Model) -> xr.DataTree:

@@ -18,10 +18,11 @@ from volzoo.inference.diagnostics.pareto import pareto_k
 from volzoo.inference.diagnostics.rank_diagnostics import r_hat_and_ess
 from volzoo.inference.points import point_at
 from volzoo.inference.samplers.base import labelled_statistics
-from volzoo.inference.samplers.independence import Independence, Tempering
+from volzoo.inference.samplers.independence import Independence
 from volzoo.inference.samplers.population import Population, tempered
 from volzoo.inference.samplers.roots import Roots
 from volzoo.inference.samplers.student_mixture import DEGREES, StudentMixture
+from volzoo.inference.samplers.tempering import Tempering
 from volzoo.inference.target import FamilyTarget
 from volzoo.parameters.prior_draws import draw_prior
 

@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Mapping
 from itertools import pairwise
 
-import arviz as az
+import arviz_stats
 import numpy as np
 import pandas as pd
 import pymc as pm
@@ -149,7 +149,8 @@ def _stacking_weights(loos: Mapping[str, Pointwise]) -> pd.Series:
             pareto_k=xr.DataArray(loo.pareto_k, dims="time"),
         )
 
-    return az.compare({name: for_arviz(x) for name, x in loos.items()}, round_to="none")["weight"]
+    named = {name: for_arviz(x) for name, x in loos.items()}
+    return arviz_stats.compare(named, round_to="none")["weight"]
 
 
 def compare(

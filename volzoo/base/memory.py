@@ -15,6 +15,8 @@ _FILES = {
     "": ("memory.max", "memory.current", "inactive_file"),
     "memory": ("memory.limit_in_bytes", "memory.usage_in_bytes", "total_inactive_file"),
 }
+# The check reads several files, which would take a tenth of the quickest fits' time.
+_TOO_FEW_TO_CHECK = 1_000_000
 
 
 def _room_in_container() -> float:
@@ -43,6 +45,8 @@ def _room_under_ulimit() -> float:
 
 def check_memory(numbers: float, subject: str, *remedies: Remedy | str) -> None:
     """Refuse to store more doubles than the free memory holds."""
+    if numbers < _TOO_FEW_TO_CHECK:
+        return
     free = max(
         min(psutil.virtual_memory().available, _room_in_container(), _room_under_ulimit()), 0
     )

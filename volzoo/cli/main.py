@@ -1,5 +1,6 @@
 """The commands. Each imports what it needs when it runs, so that help comes at once."""
 
+import gc
 import io
 import sys
 from collections.abc import Sequence
@@ -278,6 +279,8 @@ def inspect(source: Source) -> dict[str, Any]:
 
 
 def main() -> None:
+    # Imports and graphs make a million lasting objects, which the collector would walk many times.
+    gc.set_threshold(200_000)
     if isinstance(sys.stdout, io.TextIOWrapper):
         # A console in cp1252 has no Greek letters, and may lack those of the user's own names.
         sys.stdout.reconfigure(errors="backslashreplace")

@@ -283,7 +283,9 @@ class Mixture:
 
         def excess(z: np.ndarray, periods: np.ndarray) -> np.ndarray:
             periods = periods.astype(int)
-            return self.cdf(centre[periods] + sd[periods] * z, periods) - chances[periods]
+            below = self.cdf(centre[periods] + sd[periods] * z, periods)
+            # Normal scores are nearly straight in z, so the root takes half the steps.
+            return special.ndtri(below.clip(1e-300, 1 - 1e-16)) - special.ndtri(chances[periods])
 
         # Chebyshev's inequality brackets the quantile.
         reach = 1.01 / np.sqrt(np.minimum(chances, 1 - chances))

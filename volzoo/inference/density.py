@@ -1,5 +1,7 @@
 """A family's log posterior as a function of one vector, compiled once for all data."""
 
+from functools import lru_cache
+
 from pytensor.graph.basic import Variable
 from pytensor.tensor import TensorVariable
 
@@ -12,6 +14,8 @@ from volzoo.native.lanes import Lanes
 from volzoo.native.machine import compiled_once
 
 
+# A sampler often asks for the lanes and the gradient in turn. Graphs are too large to keep more.
+@lru_cache(1)
 def posterior_graph(family: JointDensity) -> tuple[list[Variable], TensorVariable]:
     """Return the inputs and the log density of an unconstrained point, Jacobian included."""
     space, series = family.space, symbolic_series(family)

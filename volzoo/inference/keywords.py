@@ -36,7 +36,7 @@ def _all_methods() -> Iterator[type[Method]]:
 def _owner(name: str, offered: Mapping[str, type[Method]]) -> str:
     """Say where a keyword belongs, if anywhere."""
     if methods := [method for method, kind in offered.items() if name in kind.option_names()]:
-        named = [method for method in methods if method != "auto"] or methods
+        named = [method for method in methods if method not in ("auto", "quick")] or methods
         choices = " or ".join(f'method="{method}"' for method in named)
         return f"It belongs to {choices}. Choose that, or leave it out."
     if titles := [kind.title for kind in _all_methods() if name in kind.option_names()]:

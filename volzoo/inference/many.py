@@ -14,7 +14,7 @@ from volzoo.base.labels import as_pandas
 from volzoo.core.data import check_informative
 from volzoo.core.family import Family
 from volzoo.core.origin import added_variables_error, is_as_built
-from volzoo.core.specification import Specification, specification_of
+from volzoo.core.specification import Specification, find_specification, specification_of
 from volzoo.core.user_models.link import TOKEN, link
 from volzoo.core.user_models.reading import specification_for_refits
 from volzoo.inference.diagnostics.convergence import clear_failure
@@ -28,7 +28,9 @@ type Factory = Callable[[Any], pm.Model]
 
 
 def fit_settings(method: str, fit_options: Mapping[str, Any] | None) -> dict[str, Any]:
-    check_choice("method", method, ("sample", "nuts", "independence", "two_step", "ml"))
+    check_choice("method", method, ("sample", "quick", "nuts", "independence", "two_step", "ml"))
+    if method == "quick":
+        return fit_settings("sample", {"method": method, **(fit_options or {})})
     if method not in ("sample", "ml"):
         if (other := (fit_options or {}).get("method", method)) != method:
             raise InputError(
@@ -108,7 +110,7 @@ class Fits(Mapping[tuple[Any, str], Any]):
 def fit_many(
     data: pd.DataFrame | Mapping[Any, Any],
     models: Mapping[str, Factory] | Factory,
-    method: str = "sample",
+    method: str = "quick",
     *,
     fit_options: Mapping[str, Any] | None = None,
     executor: Any = None,
@@ -124,8 +126,8 @@ def fit_many(
         A series for each asset. A column's missing values at either end are left out.
     models : dict or callable
         By name, functions from a series to a model, such as ``partial(vz.garch, dist="t")``.
-    method : {"sample", "nuts", "independence", "two_step", "ml"}
-        `sample` by its default method or by the one named, or `fit_ml`.
+    method : {"quick", "sample", "nuts", "independence", "two_step", "ml"}
+        `sample` by the method named, where "sample" stands for its default, "auto". Or `fit_ml`.
     fit_options : dict, optional
         Keywords for `sample` or `fit_ml`. Here `log_likelihood` is off by default.
     executor : optional
@@ -161,12 +163,13 @@ def fit_many(
     if not isinstance(data, Mapping) or not data:
         raise InputError("data must be a DataFrame, or a dict of series by name.")
     settings, tasks = fit_settings(method, fit_options), dict[Any, Task | str]()
-    built: dict[Any, pm.Model] = {}
+    own_models: dict[Any, pm.Model] = {}
     for asset, y in data.items():
         for name, factory in models.items():
             try:
-                built[asset, name] = factory(y)
-                specification = specification_for_refits(built[asset, name], on_windows=False)
+                specification = specification_for_refits(model := factory(y), on_windows=False)
+                if find_specification(model) is None:
+                    own_models[asset, name] = model
                 tasks[asset, name] = Task(
                     _fit_task, (specification.family, specification.data, settings)
                 )
@@ -178,6 +181,6 @@ def fit_many(
     for key, tree in outcomes.results.items():
         if TOKEN in tree.attrs:
             # The token of a worker, or of an earlier run, means nothing here.
-            link(tree, built[key])
+            link(tree, own_models[key])
     fits = {key: from_tree(tree) for key, tree in outcomes.results.items()}
     return Fits(fits, **remarks(outcomes, ["asset", "model"]))

@@ -47,8 +47,10 @@ from volzoo.inference.potentials import FURTHER_LIKELIHOOD, Role, potentials_as
 from volzoo.inference.progress import progress_bar
 from volzoo.inference.samplers.base import Method, Substitute
 from volzoo.inference.samplers.hmc_and_metropolis import Hmc, Metropolis
-from volzoo.inference.samplers.independence import Independence, NutsOrTempering, Tempering
+from volzoo.inference.samplers.independence import Independence
 from volzoo.inference.samplers.nuts import Nuts
+from volzoo.inference.samplers.quick import quickest
+from volzoo.inference.samplers.tempering import NutsOrTempering, Tempering
 from volzoo.inference.target import FamilyTarget, latent_numbers
 
 _GENERAL: dict[str, type[Method]] = {
@@ -59,6 +61,8 @@ _GENERAL: dict[str, type[Method]] = {
     "independence": Independence,
     "tempering": Tempering,
 }
+# The methods that choose a sampler, and so may change it or extend its run without a word.
+_CHOOSING = ("auto", "quick")
 # A run of fewer draws, all chains together, is taken as a trial and is not extended.
 FEWEST_TO_EXTEND = 2000
 DRAWS, CHAINS = 1000, 4
@@ -236,10 +240,11 @@ def sample(
         code, with any `pytensor.scan` in it; `explain` says how far.
     draws : int
         Draws kept from each chain.
-    method : {"auto", "nuts", "independence", "tempering", "hmc", "metropolis", "gibbs", "two_step"}
+    method : {"auto", "quick", "nuts", "independence", "tempering", "hmc", "metropolis", "gibbs", "two_step"}
         "auto" is the best sampler for the model. "independence" is the quickest for a model of few
-        parameters, and hands over to NUTS with a warning if its proposal is poor. "tempering" adds
-        a wide search for modes, and jumps between them.
+        parameters, and hands over to NUTS with a warning if its proposal is poor. "quick" is "auto",
+        but first tries that sampler in place of NUTS on a factory's model of up to 12 parameters.
+        "tempering" adds a wide search for modes, and jumps between them.
         "hmc" takes `leapfrog_steps` (20) steps with an
         "adapted" or "identity" `mass`, their size tuned to `target_accept` (0.8). "metropolis" is a
         random walk whose covariance comes from a pilot run in its `tune` (4,000) iterations, and
@@ -252,9 +257,9 @@ def sample(
     keep_paths : bool
         Store the draws of latent paths, such as `log_variance`, which take as much again each.
     extend : bool
-        Let "auto" start again with more steps for each draw, while R-hat is above 1.01 or ESS below
-        400. It does so with at least 2,000 draws in two or more chains, and makes at most five
-        attempts. A model of your own must be all machine code, without a latent path.
+        Let "auto" and "quick" go on with more steps for each draw, while R-hat is above 1.01 or ESS
+        below 400. They do so with at least 2,000 draws in two or more chains, and for a few
+        attempts only. A model of your own must be all machine code, without a latent path.
         The posterior's attributes name the last `sampler` and its `effort`.
     **keywords
         As for `pymc.sample`, such as `random_seed`, `tune`, `chains` (default 4), `cores`,
@@ -274,6 +279,7 @@ def sample(
     """
     specification = find_specification(model)
     offered, reasons = _offered(specification)
+    offered = offered | {"quick": quickest(offered)}
     sampler = choose("method", method, offered)
     if not model.free_RVs:
         raise InputError(
@@ -300,8 +306,8 @@ def sample(
         # A family gives its own terms afterwards, whatever else the model holds.
         log_likelihood=log_likelihood and specification is None,
         keep_paths=flag("keep_paths", keep_paths),
-        by_name=method != "auto",
-        extend=flag("extend", extend) and method == "auto" and whole,
+        by_name=method not in _CHOOSING,
+        extend=flag("extend", extend) and method in _CHOOSING and whole,
     )
     if method in reasons:
         warn_of_handover(_GENERAL[method], sampler, reasons[method])

@@ -17,13 +17,13 @@ import loky
 import numpy as np
 import pandas as pd
 import xarray as xr
-from threadpoolctl import threadpool_limits
 
 from volzoo.base.components import Component, foreign_classes, foreign_parts, preferring
 from volzoo.base.errors import ConvergenceWarning, InputError, TasksWarning, listed, warn
 from volzoo.base.files import write_atomically
 from volzoo.base.messages import Message, message_of
 from volzoo.base.netcdf import read_tree, write_tree
+from volzoo.base.threads import one_thread
 from volzoo.base.workers import Parcel, abandon, local_pool
 from volzoo.core.revision import fingerprint
 from volzoo.inference.progress import progress_bar
@@ -113,7 +113,7 @@ def _fingerprints(task: Task, of: Callable[[Component], str]) -> list[str]:
 def _perform(job: _Job) -> xr.DataTree | str:
     """Return the task's result with its warnings, or the cause of its failure."""
     task = job.task
-    with _ONE_AT_A_TIME, threadpool_limits(1), warnings.catch_warnings(record=True) as caught:
+    with _ONE_AT_A_TIME, one_thread(), warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", UserWarning)
         try:
             with preferring(foreign_parts(task.arguments)):

@@ -28,7 +28,7 @@ from volzoo.families.correlation.target import largest_inflation
 from volzoo.families.correlation.two_step_shift import shifted_in_two_steps
 from volzoo.inference.progress import search_progress
 from volzoo.inference.samplers.base import Draws, Method, Plan, labelled_statistics
-from volzoo.inference.samplers.independence import NutsOrTempering
+from volzoo.inference.samplers.tempering import NutsOrTempering
 from volzoo.inference.shifting import Shift
 from volzoo.inference.target import Target
 from volzoo.inference.tasks import DOUBTFUL, Task, run_entropy, run_tasks

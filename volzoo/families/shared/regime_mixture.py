@@ -23,7 +23,7 @@ from volzoo.core.graphs import one_period_on
 from volzoo.core.hints import Layout, SearchHints
 from volzoo.families.shared import decoding
 from volzoo.families.shared.markov_chain import REGRESSORS, Chain
-from volzoo.inference.samplers.independence import Tempering
+from volzoo.inference.samplers.tempering import Tempering
 from volzoo.recursions import Tensors
 
 TINY = 1e-300

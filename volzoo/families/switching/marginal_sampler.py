@@ -18,7 +18,6 @@ from volzoo.families.switching.merging_filter import TOLERANCES, estimates
 from volzoo.families.switching.samplers import BlockSampler
 from volzoo.inference.density import prior_density
 from volzoo.inference.samplers.base import Method
-from volzoo.inference.samplers.independence import Tempering
 from volzoo.inference.samplers.population import (
     Population,
     effective_share,
@@ -27,6 +26,7 @@ from volzoo.inference.samplers.population import (
     tempered,
 )
 from volzoo.inference.samplers.surrogate import Surrogate
+from volzoo.inference.samplers.tempering import Tempering
 from volzoo.inference.target import Target
 
 if TYPE_CHECKING:

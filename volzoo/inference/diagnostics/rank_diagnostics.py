@@ -4,13 +4,19 @@ They equal ArviZ's, whose import takes several times as long as the quickest fit
 """
 
 import numpy as np
-import pandas as pd
 from scipy import special
 
 
 def _normal_scores(draws: np.ndarray) -> np.ndarray:
-    ranks = pd.DataFrame(draws.reshape(-1, draws.shape[-1])).rank().to_numpy()
-    return special.ndtri((ranks - 3 / 8) / (len(ranks) + 1 / 4)).reshape(draws.shape)
+    """Return the normal quantile at each draw's rank. Equal draws share their mean rank."""
+    rows = np.ascontiguousarray(draws.reshape(-1, draws.shape[-1]).T)
+    scores, count = np.empty(rows.shape), rows.shape[1]
+    by_half_rank = special.ndtri((np.arange(2 * count - 1) / 2 + 5 / 8) / (count + 1 / 4))
+    for row, own_scores in zip(rows, scores, strict=True):
+        order = row.argsort()
+        edges = np.flatnonzero(np.diff(row[order], prepend=np.nan, append=np.nan))
+        own_scores[order] = by_half_rank[edges[:-1] + edges[1:] - 1].repeat(np.diff(edges))
+    return np.where(np.isnan(rows), np.nan, scores).T.reshape(draws.shape)
 
 
 def _r_hat(scores: np.ndarray) -> np.ndarray:
@@ -42,6 +48,6 @@ def r_hat_and_ess(draws: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Take an array of (chain, draw, element), with at least eight draws."""
     half = draws.shape[1] // 2
     halves = np.concatenate([draws[:, :half], draws[:, -half:]])
-    bulk, folded = _normal_scores(halves), np.abs(halves - np.median(halves, axis=(0, 1)))
     with np.errstate(all="ignore"):
+        bulk, folded = _normal_scores(halves), np.abs(halves - np.median(halves, axis=(0, 1)))
         return np.fmax(_r_hat(bulk), _r_hat(_normal_scores(folded))), _ess(bulk)

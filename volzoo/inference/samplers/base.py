@@ -10,8 +10,8 @@ from typing import Any, ClassVar, NamedTuple
 import numpy as np
 import pymc as pm
 import xarray as xr
-from threadpoolctl import threadpool_limits
 
+from volzoo.base.threads import one_thread
 from volzoo.core.family import Arrays
 from volzoo.core.fit import Fit
 from volzoo.core.specification import Specification
@@ -138,7 +138,7 @@ class Substitute(NamedTuple):
 def side_by_side(plan: Plan) -> Iterator[Callable[[float], None]]:
     """Set up for chains that advance together on one core, and yield what shows the share done."""
     total = plan.chains * plan.draws
-    with progress_bar("Sampling", total, plan.progressbar) as show, threadpool_limits(1):
+    with progress_bar("Sampling", total, plan.progressbar) as show, one_thread():
         with np.errstate(all="ignore"):
             yield lambda share: show(int(share * total))
         show(total)

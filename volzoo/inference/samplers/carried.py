@@ -9,6 +9,7 @@ from volzoo.core.fit import Fit
 from volzoo.core.specification import Specification
 from volzoo.inference.points import point_at
 from volzoo.inference.samplers.base import Draws, Plan, UnsuitedError
+from volzoo.inference.samplers.importance_fit import FLAT_POWER, importance_fit
 from volzoo.inference.samplers.independence import Independence
 from volzoo.inference.samplers.population import Population, effective_share, finite, resampled
 from volzoo.inference.samplers.student_mixture import StudentMixture
@@ -49,11 +50,9 @@ class Carried(Independence):
     def adapted(self, tune: int, rng: np.random.Generator) -> Population:
         self._points, self._log_weights = self._reweighted(self.earlier.thinned(_MOST_DRAWS).draws)
         chosen = resampled(self._log_weights, 2 * self.points(tune), rng)
-        roots = self.roots.from_points(self._points[rng.permutation(chosen)])
-        proposal = StudentMixture.of_points(roots)
-        some = roots[: self.points(tune)]
-        population = Population(some, self.density(some), proposal).refitted(roots, 2, rng)
-        return self.tuned(population, rng)
+        roots = self.roots.from_points(self._points[chosen])
+        start = StudentMixture.of_points(roots, FLAT_POWER**-0.5).joined(self.first_proposal(), 0.5)
+        return importance_fit(self.density, start, self.points(tune), rng)
 
     def run(self, plan: Plan) -> Draws:
         sampled, statistics = super().run(plan)

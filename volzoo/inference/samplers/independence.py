@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
-from functools import cached_property
 from typing import Any, ClassVar
 
 import numpy as np
@@ -18,16 +17,16 @@ from volzoo.inference.samplers.base import (
     labelled_statistics,
     side_by_side,
 )
-from volzoo.inference.samplers.continuation import Continuation
+from volzoo.inference.samplers.importance_fit import FLAT_POWER, importance_fit
 from volzoo.inference.samplers.nuts import Nuts
-from volzoo.inference.samplers.population import Population, tempered
+from volzoo.inference.samplers.population import Population
 from volzoo.inference.samplers.roots import Roots
 from volzoo.inference.samplers.student_mixture import StudentMixture
 from volzoo.inference.target import MOST_COORDINATES, Target
 
-_FIRST_WIDTH, _LEAST_ACCEPTANCE, _BLOCK = 1.5, 0.15, 4096
+_FIRST_WIDTH, _WIDE_SHARE, _LEAST_ACCEPTANCE, _BLOCK = 1.5, 0.2, 0.15, 4096
 # A chain may stay at one point for this many times the square root of its length.
-_LONGEST_STAY, _TRIES, _MOST_COMPONENTS = 1.0, 4, 12
+_LONGEST_STAY, _TRIES = 1.0, 4
 
 
 def independent_moves(old: np.ndarray, trials: np.ndarray, rng: np.random.Generator) -> np.ndarray:
@@ -35,14 +34,19 @@ def independent_moves(old: np.ndarray, trials: np.ndarray, rng: np.random.Genera
 
     Return the column at which it stands after each offer, or -1 while it is where it began.
     """
-    bars, places = trials + rng.standard_exponential(trials.shape), []
-    for weight, offers, own_bars in zip(old.tolist(), trials.tolist(), bars.tolist(), strict=True):
-        place = -1
-        for column, bar in enumerate(own_bars):
+    bars, columns = trials + rng.standard_exponential(trials.shape), range(trials.shape[1])
+    places = np.full(trials.shape, -1)
+    for chain, weight in enumerate(old.tolist()):
+        accepted = []
+        for column, offer, bar in zip(
+            columns, trials[chain].tolist(), bars[chain].tolist(), strict=True
+        ):
             if bar > weight:
-                place, weight = column, offers[column]
-            places.append(place)
-    return np.reshape(places, trials.shape)
+                weight = offer
+                accepted.append(column)
+        taken = np.array(accepted, dtype=int)
+        places[chain, taken] = taken
+    return np.maximum.accumulate(places, axis=1)
 
 
 def _longest_stay(log_densities: np.ndarray) -> int:
@@ -83,39 +87,23 @@ class Independence(Method):
         centres, spread = self.target.wide_start()
         return self.roots.around(centres, np.diag(_FIRST_WIDTH * spread))
 
+    def first_proposal(self) -> StudentMixture:
+        """Return a component at each mode that a search finds, and the wide start for any other."""
+        if not self.target.can_be_searched or not len((modes := self.target.modes())[0]):
+            return self.wide_start()
+        flattened = self.roots.around(modes[0], modes[1] / np.sqrt(FLAT_POWER))
+        return flattened.joined(self.wide_start(), _WIDE_SHARE)
+
     def points(self, tune: int) -> int:
         return max(tune, 200, 6 * self.target.size**2)
 
     def adapted(self, tune: int, rng: np.random.Generator) -> Population:
         if reason := Independence.objection(self.target):
             raise UnsuitedError(reason)
-        population = tempered(self.density, self.wide_start(), self.points(tune // 2), 1, 2, rng)
-        places = np.arange(self.points(tune)) % len(population.points)
-        return self.tuned(population.select(places), rng)
-
-    def tuned(self, population: Population, rng: np.random.Generator) -> Population:
-        """Give the proposal more components until enough of its points are accepted."""
-        for components, sweeps in ((2, 1), (3, 2), (5, 4), (8, 8), (10, 12), (12, 16)):
-            population = population.adapt_proposal(self.density, sweeps, components, rng)
-            if components > 2 and population.acceptance > 0.65 - components / 40:
-                break
-        return (
-            self.with_the_modes(population, rng) if self.misses(population.points) else population
-        )
+        return importance_fit(self.density, self.first_proposal(), self.points(tune), rng)
 
     def misses(self, roots: np.ndarray) -> bool:
         return missed_mass(self.target, self.roots.to_points(roots)[0]) > 0
-
-    def with_the_modes(self, population: Population, rng: np.random.Generator) -> Population:
-        """Add each mode that a search finds to the proposal, and let the points settle among them."""
-        if len((modes := self.target.modes())[0]):
-            proposal = population.proposal.joined(self.roots.around(*modes), 0.3)
-            population = Population(population.points, population.log_densities, proposal)
-        for done in range(6):
-            population = population.adapt_proposal(self.density, 4, _MOST_COMPONENTS, rng)
-            if done and population.acceptance > 0.55:
-                break
-        return population
 
     def offers(
         self, population: Population, draws: int, chains: int, rng: np.random.Generator
@@ -213,8 +201,7 @@ class Independence(Method):
         population = self.adapted(tune, rng)
         self.refuse_a_collapse(population.points)
         for _ in range(_TRIES):
-            offering = population.with_tails(self.density, rng)
-            points, log_densities, rates = self.chains(offering, draws, chains, rng, show)
+            points, log_densities, rates = self.chains(population, draws, chains, rng, show)
             acceptance, k, stay = *self.attrs.values(), _longest_stay(log_densities)
             stuck = stay > _LONGEST_STAY * max(np.sqrt(draws), 30)
             limit = pareto_k_limit(sum(map(len, self.log_weights)))
@@ -225,68 +212,3 @@ class Independence(Method):
             f"its proposal is poor, with acceptance {acceptance:.2f} and Pareto k {k:.2f}, and a "
             f"chain stayed at one point for {stay} draws"
         )
-
-
-class NutsOrTempering(Nuts):
-    """The default where a family has no sampler of its own."""
-
-    def successor(self) -> type[Method] | None:
-        return None if Tempering.objection(self.target) else Tempering
-
-
-class Tempering(Independence):
-    """A wider search for modes, and chains that both jump between them and move within them."""
-
-    title: ClassVar[str] = "tempering"
-    fallback: ClassVar[type[Method]] = NutsOrTempering
-    efforts: ClassVar[tuple[int, ...]] = (1, 2, 5, 12)
-    moves: ClassVar[float] = 3.0
-    power: ClassVar[float] = 3.0
-    copies: ClassVar[int] = 600
-    _last: tuple[Population, np.ndarray, np.ndarray] | None = None
-
-    @cached_property
-    def _continuation(self) -> Continuation:
-        return Continuation(self.target)
-
-    @classmethod
-    def objection(cls, target: Target) -> str | None:
-        plain = target.specification and target.specification.family.use_scan
-        return super().objection(target) or ("it does not run on plain scan" if plain else None)
-
-    def adapted(self, tune: int, rng: np.random.Generator) -> Population:
-        population = tempered(self.density, self.wide_start(), self.points(3 * tune), 2, 6, rng)
-        # Tempering can pass over a mode that is narrow, and a search from many starts may not.
-        return self.with_the_modes(population, rng)
-
-    def advanced(
-        self, chains: Population, offers: list[np.ndarray], rng: np.random.Generator
-    ) -> list[np.ndarray]:
-        draws = []
-        for draw in range(offers[1].shape[1]):
-            chains, rate = self.step(chains, [x[:, draw, None] for x in offers], rng)
-            draws.append((chains.points, chains.log_densities, rate))
-        return [np.stack(x, axis=1) for x in zip(*draws, strict=True)]
-
-    def step(
-        self, chains: Population, offers: list[np.ndarray], rng: np.random.Generator
-    ) -> tuple[Population, np.ndarray]:
-        """Make one draw, and return the chains with their shares of accepted jumps."""
-        points, log_densities, rates = (x[:, 0] for x in self.jumped(chains, offers, rng))
-        chains = replace(chains, points=points, log_densities=log_densities)
-        for _ in range(2 * self.effort):
-            chains = self.nearby(chains, rng)
-        return chains, rates
-
-    def nearby(self, chains: Population, rng: np.random.Generator) -> Population:
-        return replace(chains.moved(self.density, rng, local=True), angle=chains.angle)
-
-    def sampled(
-        self, rng: np.random.Generator, draws: int, tune: int, chains: int, show: Any
-    ) -> tuple[Arrays, Arrays]:
-        population = self.improved(*self._last, rng) if self._last else self.adapted(tune, rng)
-        self.refuse_a_collapse(population.points)
-        needed = self._continuation.draws_needed(draws, self.effort)
-        points, log_densities, rates = self.chains(population, needed, chains, rng, show)
-        self._last = population, points, log_densities
-        return self._continuation.joined(*self.reported(points, log_densities, rates))

@@ -15,7 +15,6 @@ type Density = Callable[[np.ndarray], np.ndarray]
 _KEPT_SHARE, _MOST_TEMPERATURES = 0.5, 200
 _LOCAL_ACCEPTANCE, _POINTS_PER_COORDINATE = 0.4, 25
 _LEANING, _LOG_HEAVIEST, _MOST_FITTED = 0.25, 4.0, 15_000
-_FLATTER, _TAIL_COMPONENTS, _TAIL_SHARE = 0.4, 4, 0.08
 
 
 def effective_share(log_weights: np.ndarray) -> float:
@@ -125,21 +124,6 @@ class Population:
         kept = np.flatnonzero(weights > 0.01)
         kept = kept[:: len(kept) // _MOST_FITTED + 1]
         return population.refitted(points[kept], components, rng, weights[kept], steps=4)
-
-    def with_tails(self, density: Density, rng: np.random.Generator) -> Self:
-        """Add components for a power of the posterior, which reaches further along its ridges.
-
-        A chain would otherwise see a long tail too seldom, and then stick in it.
-        """
-
-        def flattened(points: np.ndarray) -> np.ndarray:
-            return _FLATTER * density(points)
-
-        wide = StudentMixture.of_points(self.points, _FLATTER**-0.5)
-        hot = Population(self.points[::2], _FLATTER * self.log_densities[::2], wide)
-        for components in range(2, _TAIL_COMPONENTS + 1):
-            hot = hot.adapt_proposal(flattened, 2, components, rng)
-        return replace(self, proposal=self.proposal.joined(hot.proposal, _TAIL_SHARE))
 
 
 def _next_rise(gains: np.ndarray, most: float) -> float:

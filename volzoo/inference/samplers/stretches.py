@@ -14,8 +14,8 @@ from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from threadpoolctl import threadpool_limits
 
+from volzoo.base.threads import one_thread
 from volzoo.base.workers import in_a_worker, local_pool
 from volzoo.compat.pymc_steps import chain_generators
 from volzoo.core.family import Arrays
@@ -101,7 +101,7 @@ def _fingerprint(sampler: ChainSampler) -> str:
 
 
 def _warm_up(sampler: ChainSampler) -> str:
-    threadpool_limits(1)
+    one_thread()
     rng = np.random.default_rng(0)
     sampler.step(sampler.begin(sampler.init(rng), rng, 0), rng)
     return _fingerprint(sampler)
@@ -117,7 +117,7 @@ def run_chains(sampler: ChainSampler, plan: Plan) -> Draws:
     run, total = _Run(sampler, started, draws), chains * (tune + draws)
     helpers = min(plan.cores, chains) - 1
     try:
-        with progress_bar("Sampling", total, plan.progressbar) as show, threadpool_limits(1):
+        with progress_bar("Sampling", total, plan.progressbar) as show, one_thread():
             while left := run.steps_left:
                 with suppress(queue.Empty):
                     run.record(*_advance(sampler, run.waiting.get(timeout=0.02), draws))

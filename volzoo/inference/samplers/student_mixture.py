@@ -29,7 +29,7 @@ def turned(white: np.ndarray, angle: np.ndarray, rng: np.random.Generator) -> np
 def log_kernel(white: np.ndarray) -> np.ndarray:
     """Return the standard t's log density along the last axis, less that at its centre."""
     distance = np.einsum("...i,...i->...", white, white)
-    return -(DEGREES + white.shape[-1]) / 2 * np.log1p(distance / DEGREES)
+    return -(DEGREES + white.shape[-1]) / 2 * np.log(1 + distance / DEGREES)
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,7 +55,7 @@ class StudentMixture:
 
     @cached_property
     def _inverses(self) -> np.ndarray:
-        return np.ascontiguousarray(np.linalg.inv(self.roots).mT)
+        return np.linalg.inv(self.roots)
 
     @cached_property
     def _peaks(self) -> np.ndarray:
@@ -65,7 +65,13 @@ class StudentMixture:
         return (np.log(self.weights) + constant - volumes)[:, None]
 
     def _whitened(self, points: np.ndarray) -> np.ndarray:
-        return (points - self.centres[:, None]) @ self._inverses
+        """Return them by component, point and coordinate."""
+        return (self._inverses @ self._gaps(points, self.centres)).mT
+
+    @staticmethod
+    def _gaps(points: np.ndarray, centres: np.ndarray) -> np.ndarray:
+        # With the points along the last axis, NumPy's loops are long and so several times quicker.
+        return np.ascontiguousarray(points.T) - centres[..., None]
 
     def log_density(self, points: np.ndarray) -> np.ndarray:
         return log_sum(self._peaks + log_kernel(self._whitened(points)))
@@ -76,7 +82,10 @@ class StudentMixture:
     def draw(self, count: int, rng: np.random.Generator) -> np.ndarray:
         spread = np.sqrt(DEGREES / rng.chisquare(DEGREES, (count, 1)))
         white = rng.standard_normal((count, self.centres.shape[1])) * spread
-        return self._placed(white, rng.choice(len(self.weights), count, p=self.weights))
+        parts = np.split(white, rng.multinomial(count, self.weights).cumsum()[:-1])
+        placed = zip(parts, self.centres, self.roots, strict=True)
+        points = np.concatenate([centre + x @ root.T for x, centre, root in placed])
+        return points.take(rng.permutation(count), axis=0)
 
     def nearby(self, points: np.ndarray, angle: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         """Turn each point within a component that is drawn given the point.
@@ -119,8 +128,9 @@ class StudentMixture:
             )
             totals, roots = shares[kept].sum(axis=1), mixture.roots[kept]
             centres = pulls @ points / pulls.sum(axis=1, keepdims=True)
-            gaps = (points - centres[:, None]) * np.sqrt(pulls)[..., None]
-            scales = (gaps.mT @ gaps + memory * roots @ roots.mT) / (totals + memory)[:, None, None]
+            gaps = self._gaps(points, centres)
+            scatter = gaps * pulls[:, None] @ gaps.mT
+            scales = (scatter + memory * roots @ roots.mT) / (totals + memory)[:, None, None]
             scales += 1e-9 * scales * np.eye(size)
             chances = totals / totals.sum() + _LEAST_WEIGHT
             mixture = type(self)(chances / chances.sum(), centres, np.linalg.cholesky(scales))

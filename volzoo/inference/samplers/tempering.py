@@ -1,0 +1,93 @@
+"""Chains that jump between the modes which tempering finds, and the default that turns to them."""
+
+from dataclasses import replace
+from functools import cached_property
+from typing import Any, ClassVar
+
+import numpy as np
+
+from volzoo.core.family import Arrays
+from volzoo.inference.samplers.base import Method
+from volzoo.inference.samplers.continuation import Continuation
+from volzoo.inference.samplers.independence import Independence
+from volzoo.inference.samplers.nuts import Nuts
+from volzoo.inference.samplers.population import Population, tempered
+from volzoo.inference.target import Target
+
+_MOST_COMPONENTS = 12
+
+
+class NutsOrTempering(Nuts):
+    """The default where a family has no sampler of its own."""
+
+    def successor(self) -> type[Method] | None:
+        return None if Tempering.objection(self.target) else Tempering
+
+
+class Tempering(Independence):
+    """A wider search for modes, and chains that both jump between them and move within them."""
+
+    title: ClassVar[str] = "tempering"
+    fallback: ClassVar[type[Method]] = NutsOrTempering
+    efforts: ClassVar[tuple[int, ...]] = (1, 2, 5, 12)
+    moves: ClassVar[float] = 3.0
+    power: ClassVar[float] = 3.0
+    copies: ClassVar[int] = 600
+    _last: tuple[Population, np.ndarray, np.ndarray] | None = None
+
+    @cached_property
+    def _continuation(self) -> Continuation:
+        return Continuation(self.target)
+
+    @classmethod
+    def objection(cls, target: Target) -> str | None:
+        plain = target.specification and target.specification.family.use_scan
+        return super().objection(target) or ("it does not run on plain scan" if plain else None)
+
+    def with_the_modes(self, population: Population, rng: np.random.Generator) -> Population:
+        """Add each mode that a search finds to the proposal, and let the points settle among them."""
+        if len((modes := self.target.modes())[0]):
+            proposal = population.proposal.joined(self.roots.around(*modes), 0.3)
+            population = Population(population.points, population.log_densities, proposal)
+        for done in range(6):
+            population = population.adapt_proposal(self.density, 4, _MOST_COMPONENTS, rng)
+            if done and population.acceptance > 0.55:
+                break
+        return population
+
+    def adapted(self, tune: int, rng: np.random.Generator) -> Population:
+        population = tempered(self.density, self.wide_start(), self.points(3 * tune), 2, 6, rng)
+        # Tempering can pass over a mode that is narrow, and a search from many starts may not.
+        return self.with_the_modes(population, rng)
+
+    def advanced(
+        self, chains: Population, offers: list[np.ndarray], rng: np.random.Generator
+    ) -> list[np.ndarray]:
+        draws = []
+        for draw in range(offers[1].shape[1]):
+            chains, rate = self.step(chains, [x[:, draw, None] for x in offers], rng)
+            draws.append((chains.points, chains.log_densities, rate))
+        return [np.stack(x, axis=1) for x in zip(*draws, strict=True)]
+
+    def step(
+        self, chains: Population, offers: list[np.ndarray], rng: np.random.Generator
+    ) -> tuple[Population, np.ndarray]:
+        """Make one draw, and return the chains with their shares of accepted jumps."""
+        points, log_densities, rates = (x[:, 0] for x in self.jumped(chains, offers, rng))
+        chains = replace(chains, points=points, log_densities=log_densities)
+        for _ in range(2 * self.effort):
+            chains = self.nearby(chains, rng)
+        return chains, rates
+
+    def nearby(self, chains: Population, rng: np.random.Generator) -> Population:
+        return replace(chains.moved(self.density, rng, local=True), angle=chains.angle)
+
+    def sampled(
+        self, rng: np.random.Generator, draws: int, tune: int, chains: int, show: Any
+    ) -> tuple[Arrays, Arrays]:
+        population = self.improved(*self._last, rng) if self._last else self.adapted(tune, rng)
+        self.refuse_a_collapse(population.points)
+        needed = self._continuation.draws_needed(draws, self.effort)
+        points, log_densities, rates = self.chains(population, needed, chains, rng, show)
+        self._last = population, points, log_densities
+        return self._continuation.joined(*self.reported(points, log_densities, rates))
