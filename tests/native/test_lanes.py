@@ -6,8 +6,8 @@ import volzoo as vz
 from tests.zoo import ZOO, model_of, simulated
 from volzoo.core.specification import specification_of
 from volzoo.inference.density import posterior_gradient, posterior_lanes
+from volzoo.native.buffers import Buffers
 from volzoo.native.compiler import compile_function, compile_gradient
-from volzoo.native.kernel import Buffers
 from volzoo.native.lanes import Lanes
 from volzoo.native.vector_math import VECTOR
 from volzoo.recursions import recur

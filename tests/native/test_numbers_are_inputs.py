@@ -17,9 +17,9 @@ import volzoo as vz
 from volzoo.core.specification import specification_of
 from volzoo.inference.density import posterior_gradient, posterior_lanes
 from volzoo.native import machine
+from volzoo.native.buffers import Buffers
 from volzoo.native.compiler import compile_function, compile_gradient
 from volzoo.native.from_numba import call_kernel
-from volzoo.native.kernel import Buffers
 from volzoo.recursions import recur
 
 Y = vz.datasets.sp500("2016", "2017").to_numpy()

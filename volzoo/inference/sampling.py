@@ -240,8 +240,9 @@ def sample(
         code, with any `pytensor.scan` in it; `explain` says how far.
     draws : int
         Draws kept from each chain.
-    method : {"auto", "quick", "nuts", "independence", "tempering", "hmc", "metropolis", "gibbs", "two_step"}
-        "auto" is the best sampler for the model. "independence" is the quickest for a model of few
+    method : str
+        "auto" is the best sampler for the model, and "nuts" the usual one.
+        "independence" is the quickest for a model of few
         parameters, and hands over to NUTS with a warning if its proposal is poor. "quick" is "auto",
         but first tries that sampler in place of NUTS on a factory's model of up to 12 parameters.
         "tempering" adds a wide search for modes, and jumps between them.

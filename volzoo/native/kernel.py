@@ -66,20 +66,10 @@ def _repeat() -> Any:
 
 def repeat(code: Code, length: int, count: int, blocks: Sequence[np.ndarray]) -> None:
     """Call a kernel on each row of its four blocks. A block of one row serves every call."""
-    _repeater(code, length, count, blocks)()
-
-
-def _repeater(
-    code: Code, length: int, count: int, blocks: Sequence[np.ndarray]
-) -> Callable[[], None]:
     strides = [block.strides[0] * (len(block) > 1) for block in blocks]
-    table, run = (_INTEGER * 8)(*(block.ctypes.data for block in blocks), *strides), _repeat()
-
-    def call() -> None:
-        if run(code.address, code.constants.ctypes.data, length, count, table):
-            raise MemoryError(f"there is no room to work on {length} periods")
-
-    return call
+    table = (_INTEGER * 8)(*(block.ctypes.data for block in blocks), *strides)
+    if _repeat()(code.address, code.constants.ctypes.data, length, count, table):
+        raise MemoryError(f"there is no room to work on {length} periods")
 
 
 class Slot(NamedTuple):
@@ -275,42 +265,3 @@ class Kernel:
             return [view.copy() for view in views]
 
         return call
-
-
-class Buffers:
-    """A kernel's arguments and results for some rows, kept in place between calls.
-
-    Write into `inputs`, call `run`, and read `outputs`, each of which has the rows first. Running
-    them `abreast` takes longer to compile, and pays where the calls are many. The kernel must
-    then have kept its graph.
-    """
-
-    def __init__(
-        self,
-        kernel: Kernel,
-        rows: int,
-        length: int,
-        inputs_of: "Buffers | None" = None,
-        abreast: bool = True,
-    ) -> None:
-        self._blocks: list[np.ndarray] = [
-            np.zeros(shape)
-            for layout in (kernel.inputs, kernel.outputs)
-            for shape in ((rows, layout.scalars), (rows, layout.series, padded(length)))
-        ]
-        if inputs_of is not None:
-            self._blocks[:2] = inputs_of._blocks[:2]
-        self.inputs = kernel.inputs.unpack(length, *self._blocks[:2])
-        self.outputs = kernel.outputs.unpack(length, *self._blocks[2:])
-        grouped = rows - rows % ABREAST if abreast else 0
-        self._calls = []
-        if grouped:
-            groups = [x[:grouped].reshape(grouped // ABREAST, -1) for x in self._blocks]
-            self._calls.append(_repeater(kernel.abreast.code, length, len(groups[0]), groups))
-        if rest := rows - grouped:
-            others = [x[grouped:] for x in self._blocks]
-            self._calls.append(_repeater(kernel.code, length, rest, others))
-
-    def run(self) -> None:
-        for call in self._calls:
-            call()

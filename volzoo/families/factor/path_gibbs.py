@@ -264,8 +264,10 @@ class PathGibbs(ChainSampler):
             new["noise_variance"] = draw_variance(rng, old, errors.T, *prior)
         shocks = np.vstack([factors, errors]) if self.family.noise else factors
         moved, rows, statistics = self._compiled.moved(new, rows, shocks, tuning, rng)
-        tuning.learn(self._compiled.vectors_of(new | moved), rows, statistics, self.target_accept)
-        return y, {name: (new | moved)[name] for name in values}, rows, statistics
+        new |= moved
+        if not tuning.is_over:
+            tuning.learn(self._compiled.vectors_of(new), rows, statistics, self.target_accept)
+        return y, {name: new[name] for name in values}, rows, statistics
 
     def step(self, state: State, rng: np.random.Generator) -> tuple[State, Statistics]:
         days, values, rows, diverging = state["days"], state["values"], state["rows"], False

@@ -113,9 +113,11 @@ class Tuning:
         roots, ones = np.tile(np.diag(_FIRST_WIDTHS), (len(rows), 1, 1)), np.ones(len(rows))
         return cls(vectors, roots, 0.3 * ones, 0.7 * ones, (rows, np.array(FIRST_SPREAD)), length)
 
+    @property
+    def is_over(self) -> bool:
+        return len(self.seen) >= self.length
+
     def learn(self, vectors: Any, rows: np.ndarray, statistics: Arrays, target: float) -> None:
-        if self.length <= len(self.seen):
-            return
         self.seen.append(vectors)
         self.moments.add(rows)
         rate = 2 / np.sqrt(10 + (count := len(self.seen)))
@@ -169,9 +171,8 @@ class ShockPaths:
                 trial = turned(white, angles, rng)
                 vectors = tuning.centres + (tuning.roots @ trial[..., None])[..., 0]
                 new = self.log_priors(vectors) - log_kernel(trial)
-                gain = new - offsets + rows.log_densities_at(vectors) - rows.log_densities
-                rows.keep(accepted := gain > -rng.standard_exponential(len(gain)))
-                white[accepted], offsets[accepted] = trial[accepted], new[accepted]
+                accepted = rows.offer(vectors[None], new[None], offsets, rng) > 0
+                white[accepted] = trial[accepted]
                 rates += accepted / (rounds * _MOVES)
             statistics = rows.hamiltonian(*trajectory(tuning.steps, rng), rng)
         statistics["acceptance_rate"] = rates

@@ -8,17 +8,16 @@ part exactly and follows only the gradient of the small remainder.
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, NamedTuple
 
-import numba
 import numpy as np
 import pytensor.tensor as pt
 from scipy import special
 
 from volzoo.core.family import Arrays
 from volzoo.core.graphs import run_recursion, symbolic_series
+from volzoo.families.shared.latent_variances import row_moves
 from volzoo.families.shared.latent_variances.guided_density import (
     guide_table,
     guided_walk,
@@ -26,17 +25,32 @@ from volzoo.families.shared.latent_variances.guided_density import (
     placement,
 )
 from volzoo.families.shared.latent_variances.processes import Process
-from volzoo.inference.samplers.population import finite
+from volzoo.inference.samplers.population import Density, finite
+from volzoo.native.buffers import Buffers
 from volzoo.native.compiler import compile_function, compile_gradient
-from volzoo.native.kernel import Buffers, Kernel
+from volzoo.native.kernel import Kernel
 from volzoo.native.machine import compiled_once
 from volzoo.recursions import Tensors
 
 if TYPE_CHECKING:
     from volzoo.families.shared.latent_variances.family import LatentVariances
 
-_NODES, _DIVERGENCE, _MOST_STEPS = 4, 1000.0, 24
+_NODES, _UNSTABLE, _DIVERGENCE, _MOST_STEPS = 4, 10.0, 1000.0, 24
 FIRST_SPREAD, _FIRST_COUNT, _MOST_SPREAD = 0.5, 4, 1.5
+
+
+class _Retry(NamedTuple):
+    """A trajectory whose error in energy is in this range is tried again in `finer` steps."""
+
+    above: float
+    up_to: float
+    finer: int
+
+    def covers(self, errors: np.ndarray) -> np.ndarray:
+        return (errors > self.above) & (errors <= self.up_to)
+
+
+_RETRIES = _Retry(_UNSTABLE, _DIVERGENCE, 4), _Retry(_DIVERGENCE, np.inf, 32)
 
 
 class Symbols(NamedTuple):
@@ -127,33 +141,6 @@ def is_compiled(model: OnePath) -> bool:
     return not model.family.use_scan and all(isinstance(x, Kernel) for x in path_kernels(model))
 
 
-def _copy_rows(ours: Sequence[np.ndarray], theirs: Sequence[np.ndarray], rows: np.ndarray) -> None:
-    # A masked copy is several times slower.
-    chosen = [slice(None)] if rows.all() else rows.nonzero()[0].tolist()
-    for place, x in zip(ours, theirs, strict=True):
-        for row in chosen:
-            place[row] = x[row]
-
-
-@numba.njit(cache=True)
-def _refresh(momentum: np.ndarray, rng: np.random.Generator) -> None:
-    for row in momentum:
-        for t in range(len(row)):
-            row[t] = rng.standard_normal()
-
-
-@numba.njit(cache=True, fastmath={"contract"})
-def _kick_and_turn(
-    start: np.ndarray, u: np.ndarray, momentum: np.ndarray, push: np.ndarray, kick: Any, angle: Any
-) -> None:
-    """Push the momentum, and rotate it with `start`, which then becomes `u`."""
-    for row in range(len(u)):
-        cosine, sine, size = np.cos(angle[row]), np.sin(angle[row]), kick[row]
-        for t in range(u.shape[1]):
-            x, p = start[row, t], momentum[row, t] + (size * push[row, t] if size else 0.0)
-            u[row, t], momentum[row, t] = cosine * x + sine * p, cosine * p - sine * x
-
-
 class PathRows:
     """Rows with a vector of parameters and a path each, and their joint `log_densities`."""
 
@@ -161,10 +148,15 @@ class PathRows:
         self._process, (entry, *kernels, end) = model.process, path_kernels(model)
         self._entry = Buffers(entry, rows, length, abreast=False)
         self._value, self._kick = (Buffers(x, rows, length) for x in kernels)
-        self._end = Buffers(end, rows, length, inputs_of=self._kick)
-        self.vectors, self.u = self._kick.inputs[1], self._value.inputs[1]
-        self.paths, self.log_densities = np.zeros((rows, length)), np.zeros(rows)
-        self._momentum = np.zeros((rows, length))
+        ends = Buffers(end, rows, length, inputs_of=self._kick)
+        moving_u, self.vectors, *informed = self._kick.inputs[:4]
+        self.u, self.paths = self._value.inputs[1], np.zeros((rows, length))
+        self.log_densities, momenta = np.zeros(rows), np.zeros((2, rows, length))
+        self._points = row_moves.Points(self.vectors, self.log_densities, self.paths, *informed)
+        self._trials = row_moves.Points(self._value.inputs[0], *self._value.outputs)
+        self._moving = row_moves.Trajectories(
+            self._kick.call, ends.call, moving_u, *momenta, self._kick.outputs[1], *ends.outputs
+        )
 
     def observe(self, inputs: list[np.ndarray]) -> None:
         """Take the statistics and the series, for all rows or for each."""
@@ -187,41 +179,97 @@ class PathRows:
 
     def start(self, vectors: np.ndarray, u: np.ndarray) -> None:
         self.u[...] = u
-        self.log_densities_at(vectors)
-        self.keep(np.ones(len(vectors), bool))
+        log_densities = self.log_densities_at(vectors)
+        for place, x in zip(self._points, self._trials, strict=True):
+            place[...] = x
+        self.log_densities[...] = log_densities
 
     def log_densities_at(self, vectors: np.ndarray) -> np.ndarray:
         """Return the log densities with these parameters, at the same u."""
-        self._value.inputs[0][...] = vectors
+        self._trials.vectors[...] = vectors
         self._value.run()
-        return finite(self._value.outputs[0])
+        return finite(self._trials.log_densities)
 
-    def keep(self, accepted: np.ndarray) -> None:
-        """Move these rows to where the last densities were taken."""
-        ours = self.vectors, self.log_densities, self.paths, *self._kick.inputs[2:4]
-        _copy_rows(ours, (self._value.inputs[0], *self._value.outputs), accepted)
+    def density_of_parameters(self, typical: np.ndarray, free: np.ndarray) -> Density:
+        """Return a rough marginal log density of the `free` parameters, for fitting a proposal.
+
+        The rows must be of the same data. Points take each row's u in turn, and the rows' densities
+        are brought to one level at some `typical` vectors.
+        """
+        count = len(self.vectors)
+
+        def by_row(points: np.ndarray) -> np.ndarray:
+            vectors = np.resize(self.vectors, (len(points), self.vectors.shape[1]))
+            vectors[:, free] = points
+            return np.array(
+                [self.log_densities_at(x) for x in np.split(vectors, len(points) // count)]
+            )
+
+        levels = np.median(by_row(typical[:, free].repeat(count, axis=0)), axis=0)
+
+        def density(points: np.ndarray) -> np.ndarray:
+            filled = np.pad(points, ((0, -len(points) % count), (0, 0)), "edge")
+            return finite((by_row(filled) - levels).ravel()[: len(points)])
+
+        return density
+
+    def offer(
+        self, vectors: np.ndarray, offsets: np.ndarray, own: np.ndarray, rng: np.random.Generator
+    ) -> np.ndarray:
+        """Take a Metropolis step at the same u to each of these vectors, by turn and row.
+
+        A vector's offset is added to its log density. `own` has those of the present vectors, and is
+        kept up to date. Returns each row's share of accepted steps.
+        """
+        leeway = rng.standard_exponential(offsets.shape)
+        return row_moves.offer(
+            self._value.call, self._trials, self._points, vectors, offsets, own, leeway
+        )
 
     def hamiltonian(self, step: np.ndarray, steps: int, rng: np.random.Generator) -> Arrays:
         """Move each row's u by `steps` steps of its size, and return their statistics."""
-        momentum, u, push = self._momentum, self._kick.inputs[0], self._kick.outputs[1]
-        _refresh(momentum, rng)
-        before = np.vecdot(momentum, momentum) / 2 - self.log_densities
-        _kick_and_turn(self.u, u, momentum, push, 0 * step, step / 2)
-        for left in reversed(range(steps)):
-            self._kick.run()
-            _kick_and_turn(u, u, momentum, push, step, step if left else step / 2)
-        self._end.run()
-        error = np.vecdot(momentum, momentum) / 2 - finite(self._end.outputs[0]) - before
-        error = np.where(np.isnan(error), np.inf, error)
-        accepted = error < rng.standard_exponential(len(error))
-        ends = self._kick.inputs[0], *self._end.outputs
-        _copy_rows((self.u, self.log_densities, self.paths), ends, accepted)
+        energy, error, moved = row_moves.hamiltonian(
+            self._moving, self._points, self.u, step, steps, rng
+        )
+        acceptance, first_error = np.exp(-np.maximum(error, 0.0)), error
+        for retry in _RETRIES if error.max() > _UNSTABLE else ():
+            if (failed := retry.covers(first_error) & ~moved).any():
+                new_energy, accepted = self._retried(retry, failed, energy, error, step, steps, rng)
+                error = np.where(failed, new_energy - energy, error)
+                energy = np.where(accepted, new_energy, energy)
         return {
             "diverging": error > _DIVERGENCE,
-            "energy": before + np.where(accepted, error, 0.0),
+            "energy": energy,
             "energy_error": error,
-            "mean_tree_accept": np.exp(-np.maximum(error, 0.0)),
+            "mean_tree_accept": acceptance,
         }
+
+    def _retried(
+        self,
+        retry: _Retry,
+        failed: np.ndarray,
+        energy: np.ndarray,
+        error: np.ndarray,
+        step: np.ndarray,
+        steps: int,
+        rng: np.random.Generator,
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Follow the failed trajectories again in finer steps. Return their energies, and which moved.
+
+        This is delayed rejection (Modi, Barnett and Carpenter, 2023). It is reversible only if the
+        coarse steps fail alike on the way back, as they do where the path's density is stiff.
+        """
+        moving = self._moving
+        moving.u[...], moving.momentum[...] = self.u, moving.first_momentum
+        new_energy = row_moves.integrate(moving, step / retry.finer, steps * retry.finer)
+        ends = [x.copy() for x in (moving.u, moving.paths, moving.log_densities)]
+        np.negative(moving.momentum, out=moving.momentum)
+        back = row_moves.integrate(moving, step, steps) - new_energy
+        chance = np.exp(energy - new_energy) * np.expm1(-back) / np.expm1(-error)
+        accepted = failed & retry.covers(back) & (rng.random(len(failed)) < chance)
+        for place, x in zip((self.u, self.paths, self.log_densities), ends, strict=True):
+            place[accepted] = x[accepted]
+        return new_energy, accepted
 
 
 def trajectory(step: np.ndarray, rng: np.random.Generator) -> tuple[np.ndarray, int]:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any, ClassVar, cast
 
 import numpy as np
@@ -29,6 +30,7 @@ from volzoo.inference.samplers.base import (
     side_by_side,
 )
 from volzoo.inference.samplers.continuation import Continuation
+from volzoo.inference.samplers.importance_fit import FLAT_POWER, importance_fit
 from volzoo.inference.samplers.population import Population, finite
 from volzoo.inference.samplers.roots import Roots
 from volzoo.inference.samplers.student_mixture import StudentMixture
@@ -37,8 +39,10 @@ from volzoo.inference.target import Target
 if TYPE_CHECKING:
     from volzoo.families.shared.latent_variances.family import LatentVariances
 
-_TARGET_ACCEPT, _LEAST_ACCEPTANCE, _BLOCK = 0.75, 0.3, 256
+_TARGET_ACCEPT, _LEAST_ACCEPTANCE, _BLOCK = 0.75, 0.3, 64
 _LEAST_TUNING, _MOST_WARM_UPS = 40, 3
+_LOCAL_ACCEPTANCE, _MANY_JUMPS = 0.4, 0.4
+_LEVELLING_SWEEPS, _POINTS_PER_COORDINATE, _SHARE_AT_FIXED_U = 8, 50, 0.5
 
 
 class SplitHmc(Method):
@@ -47,9 +51,12 @@ class SplitHmc(Method):
     title: ClassVar[str] = "split HMC"
     tune: ClassVar[int] = 200
     fallback: ClassVar[type[Method]] = GuidedNuts
-    # With fewer jumps accepted than this it tunes again, and with a third of it hands over.
+    # With fewer jumps accepted than the first it tunes again, and than the second hands over.
     few_jumps: ClassVar[float] = 0.15
-    roots: np.ndarray
+    fewest_jumps: ClassVar[float] = 0.05
+    # The jumps of each sweep, and its local moves where few jumps are accepted.
+    jumps: ClassVar[int] = 2
+    local_moves: ClassVar[int] = 2
 
     def __init__(
         self,
@@ -80,58 +87,71 @@ class SplitHmc(Method):
         for kernel in path_kernels(self.model):
             kernel.load()
 
+    @property
+    def roots(self) -> np.ndarray:
+        return self._roots_of(self.rows.vectors)
+
+    def _roots_of(self, vectors: np.ndarray) -> np.ndarray:
+        return self.coordinates.from_points(vectors[:, self.continuous])
+
     def _placed(self, roots: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the unconstrained points, and the log of their volume over the proposal's."""
         points, slopes = self.coordinates.to_points(roots)
         return points, np.log(slopes).sum(axis=1) - self.proposal.log_density(roots)
 
+    def _vectors(self, points: np.ndarray) -> np.ndarray:
+        """Return vectors by turn and chain that have these points, and each chain's own delay."""
+        by_turn = points.reshape(-1, self.chains, self.size)
+        if self.size == len(self.continuous):
+            return by_turn
+        vectors = np.repeat(self.rows.vectors[None], len(by_turn), axis=0)
+        vectors[..., self.continuous] = by_turn
+        return vectors
+
     def adopt(self, proposal: StudentMixture, rng: np.random.Generator) -> None:
-        def offers() -> Iterator[tuple[Any, Any, Any]]:
+        def offers() -> Iterator[tuple[np.ndarray, np.ndarray]]:
             while True:
-                roots = proposal.draw(_BLOCK * len(self.roots), rng)
-                parts = roots, *self._placed(roots)
-                yield from zip(*(x.reshape(_BLOCK, -1, *x.shape[1:]) for x in parts), strict=True)
+                placed = self._placed(proposal.draw(_BLOCK * self.jumps * self.chains, rng))
+                yield from zip(*(np.split(x, _BLOCK) for x in placed), strict=True)
 
         self.proposal, self.offers = proposal, offers()
         self.offsets = self._placed(self.roots)[1]
 
-    def _tried(self, vectors: np.ndarray, offsets: Any, rng: np.random.Generator) -> np.ndarray:
-        """Take a Metropolis step to these vectors at the same u, and flag the chains that moved."""
-        gain = offsets + self.rows.log_densities_at(vectors) - self.rows.log_densities
-        self.rows.keep(accepted := gain > -rng.standard_exponential(len(vectors)))
-        return accepted
-
     def _offer(
-        self, roots: np.ndarray, points: Any, offsets: Any, rng: np.random.Generator
-    ) -> float:
-        vectors = self.rows.vectors.copy()
-        vectors[:, self.continuous] = points
-        accepted = self._tried(vectors, offsets - self.offsets, rng)
-        self.roots = np.where(accepted[:, None], roots, self.roots)
-        self.offsets = np.where(accepted, offsets, self.offsets)
-        return np.count_nonzero(accepted) / len(accepted)
+        self, points: np.ndarray, offsets: np.ndarray, rng: np.random.Generator
+    ) -> np.ndarray:
+        by_turn = offsets.reshape(-1, self.chains)
+        return self.rows.offer(self._vectors(points), by_turn, self.offsets, rng)
 
     def _move_locally(self, rng: np.random.Generator) -> float:
-        roots = self.proposal.nearby(self.roots, self.angle * rng.random(len(self.roots)), rng)
-        return self._offer(roots, *self._placed(roots), rng)
+        roots = self.proposal.nearby(self.roots, self.angle * rng.random(self.chains), rng)
+        return self._offer(*self._placed(roots), rng).sum() / self.chains
 
     def sweep(self, number: int, rng: np.random.Generator) -> tuple[Arrays, float]:
         """Return the statistics of one pass, and the acceptance of any local moves."""
-        jumps, local, easy = [0.0], [0.4], self.acceptance > 0.4
+        jumps, local = np.zeros(self.chains), [_LOCAL_ACCEPTANCE]
         if self.size:
-            jumps = [self._offer(*next(self.offers), rng) for _ in range(2)]
+            jumps = self._offer(*next(self.offers), rng)
             # Local moves free a chain from a tail, and do the work if jumps fail.
-            local = [
-                self._move_locally(rng) for _ in range(number % 4 == 0 if easy else 2)
-            ] or local
-        step, steps = trajectory(np.full(len(self.roots), self.step), rng)
+            count = number % 8 == 0 if self.acceptance > _MANY_JUMPS else self.local_moves
+            local = [self._move_locally(rng) for _ in range(count)] or local
+        step, steps = trajectory(np.full(self.chains, self.step), rng)
         statistics = self.rows.hamiltonian(step, steps, rng) | {
-            "acceptance_rate": np.full(len(step), sum(jumps) / len(jumps)),
+            "acceptance_rate": jumps,
             "logp": self.rows.log_densities.copy(),
             "step_size": step,
             "n_steps": np.full(len(step), steps),
         }
         return statistics, sum(local) / len(local)
+
+    def _with_tails(self, rng: np.random.Generator) -> StudentMixture:
+        """Add to the proposal what the chains have been too short to visit."""
+        start = replace(self.proposal, roots=self.proposal.roots / np.sqrt(FLAT_POWER))
+        count = _POINTS_PER_COORDINATE * self.size * min(self.effort, 2)
+        typical = np.concatenate(self.seen[-_LEVELLING_SWEEPS:])
+        density = self.rows.density_of_parameters(typical, self.continuous)
+        fitted = importance_fit(self.coordinates.density(density), start, count, rng).proposal
+        return self.proposal.joined(fitted, _SHARE_AT_FIXED_U)
 
     def begin(self, chains: int, rng: np.random.Generator) -> None:
         """Start near the rough path, with a proposal as wide as the curvature at fixed u suggests."""
@@ -140,7 +160,7 @@ class SplitHmc(Method):
             self.family.rough_paths(specification.series).values(),
             first_point(specification),
         )
-        self.rows = PathRows(self.model, chains, len(rough))
+        self.chains, self.rows = chains, PathRows(self.model, chains, len(rough))
         self.rows.observe(specification.inputs)
         self.rows.refer_to(rough[None], np.array(FIRST_SPREAD))
         spread = np.where(self.continuous, space.spread, 0.0)
@@ -156,7 +176,6 @@ class SplitHmc(Method):
             )
             bends[i] = np.median(finite(2 * self.rows.log_densities - both)) / 1e-4
         widths = 2 / np.sqrt(np.maximum(bends, spread[self.continuous] ** -2.0))
-        self.roots = self.coordinates.from_points(points[:, self.continuous])
         self.adopt(self.coordinates.around(centre[None, self.continuous], np.diag(widths)), rng)
 
     def warm_up(self, tune: int, rng: np.random.Generator) -> None:
@@ -168,18 +187,19 @@ class SplitHmc(Method):
             rate = 3 / np.sqrt(10 + number)
             shortfall = self.target_accept - statistics["mean_tree_accept"].mean()
             self.step = min(self.step * np.exp(-rate * shortfall), np.pi / 3)
-            self.angle = min(self.angle * np.exp(rate * (local - 0.4)), np.pi / 2)
+            self.angle = min(self.angle * np.exp(rate * (local - _LOCAL_ACCEPTANCE)), np.pi / 2)
             moments.add(self.rows.paths)
-            seen.append(self.roots)
-            rates.append(statistics["acceptance_rate"][0])
-            self.acceptance = float(np.mean(rates[-max(20, number // 10) :]))
+            seen.append(self.rows.vectors.copy())
+            rates.append(statistics["acceptance_rate"].sum() / self.chains)
+            recent = rates[-max(20, number // 10) :]
+            self.acceptance = sum(recent) / len(recent)
             if number not in ends:
                 continue
             self.rows.refer_to(*moments.summary(pooled=True))
             self.rows.enter(self.rows.vectors.copy(), self.rows.paths)
             moments = Moments()
             if self.size:
-                points = np.concatenate(seen[0 if self.has_run else number // 3 :])
+                points = self._roots_of(np.concatenate(seen[0 if self.has_run else number // 3 :]))
                 population = Population(points, np.zeros(len(points)), self.proposal)
                 components = min(1 + len(points) // (40 * self.size), 8)
                 self.adopt(population.refitted(points, components, rng, steps=6).proposal, rng)
@@ -200,12 +220,14 @@ class SplitHmc(Method):
         if not self.has_run:
             self.begin(chains, rng)
         # A few chains share too little for a proposal, so they tune for longer.
-        length = max(tune, _LEAST_TUNING) * min(self.effort, 8) * max(4 // chains, 1)
+        length = max(tune, _LEAST_TUNING) * min(self.effort, 4) * max(4 // chains, 1)
         for _ in range(_MOST_WARM_UPS if self.size and tune >= _LEAST_TUNING else 1):
             self.warm_up(length, rng)
             # Few jumps are accepted if the chains were still on their way when the guide was made.
             if self.acceptance > self.few_jumps or self.has_run:
                 break
+        if self.size and tune >= _LEAST_TUNING:
+            self.adopt(self._with_tails(rng), rng)
         draws = self.continuation.draws_needed(draws, self.effort)
         kept = {"point": self.rows.vectors} | {self.family.process.path: self.rows.paths}
         kept = kept if self.keep_paths else {"point": self.rows.vectors}
@@ -214,17 +236,17 @@ class SplitHmc(Method):
         for draw in range(draws):
             passes = [self.sweep(draw * self.effort + i, rng)[0] for i in range(self.effort)]
             records.append(passes[-1] | {"diverging": sum(x["diverging"] for x in passes) > 0})
-            self.seen.append(self.roots)
+            self.seen.append(self.rows.vectors.copy())
             for name, x in kept.items():
                 sampled[name][:, draw] = x
             if draw % 50 == 0:
                 show(draw / draws)
-        statistics = {k: np.stack([x[k] for x in records], axis=1) for k in records[0]}
+        statistics = {k: np.array([x[k] for x in records]).T.copy() for k in records[0]}
         paths = statistics["mean_tree_accept"].mean(axis=1).min()
         if draws >= _LEAST_TUNING and paths < min(_LEAST_ACCEPTANCE, self.target_accept / 2):
             raise UnsuitedError(f"a chain's path moves in only {paths:.0%} of its steps")
         jumps = float(statistics["acceptance_rate"].mean())
-        if self.size and min(draws, tune) >= _LEAST_TUNING and jumps < self.few_jumps / 3:
+        if self.size and min(draws, tune) >= _LEAST_TUNING and jumps < self.fewest_jumps:
             raise UnsuitedError(f"its parameters jump in only {jumps:.0%} of their trials")
         self.has_run = True
         return self.continuation.joined(sampled, statistics)
@@ -233,8 +255,10 @@ class SplitHmc(Method):
 class NonlinearSplitHmc(SplitHmc):
     """For an LSTAR, whose parameters are far from normal and so need many sweeps to a draw."""
 
-    efforts: ClassVar[tuple[int, ...]] = (6, 12, 24, 48)
+    efforts: ClassVar[tuple[int, ...]] = (6, 9, 14, 24, 48)
     few_jumps: ClassVar[float] = 0.045
+    # Local moves then do the work, and still sooner than NUTS.
+    fewest_jumps: ClassVar[float] = 0.0
 
     def sweep(self, number: int, rng: np.random.Generator) -> tuple[Arrays, float]:
         if not self.continuous.all():
@@ -242,5 +266,5 @@ class NonlinearSplitHmc(SplitHmc):
             vectors[:, ~self.continuous] = rng.integers(
                 delays.start, delays.stop, (len(vectors), 1)
             )
-            self._tried(vectors, 0.0, rng)
+            self.rows.offer(vectors[None], self.offsets[None], self.offsets, rng)
         return super().sweep(number, rng)
