@@ -33,7 +33,7 @@ if TYPE_CHECKING:
     from volzoo.families.switching.path_dependent import PathDependentGarch
 
 # Each filter is the coarsest whose log-likelihood errs by at most this, over so many points.
-_ERROR, _TRIED = 0.35, 40
+_ERROR, _TRIED = 0.45, 40
 # Points from which the surrogate first learns, and those with which a later attempt teaches it.
 _FIRST_POINTS, _LATER_POINTS, _MOST_ROUNDS = 150, 800, 5
 # A surrogate is judged by the effective share of its points, when they are weighted to the filter.
@@ -132,9 +132,11 @@ class MarginalSampler(Tempering):
         rates, moved = np.zeros(len(paths)), np.zeros(len(paths))
         for own in shares:
             # The moves must be reversible as a whole, so a local one comes both first and last.
-            trial = self.nearby(chains, rng)
+            is_local = self.moves_locally(chains, rng)
+            trial = self.nearby(chains, rng) if is_local else chains
             points, log_densities, rate = (x[:, 0] for x in self.jumped(trial, list(own), rng))
-            trial = self.nearby(replace(trial, points=points, log_densities=log_densities), rng)
+            trial = replace(trial, points=points, log_densities=log_densities)
+            trial = self.nearby(trial, rng) if is_local else trial
             new, new_paths = self._corrections(trial, rng)
             taken = new > correction - rng.standard_exponential(len(new))
             chains = replace(

@@ -5,8 +5,6 @@ then to the posterior. The first stays as a small part of the second. Without it
 a long tail too seldom, and then stick there.
 """
 
-from dataclasses import replace
-
 import numpy as np
 
 from volzoo.base.errors import InputError
@@ -15,6 +13,7 @@ from volzoo.inference.samplers.student_mixture import StudentMixture, log_sum
 
 # The power of the flattened posterior, and its share of the proposal.
 FLAT_POWER, _FLAT_SHARE = 0.25, 0.12
+_START_SHARE = 0.2
 _MOST_ROUNDS, _FEWEST_FLAT_ROUNDS = 8, 3
 # Rounds end when new points have these effective shares, and no variance grows by this factor.
 _GOOD_FLAT_SHARE, _GOOD_SHARE, _SETTLED = 0.3, 0.5, 1.3
@@ -88,7 +87,7 @@ def _flat_proposal(pool: _Pool, start: StudentMixture) -> StudentMixture:
     variances = np.zeros(size)
     for done in range(1, 2 * _MOST_ROUNDS + 1):
         # Wider components reach further along a ridge in each round.
-        share = pool.add(replace(proposal, roots=(1 + size**-0.5) * proposal.roots), FLAT_POWER)
+        share = pool.add(proposal.widened(1 + size**-0.5), FLAT_POWER)
         proposal = pool.refitted(proposal, FLAT_POWER)
         earlier, variances = variances, pool.variances(FLAT_POWER)
         is_good = done >= _MOST_ROUNDS or (done >= _FEWEST_FLAT_ROUNDS and share > _GOOD_FLAT_SHARE)
@@ -100,10 +99,14 @@ def _flat_proposal(pool: _Pool, start: StudentMixture) -> StudentMixture:
 def importance_fit(
     density: Density, start: StudentMixture, count: int, rng: np.random.Generator
 ) -> Population:
-    """Return `count` points of the posterior, with a proposal that was fitted from `start` on."""
+    """Return `count` points of the posterior, with a proposal for it.
+
+    The `start` should be about as wide as the flattened posterior, and cover every known mode.
+    """
     pool = _Pool(density, 2 * count, rng)
     flat = _flat_proposal(pool, start)
-    proposal = pool.narrowed(flat)
+    # A narrow mode has almost none of the flattened mass, so the start's components join again.
+    proposal = pool.narrowed(flat).joined(start.widened(FLAT_POWER**0.5), _START_SHARE)
     for _ in range(_MOST_ROUNDS):
         share, proposal = pool.add(proposal, 1.0), pool.refitted(proposal, 1.0)
         if share > _GOOD_SHARE:

@@ -105,6 +105,9 @@ class StudentMixture:
             np.concatenate([self.roots, other.roots]),
         )
 
+    def widened(self, factor: float) -> Self:
+        return type(self)(self.weights, self.centres, factor * self.roots)
+
     def grown(self, centres: np.ndarray, share: float) -> Self:
         """Add a component at each centre, shaped like the one that is highest there."""
         nearest = (self._peaks + log_kernel(self._whitened(centres))).argmax(axis=0)

@@ -9,12 +9,13 @@ import numpy as np
 from volzoo.core.family import Arrays
 from volzoo.inference.samplers.base import Method
 from volzoo.inference.samplers.continuation import Continuation
+from volzoo.inference.samplers.importance_fit import FLAT_POWER, importance_fit
 from volzoo.inference.samplers.independence import Independence
 from volzoo.inference.samplers.nuts import Nuts
 from volzoo.inference.samplers.population import Population, tempered
 from volzoo.inference.target import Target
 
-_MOST_COMPONENTS = 12
+_MANY_JUMPS, _LOCAL_SHARE = 0.4, 0.15
 
 
 class NutsOrTempering(Nuts):
@@ -30,7 +31,6 @@ class Tempering(Independence):
     title: ClassVar[str] = "tempering"
     fallback: ClassVar[type[Method]] = NutsOrTempering
     efforts: ClassVar[tuple[int, ...]] = (1, 2, 5, 12)
-    moves: ClassVar[float] = 3.0
     power: ClassVar[float] = 3.0
     copies: ClassVar[int] = 600
     _last: tuple[Population, np.ndarray, np.ndarray] | None = None
@@ -44,21 +44,16 @@ class Tempering(Independence):
         plain = target.specification and target.specification.family.use_scan
         return super().objection(target) or ("it does not run on plain scan" if plain else None)
 
-    def with_the_modes(self, population: Population, rng: np.random.Generator) -> Population:
-        """Add each mode that a search finds to the proposal, and let the points settle among them."""
-        if len((modes := self.target.modes())[0]):
-            proposal = population.proposal.joined(self.roots.around(*modes), 0.3)
-            population = Population(population.points, population.log_densities, proposal)
-        for done in range(6):
-            population = population.adapt_proposal(self.density, 4, _MOST_COMPONENTS, rng)
-            if done and population.acceptance > 0.55:
-                break
-        return population
-
     def adapted(self, tune: int, rng: np.random.Generator) -> Population:
-        population = tempered(self.density, self.wide_start(), self.points(3 * tune), 2, 6, rng)
+        found = tempered(self.density, self.wide_start(), self.points(3 * tune), 1, 6, rng)
         # Tempering can pass over a mode that is narrow, and a search from many starts may not.
-        return self.with_the_modes(population, rng)
+        start = found.proposal.widened(FLAT_POWER**-0.5).joined(self.first_proposal(), 0.4)
+        return importance_fit(self.density, start, self.points(2 * tune), rng)
+
+    def moves_locally(self, chains: Population, rng: np.random.Generator) -> bool:
+        """Tell whether this draw has local moves. They add little while most jumps are accepted."""
+        is_easy = self.effort == 1 and chains.acceptance > _MANY_JUMPS
+        return not is_easy or rng.random() < _LOCAL_SHARE
 
     def advanced(
         self, chains: Population, offers: list[np.ndarray], rng: np.random.Generator
@@ -75,7 +70,7 @@ class Tempering(Independence):
         """Make one draw, and return the chains with their shares of accepted jumps."""
         points, log_densities, rates = (x[:, 0] for x in self.jumped(chains, offers, rng))
         chains = replace(chains, points=points, log_densities=log_densities)
-        for _ in range(2 * self.effort):
+        for _ in range(2 * self.effort * self.moves_locally(chains, rng)):
             chains = self.nearby(chains, rng)
         return chains, rates
 

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import replace
 from typing import TYPE_CHECKING, Any, ClassVar, cast
 
 import numpy as np
@@ -146,7 +145,7 @@ class SplitHmc(Method):
 
     def _with_tails(self, rng: np.random.Generator) -> StudentMixture:
         """Add to the proposal what the chains have been too short to visit."""
-        start = replace(self.proposal, roots=self.proposal.roots / np.sqrt(FLAT_POWER))
+        start = self.proposal.widened(FLAT_POWER**-0.5)
         count = _POINTS_PER_COORDINATE * self.size * min(self.effort, 2)
         typical = np.concatenate(self.seen[-_LEVELLING_SWEEPS:])
         density = self.rows.density_of_parameters(typical, self.continuous)
