@@ -21,6 +21,7 @@ BENCHMARKS = (
     "workflow",
     "scaling",
     "peers",
+    "leads",
     "samplers",
     "large_factors",
     "start_up",

@@ -22,7 +22,7 @@ from volzoo.inference.target import FamilyTarget
 from volzoo.inference.tasks import DOUBTFUL, Task, run_tasks
 
 SEEDS, _REFERENCE_POINTS = 20, 20_000
-METHODS = ("auto", "independence", "tempering", "nuts")
+METHODS = ("auto", "quick", "independence", "tempering", "nuts", "hmc", "metropolis")
 MODELS = {
     "GARCH, wide priors": partial(vz.garch, priors="wide"),
     "GJR-t": partial(vz.gjr_garch, dist="t"),

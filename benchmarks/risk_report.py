@@ -1,28 +1,26 @@
-"""`volzoo risk` on 2,500 days, beside the sampling of one default GJR-t fit to them."""
+"""`volzoo risk` on 2,500 days of three series, beyond its imports, in the survey's unit."""
 
 import sys
 import tempfile
 from pathlib import Path
 
-import pandas as pd
-
 import volzoo as vz
-from benchmarks import measure, peers
+from benchmarks import measure, peers, survey
 
 IMPORTS = "import pymc, volzoo.cli.main, volzoo.risk.report, volzoo.plots, arviz_stats.base"
 
 
 def main() -> None:
-    prices, runs = vz.datasets.sp500(prices=True)[-2501:], []
+    unit, rows = survey.unit_seconds(), {}
     with tempfile.TemporaryDirectory() as folder:
-        prices.to_csv(file := Path(folder, "prices.csv"))
-        command = ["-m", "volzoo", "risk", str(file), "--out", str(file.with_suffix(".html"))]
-        for seed in measure.SEEDS:
-            (fit,) = measure.zoo_fits(vz.gjr_garch(vz.log_returns(prices), dist="t"), [seed])
-            whole = peers.process([sys.executable, *command, "--seed", str(seed)])["wall s"]
-            imports = peers.process([sys.executable, "-c", IMPORTS])["wall s"]
-            sampling = fit["posterior"].attrs["sampling_time"]
-            runs.append({"sampling s": sampling, "command s": whole, "imports s": imports})
-    row = pd.DataFrame(runs).median().to_dict()
-    row["ratio"] = (row["command s"] - row["imports s"]) / row["sampling s"]
-    measure.report("From a file to a risk report", {"S&P 500": row})
+        for name in ("sp500", "nasdaq", "wti"):
+            getattr(vz.datasets, name)(prices=True)[-2501:].to_csv(file := Path(folder, "x.csv"))
+            command = [sys.executable, "-m", "volzoo", "risk", str(file), "--seed", "1"]
+            command += ["--out", str(Path(folder, f"{name}.html"))]
+            # The quicker run has nothing left to compile.
+            whole, imports = (
+                min(peers.process(x)["wall s"] for _ in range(2))
+                for x in (command, [sys.executable, "-c", IMPORTS])
+            )
+            rows[name] = {"s": whole, "imports s": imports, "units": (whole - imports) / unit}
+    measure.report("From a file to a risk report", rows)

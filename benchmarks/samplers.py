@@ -1,81 +1,42 @@
-"""The independence sampler, split HMC and factor Gibbs, beside NUTS and R's packages.
+"""What the samplers' time grows with, and what a daily backtest and a hundred fits cost."""
 
-Our time is that of the whole call of `sample` on one core, after one short call that compiles.
-"""
-
-import time
 from functools import partial
 from typing import Any
 
-import numpy as np
-import pandas as pd
-
 import volzoo as vz
-from benchmarks import measure, peers
+from benchmarks import measure, survey
 from benchmarks.many_assets import stock_returns
-from volzoo.inference.diagnostics.convergence import listed_draws
-from volzoo.inference.diagnostics.rank_diagnostics import r_hat_and_ess
 
-QUIET: dict[str, Any] = {"cores": 1, "progressbar": False, "log_likelihood": False}
 SV = {"mu": 0.05, "level": -0.2, "phi": 0.95, "sigma": 0.3}
+QUIET: dict[str, Any] = {"progressbar": False, "random_seed": 1}
 
 
-def _ours(model: Any, seeds: Any = range(1, 6), **keywords: Any) -> dict[str, float]:
-    short: dict[str, Any] = {"draws": 10, "tune": 5, "chains": 1}
-    vz.sample(model, **QUIET | keywords | short)
-    seconds, sizes = 0.0, []
-    for seed in seeds:
-        started = time.perf_counter()
-        idata = vz.sample(model, random_seed=seed, **QUIET | keywords)
-        seconds += time.perf_counter() - started
-        sizes.append(r_hat_and_ess(listed_draws(idata, None)[1])[1].min())
-    return {"ESS": np.mean(sizes), "ESS/s": sum(sizes) / seconds, "s": seconds / len(sizes)}
-
-
-def _report(title: str, rows: dict[str, dict[str, float]]) -> None:
-    first = next(iter(rows.values()))["ESS/s"]
-    measure.report(
-        title, {k: x | {"lead of the first": first / x["ESS/s"]} for k, x in rows.items()}
-    )
-
-
-def _peer(name: str, y: Any) -> dict[str, dict[str, float]]:
-    if not peers.installed(name):
-        return {f"{name}: missing": {"ESS/s": np.nan}}
-    found = peers.fit(["Rscript", peers.HERE / "peers.R", name], y)
-    return {
-        name: {"ESS": found["ESS"], "ESS/s": found["ESS/s"], "s": found["ESS"] / found["ESS/s"]}
-    }
-
-
-def _independence(y: pd.Series) -> None:
-    model = vz.gjr_garch(y, dist="t", mean="zero")
-    rows = {x: _ours(model, range(1, 11), method=x) for x in ("independence", "nuts")}
-    _report("GJR-t", rows | _peer("MSGARCH", y))
-    plan: dict[str, Any] = {"executor": "serial", "progressbar": False, "random_seed": 1}
-    daily = partial(vz.backtest, model, refit_every=1, method="independence", **plan)
+def _refits(unit: float) -> None:
+    y = vz.datasets.sp500(*measure.SP500)
+    plan = {"refit_every": 1, "method": "independence", "executor": "serial"}
+    daily = partial(vz.backtest, vz.gjr_garch(y, dist="t"), **plan | QUIET)
     daily(periods=2)
-    seconds = measure.elapsed(partial(daily, periods=250))
-    measure.report(
-        "250 daily refits", {"carried": {"s": seconds, "NUTS fits": seconds / rows["nuts"]["s"]}}
-    )
+    seconds = {"a backtest with 250 daily posteriors": measure.elapsed(partial(daily, periods=250))}
+    if (stocks := stock_returns()) is not None:
+        many = partial(vz.fit_many, stocks[-2000:], partial(vz.gjr_garch, dist="t"), **QUIET)
+        seconds |= {
+            "100 stocks, in this process": measure.elapsed(partial(many, executor="serial")),
+            "100 stocks, starting the workers": measure.elapsed(many),
+            "100 stocks, once they run": measure.elapsed(many),
+        }
+    measure.report("GJR-t", {name: {"s": x, "units": x / unit} for name, x in seconds.items()})
 
 
-def _stochastic_volatility(y: pd.Series) -> None:
-    pound, coin = peers.reference("gbp_usd_ksc.csv"), peers.reference("bitcoin.csv")
-    series = {"S&P 500": y} | ({} if pound is None else {"pound-dollar": pound.iloc[:, 0]})
-    series |= {} if coin is None else {"Bitcoin": 100 * np.log(coin["close"]).diff()[1:]}
-    for name, x in series.items():
-        x = (x - x.mean()).to_numpy()
-        _report(f"SV, {name}", {"volzoo": _ours(vz.sv(x, mean="zero"))} | _peer("stochvol", x))
-    ours = _ours(vz.sv(y, mean="zero", dist="t", leverage=True), measure.SEEDS)
-    _report("SV, t and leverage", {"volzoo": ours} | _peer("stochvol, t and leverage", y))
-    whole = {x: _ours(vz.sv(y), [1, 2], method=x, log_likelihood=True) for x in ("auto", "nuts")}
-    _report("SV, with the log-likelihood", whole)
+def _stochastic_volatility() -> None:
+    model = vz.sv(vz.datasets.sp500(*measure.SP500))
+    rows = {
+        method: measure.whole_calls(model, [1, 2], method=method, log_likelihood=True)
+        for method in ("auto", "nuts")
+    }
+    measure.report("SV, with the log-likelihood", rows)
     long = vz.simulate(vz.sv, SV, 20_000, random_seed=1)["y"]
-    _report(
-        "SV by length", {str(n): _ours(vz.sv(long[:n]), [1], extend=False) for n in (2000, 20_000)}
-    )
+    rows = {str(n): measure.whole_calls(vz.sv(long[:n]), [1], extend=False) for n in (2000, 20_000)}
+    measure.report("SV by length", rows)
 
 
 def _factors() -> None:
@@ -83,10 +44,6 @@ def _factors() -> None:
         return
     whole -= whole.mean()
     build, tenth = partial(vz.factor_sv, noise_sv=True, mean="zero"), whole.iloc[:, ::10]
-    _report(
-        "Factor SV, ten stocks",
-        {"volzoo": _ours(build(tenth), [1])} | _peer("factorstochvol", tenth),
-    )
     parts = {
         "10 × 500": tenth[:500],
         "10 × 2,000": tenth[:2000],
@@ -102,7 +59,6 @@ def _factors() -> None:
 
 
 def main() -> None:
-    y = vz.datasets.sp500(*measure.SP500)
-    _independence(y - y.mean())
-    _stochastic_volatility(y - y.mean())
+    _refits(survey.unit_seconds())
+    _stochastic_volatility()
     _factors()

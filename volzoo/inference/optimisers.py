@@ -15,6 +15,8 @@ type Curvature = Callable[[np.ndarray, np.ndarray], np.ndarray]
 TOLERANCE = 1e-11
 _MOST_ITERATIONS, _MOST_TRIALS, _PATIENCE = 500, 40, 10
 _STEP_RULE_MARGIN = 0.2
+# A Hessian is found afresh if the curvature along a step differs from its own by this factor.
+_SURPRISE = 3.0
 # For searches that climb together: their tolerance, their least curvature and their longest step.
 _ROUGHLY, _FLATTEST, _LONGEST_STEP = 0.01, 0.1, 2.0
 
@@ -146,6 +148,27 @@ def differenced_hessian(objective: Objective, box: Box) -> Curvature:
         steps = np.where(point + steps > box.upper, -steps, steps)
         matrix = (gradient - objective(point + np.diag(steps))[1]) / steps[:, None]
         return (matrix + matrix.T) / 2
+
+    return curvature
+
+
+def updated_hessian(objective: Objective, box: Box) -> Curvature:
+    """Return the same for one search, but by BFGS's update after a step that bent as expected."""
+    afresh, last = differenced_hessian(objective, box), list[np.ndarray]()
+
+    def updated(point: np.ndarray, gradient: np.ndarray) -> np.ndarray | None:
+        last_point, last_gradient, matrix = last
+        step, fall = point - last_point, last_gradient - gradient
+        expected = matrix @ step
+        if not step @ expected / _SURPRISE < step @ fall < step @ expected * _SURPRISE:
+            return None
+        gained, lost = (np.outer(x, x / (step @ x)) for x in (fall, expected))
+        return matrix + gained - lost
+
+    def curvature(point: np.ndarray, gradient: np.ndarray) -> np.ndarray:
+        matrix = updated(point, gradient) if last else None
+        last[:] = point, gradient, afresh(point, gradient) if matrix is None else matrix
+        return last[-1]
 
     return curvature
 

@@ -15,6 +15,7 @@ from volzoo.inference.optimisers import (
     differenced_hessian,
     direction_at,
     quasi_newton,
+    updated_hessian,
 )
 from volzoo.inference.progress import current_search
 
@@ -34,7 +35,7 @@ class Top(NamedTuple):
 
 def _curvature(likelihood: Likelihood, method: str, box: Box) -> Curvature:
     if method == "auto":
-        return differenced_hessian(likelihood.evaluate, box)
+        return updated_hessian(likelihood.evaluate, box)
     matrix = likelihood.outer_product if method == "bhhh" else likelihood.expected_information
     return lambda point, gradient: matrix(point)
 
@@ -91,8 +92,7 @@ class Searcher:
 
     def _ends(self, likelihood: Likelihood, starts: list[np.ndarray], box: Box) -> list[Ascent]:
         """Search from each start, and return the ends, best first."""
-        curvature, ends = _curvature(likelihood, self.method, box), list[Ascent]()
-
+        ends = list[Ascent]()
         (progress := current_search()).expect(_USUAL_STEPS * len(starts))
 
         def visited(point: np.ndarray) -> bool:
@@ -101,6 +101,7 @@ class Searcher:
             return any((np.abs(point - top) < 0.01 * np.abs(top) + 1e-3).all() for top in tops)
 
         for start in starts:
+            curvature = _curvature(likelihood, self.method, box)
             with progress.part(_USUAL_STEPS):
                 ends.append(climb(likelihood.evaluate, curvature, start, box, visited))
         return sorted(ends, key=lambda end: -end.value - 1e-6 * (end.remaining < _SMOOTH))
