@@ -13,7 +13,7 @@ QUIET: dict[str, Any] = {"progressbar": False, "random_seed": 1}
 
 def _refits(unit: float) -> None:
     y = vz.datasets.sp500(*measure.SP500)
-    plan = {"refit_every": 1, "method": "independence", "executor": "serial"}
+    plan: dict[str, Any] = {"refit_every": 1, "method": "independence", "executor": "serial"}
     daily = partial(vz.backtest, vz.gjr_garch(y, dist="t"), **plan | QUIET)
     daily(periods=2)
     seconds = {"a backtest with 250 daily posteriors": measure.elapsed(partial(daily, periods=250))}

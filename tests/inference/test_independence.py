@@ -18,6 +18,7 @@ from volzoo.inference.diagnostics.pareto import pareto_k
 from volzoo.inference.diagnostics.rank_diagnostics import r_hat_and_ess
 from volzoo.inference.points import point_at
 from volzoo.inference.samplers.base import labelled_statistics
+from volzoo.inference.samplers.importance_fit import importance_fit
 from volzoo.inference.samplers.independence import Independence
 from volzoo.inference.samplers.population import Population, tempered
 from volzoo.inference.samplers.roots import Roots
@@ -73,6 +74,33 @@ def test_tempering_weighs_modes_that_no_chain_could_cross_between():
         population = population.adapt_proposal(density, 4, 6, rng)
     share = (population.points[:, 0] < 0).mean()
     assert abs(share - 0.2) < 4 * np.sqrt(0.2 * 0.8 / 2000)
+
+
+@pytest.mark.parametrize("share", [0.05, 0.5, 0.9])
+def test_importance_fit_keeps_a_narrow_mode_that_flattening_would_lose(share):
+    def density(x):
+        narrow = np.log(share) + stats.norm.logpdf(x, -2, 0.01).sum(axis=1)
+        return np.logaddexp(narrow, np.log1p(-share) + stats.norm.logpdf(x, 2, 0.5).sum(axis=1))
+
+    start = StudentMixture.around(
+        np.outer([-2, 2], np.ones(6)), np.outer([0.02, 1], np.eye(6)).reshape(2, 6, 6)
+    )
+    population = importance_fit(density, start, 2000, np.random.default_rng(0))
+    error = np.sqrt(share * (1 - share) / 2000)
+    assert (population.points[:, 0] < -1.5).mean() == pytest.approx(share, abs=4 * error)
+    assert population.acceptance > 0.5
+
+
+@pytest.mark.slow
+def test_the_long_tail_of_bitcoins_omega_is_that_of_nuts(reference):
+    y = vz.log_returns(reference("bitcoin.csv", dated=True)["close"])["2019":"2020"]
+    model = vz.gjr_garch(y, dist="t", priors="wide")
+    runs = [quiet_sample(model, method="independence", random_seed=x, **BRIEF) for x in range(30)]
+    draws = [x.posterior["omega"].values for x in runs]
+    nuts = quiet_sample(model, 15_000, "nuts", target_accept=0.95, **BRIEF)
+    assert_same_posterior(np.concatenate(draws), nuts.posterior["omega"].values)
+    reported = np.sqrt(np.mean([az.mcse(x) ** 2 for x in draws]))
+    assert np.std([x.mean() for x in draws], ddof=1) == pytest.approx(reported, rel=0.4)
 
 
 @pytest.mark.quick_cases(1)

@@ -94,9 +94,9 @@ def test_the_independence_sampler_keeps_a_long_curved_tail():
     with pm.Model() as model:
         depth = pm.Normal("depth")
         pm.Normal("ridge", depth**2, 0.3)
-    runs = [vz.sample(model, method="independence", random_seed=x, **QUIET) for x in range(5)]
+    runs = [vz.sample(model, method="independence", random_seed=x, **QUIET) for x in range(10)]
     depths = np.abs([x["posterior"]["depth"] for x in runs])
-    assert (depths > 2.5).mean() == pytest.approx(2 * special.ndtr(-2.5), rel=0.35)
+    assert (depths > 2.5).mean() == pytest.approx(2 * special.ndtr(-2.5), rel=0.2)
 
 
 @pytest.mark.parametrize("count", [0, 3, 9])

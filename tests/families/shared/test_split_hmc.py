@@ -3,6 +3,7 @@ from functools import partial
 import numpy as np
 import pymc as pm
 import pytest
+from scipy import stats
 
 import volzoo as vz
 from tests.families.shared.test_latent_variances import SHORT, TWO_FACTORS, prior_points
@@ -13,6 +14,7 @@ from volzoo.families.factor.path_gibbs import PathGibbs
 from volzoo.families.factor.shock_paths import Tuning
 from volzoo.families.factor.spans import Spans
 from volzoo.families.factor.state_by_state import StateByStateOverGaps
+from volzoo.families.shared.latent_variances import path_rows
 from volzoo.families.shared.latent_variances.path_rows import PathRows
 from volzoo.inference.points import point_at
 from volzoo.inference.samplers.student_mixture import StudentMixture
@@ -165,6 +167,37 @@ def test_the_default_agrees_with_nuts(returns, build):
                 for x in (draws, nuts.posterior[name])
             )
         )
+
+
+def test_retried_trajectories_leave_the_paths_posterior_as_it_is(monkeypatch):
+    retries = path_rows._Retry(0.3, 3.0, 3), path_rows._Retry(3.0, np.inf, 9)
+    monkeypatch.setattr(path_rows, "_RETRIES", retries)
+    monkeypatch.setattr(path_rows, "_UNSTABLE", 0.3)
+    whole = specification_of(vz.sv(np.resize([4.0, 0.3], 30), mean="zero"))
+    two_days = type(whole)(whole.family, whole.data.isel(time=slice(2)), whole.statistics)
+    rows = PathRows(path_rows.OnePath(whole.family, whole.family.process), 400, 2)
+    rows.observe(two_days.inputs)
+    # A guide from far above the path says nothing, and leaves HMC a steep remainder.
+    rows.refer_to(np.full((1, 2), 9.0), np.array(0.5))
+    values = {"level": np.array(0.0), "phi": np.array(0.6), "sigma": np.array(1.6)}
+    grid = np.stack(np.meshgrid(*[np.linspace(-9, 12, 700)] * 2), axis=-1).reshape(-1, 2)
+    weights = stats.multivariate_normal([0, 0], [[4, 2.4], [2.4, 4]]).pdf(grid)
+    weights *= stats.norm.pdf([4.0, 0.3], 0, np.exp(grid / 2)).prod(axis=1)
+    rng, draws, rescued = np.random.default_rng(0), [], 0
+    exact = rng.choice(grid, 400, p=weights / weights.sum())
+    rows.enter(np.tile(point_at(two_days, values), (400, 1)), exact)
+    for _ in range(500):
+        before = rows.paths.copy()
+        with np.errstate(all="ignore"):
+            statistics = rows.hamiltonian(np.full(400, 1.0), 2, rng)
+        moved = (rows.paths != before).any(axis=1)
+        rescued += (moved & (statistics["mean_tree_accept"] < 0.01)).sum()
+        draws.append(rows.paths.copy())
+    assert rescued > 2000
+    for power in (1, 2):
+        by_row = (np.array(draws) ** power).mean(axis=0)
+        gaps = by_row.mean(axis=0) - np.average(grid**power, axis=0, weights=weights)
+        assert (np.abs(gaps) < 4 * stats.sem(by_row)).all()
 
 
 def test_the_default_takes_the_keywords_of_nuts(returns):

@@ -12,10 +12,10 @@ def _normal_scores(draws: np.ndarray) -> np.ndarray:
     rows = np.ascontiguousarray(draws.reshape(-1, draws.shape[-1]).T)
     scores, count = np.empty(rows.shape), rows.shape[1]
     by_half_rank = special.ndtri((np.arange(2 * count - 1) / 2 + 5 / 8) / (count + 1 / 4))
-    for row, own_scores in zip(rows, scores, strict=True):
+    for element, row in enumerate(rows):
         order = row.argsort()
         edges = np.flatnonzero(np.diff(row[order], prepend=np.nan, append=np.nan))
-        own_scores[order] = by_half_rank[edges[:-1] + edges[1:] - 1].repeat(np.diff(edges))
+        scores[element, order] = by_half_rank[edges[:-1] + edges[1:] - 1].repeat(np.diff(edges))
     return np.where(np.isnan(rows), np.nan, scores).T.reshape(draws.shape)
 
 

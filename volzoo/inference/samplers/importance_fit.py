@@ -25,28 +25,27 @@ _LEANING, _LOG_LARGEST_RATIO = 0.6, 5.0
 class _Pool:
     """All the points drawn so far, as if from the mixture of all the proposals."""
 
-    def __init__(self, density: Density, batch: int, rng: np.random.Generator) -> None:
+    def __init__(self, density: Density, size: int, batch: int, rng: np.random.Generator) -> None:
         self._density, self._batch, self._rng = density, batch, rng
         self._proposals: list[StudentMixture] = []
-        self._parts: list[tuple[np.ndarray, np.ndarray]] = []
-        self._log_offered = np.empty(0)
+        self.points = np.empty((0, size))
+        self.log_densities, self._log_offered = np.empty(0), np.empty(0)
 
     def add(self, proposal: StudentMixture, power: float) -> float:
         """Draw a batch, and return its effective share under that power of the posterior."""
         points = proposal.draw(self._batch, self._rng)
         log_densities = self._density(points)
-        if not (is_inside := np.isfinite(log_densities)).any() and not self._parts:
+        if not (is_inside := np.isfinite(log_densities)).any() and not self._proposals:
             raise InputError(
                 "The posterior density is not finite at the start.", "Check the priors."
             )
         points, log_densities = points[is_inside], log_densities[is_inside]
         self._proposals.append(proposal)
         by_proposal = np.array([x.log_density(points) for x in self._proposals])
-        if self._parts:
-            self._log_offered = np.logaddexp(self._log_offered, proposal.log_density(self.points))
-        self._log_offered = np.concatenate([self._log_offered, log_sum(by_proposal)])
-        self._parts.append((points, log_densities))
-        self.points, self.log_densities = map(np.concatenate, zip(*self._parts, strict=True))
+        earlier = np.logaddexp(self._log_offered, proposal.log_density(self.points))
+        self._log_offered = np.concatenate([earlier, log_sum(by_proposal)])
+        self.points = np.concatenate([self.points, points])
+        self.log_densities = np.concatenate([self.log_densities, log_densities])
         return effective_share(power * log_densities - by_proposal[-1]) if len(points) else 0.0
 
     def log_weights(self, power: float) -> np.ndarray:
@@ -103,7 +102,7 @@ def importance_fit(
 
     The `start` should be about as wide as the flattened posterior, and cover every known mode.
     """
-    pool = _Pool(density, 2 * count, rng)
+    pool = _Pool(density, start.centres.shape[1], 2 * count, rng)
     flat = _flat_proposal(pool, start)
     # A narrow mode has almost none of the flattened mass, so the start's components join again.
     proposal = pool.narrowed(flat).joined(start.widened(FLAT_POWER**0.5), _START_SHARE)

@@ -151,11 +151,18 @@ class PathRows:
         ends = Buffers(end, rows, length, inputs_of=self._kick)
         moving_u, self.vectors, *informed = self._kick.inputs[:4]
         self.u, self.paths = self._value.inputs[1], np.zeros((rows, length))
-        self.log_densities, momenta = np.zeros(rows), np.zeros((2, rows, length))
+        self.log_densities = np.zeros(rows)
         self._points = row_moves.Points(self.vectors, self.log_densities, self.paths, *informed)
         self._trials = row_moves.Points(self._value.inputs[0], *self._value.outputs)
         self._moving = row_moves.Trajectories(
-            self._kick.call, ends.call, moving_u, *momenta, self._kick.outputs[1], *ends.outputs
+            kick=self._kick.call,
+            end=ends.call,
+            u=moving_u,
+            first_momentum=np.zeros((rows, length)),
+            momentum=np.zeros((rows, length)),
+            push=self._kick.outputs[1],
+            log_densities=ends.outputs[0],
+            paths=ends.outputs[1],
         )
 
     def observe(self, inputs: list[np.ndarray]) -> None:
