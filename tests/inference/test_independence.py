@@ -157,7 +157,7 @@ def test_independence_agrees_with_nuts_and_reports_its_proposal(returns, idata):
 
 
 def test_a_poor_proposal_hands_over_to_nuts(returns, monkeypatch):
-    monkeypatch.setattr(StudentMixture, "fitted", lambda self, *_: self)
+    monkeypatch.setattr(StudentMixture, "fitted", lambda self, *_: self.widened(3))
     with pytest.warns(UserWarning, match="handed over to NUTS.*acceptance 0.0.*Pareto k"):
         idata = quiet_sample(vz.garch(returns), method="independence", **BRIEF)
     assert idata.posterior.attrs["sampler"] == "NUTS"

@@ -82,7 +82,7 @@ def test_var_names_is_followed_and_a_poor_proposal_hands_over(monkeypatch):
     model = normal_model(Y)
     idata = short_sample(model, 100, "independence", var_names=["mu"])
     assert (idata.posterior.attrs["sampler"], list(idata.posterior)) == ("independence", ["mu"])
-    monkeypatch.setattr(StudentMixture, "fitted", lambda self, *_: self)
+    monkeypatch.setattr(StudentMixture, "fitted", lambda self, *_: self.widened(3))
     with pytest.warns(UserWarning, match="handed over to NUTS: its proposal is poor"):
         assert (
             short_sample(model, 100, "independence", cores=1).posterior.attrs["sampler"] == "NUTS"

@@ -37,7 +37,7 @@ def test_what_that_does_not_suit_gets_its_default_without_a_warning(returns):
 
 
 def test_a_poor_proposal_gives_way_to_nuts(returns, monkeypatch):
-    monkeypatch.setattr(StudentMixture, "fitted", lambda self, *_: self)
+    monkeypatch.setattr(StudentMixture, "fitted", lambda self, *_: self.widened(3))
     assert _sampler(quiet_sample(vz.garch(returns), method="quick", **BRIEF)) == "NUTS"
 
 
@@ -55,8 +55,8 @@ def test_chains_that_disagree_give_way_to_nuts(returns, monkeypatch):
     ("keywords", "wanted"),
     [
         ({}, "independence"),
-        ({"method": "sample"}, "NUTS"),
-        ({"fit_options": {"method": "nuts"}}, "NUTS"),
+        ({"method": "nuts"}, "NUTS"),
+        ({"fit_options": {"method": "auto"}}, "NUTS"),
         ({"fit_options": {"target_accept": 0.9}}, "NUTS"),
     ],
 )

@@ -12,6 +12,7 @@ from volzoo.inference.samplers.student_mixture import StudentMixture
 
 _COMPONENTS, _BRIDGE_POINTS, _BLOCK = 8, 20_000, 2000
 _COSTLY_BLOCK, _MOST_COSTLY, _WANTED_ERROR = 500, 4000, 0.025
+_EVEN_WEIGHTS = 3.0
 
 
 class Integral(NamedTuple):
@@ -73,6 +74,8 @@ def by_importance(density: Density, draws: np.ndarray, rng: np.random.Generator)
         logs = np.append(logs, _log_weights(density, proposal, proposal.draw(_COSTLY_BLOCK, rng)))
         weights = np.exp(logs - logs.max())
         error = weights.std() / weights.mean() / np.sqrt(len(logs))
-        reliable = not pareto_k(logs) > pareto_k_limit(len(logs))
+        # The shape of a tail has no scale, and can be large among weights that are nearly equal.
+        is_even = weights.max() < _EVEN_WEIGHTS * weights.mean()
+        reliable = is_even or not pareto_k(logs) > pareto_k_limit(len(logs))
         if (error <= _WANTED_ERROR and reliable) or len(logs) >= _MOST_COSTLY or error > 0.5:
             return Integral(np.log(weights.mean()) + logs.max(), error, reliable)

@@ -29,8 +29,6 @@ type Factory = Callable[[Any], pm.Model]
 
 def fit_settings(method: str, fit_options: Mapping[str, Any] | None) -> dict[str, Any]:
     check_choice("method", method, ("sample", "quick", "nuts", "independence", "two_step", "ml"))
-    if method == "quick":
-        return fit_settings("sample", {"method": method, **(fit_options or {})})
     if method not in ("sample", "ml"):
         if (other := (fit_options or {}).get("method", method)) != method:
             raise InputError(
@@ -110,7 +108,7 @@ class Fits(Mapping[tuple[Any, str], Any]):
 def fit_many(
     data: pd.DataFrame | Mapping[Any, Any],
     models: Mapping[str, Factory] | Factory,
-    method: str = "quick",
+    method: str = "sample",
     *,
     fit_options: Mapping[str, Any] | None = None,
     executor: Any = None,
@@ -126,8 +124,9 @@ def fit_many(
         A series for each asset. A column's missing values at either end are left out.
     models : dict or callable
         By name, functions from a series to a model, such as ``partial(vz.garch, dist="t")``.
-    method : {"quick", "sample", "nuts", "independence", "two_step", "ml"}
-        `sample` by the method named, where "sample" stands for its default, "auto". Or `fit_ml`.
+    method : {"sample", "quick", "nuts", "independence", "two_step", "ml"}
+        `sample` by the method named, or `fit_ml`. With "sample", the method is "quick" unless
+        `fit_options` names another, such as "auto".
     fit_options : dict, optional
         Keywords for `sample` or `fit_ml`. Here `log_likelihood` is off by default.
     executor : optional
@@ -162,6 +161,8 @@ def fit_many(
         data = {k: x.loc[x.first_valid_index() : x.last_valid_index()] for k, x in data.items()}
     if not isinstance(data, Mapping) or not data:
         raise InputError("data must be a DataFrame, or a dict of series by name.")
+    if method == "sample":
+        fit_options = {"method": "quick", **(fit_options or {})}
     settings, tasks = fit_settings(method, fit_options), dict[Any, Task | str]()
     own_models: dict[Any, pm.Model] = {}
     for asset, y in data.items():

@@ -15,8 +15,9 @@ type Curvature = Callable[[np.ndarray, np.ndarray], np.ndarray]
 TOLERANCE = 1e-11
 _MOST_ITERATIONS, _MOST_TRIALS, _PATIENCE = 500, 40, 10
 _STEP_RULE_MARGIN = 0.2
-# A Hessian is found afresh if the curvature along a step differs from its own by this factor.
-_SURPRISE = 3.0
+# A Hessian is found afresh after a step of this squared length in standard errors, or along which
+# the curvature differs from its own by this factor.
+_SHORT_STEP, _SURPRISE = 9.0, 2.0
 # For searches that climb together: their tolerance, their least curvature and their longest step.
 _ROUGHLY, _FLATTEST, _LONGEST_STEP = 0.01, 0.1, 2.0
 
@@ -153,14 +154,18 @@ def differenced_hessian(objective: Objective, box: Box) -> Curvature:
 
 
 def updated_hessian(objective: Objective, box: Box) -> Curvature:
-    """Return the same for one search, but by BFGS's update after a step that bent as expected."""
+    """Return the same for one search, but by BFGS's update after a short step that bent as expected."""
     afresh, last = differenced_hessian(objective, box), list[np.ndarray]()
 
     def updated(point: np.ndarray, gradient: np.ndarray) -> np.ndarray | None:
         last_point, last_gradient, matrix = last
         step, fall = point - last_point, last_gradient - gradient
         expected = matrix @ step
-        if not step @ expected / _SURPRISE < step @ fall < step @ expected * _SURPRISE:
+        bend = step @ expected
+        if not (bend < _SHORT_STEP and bend / _SURPRISE < step @ fall < bend * _SURPRISE):
+            return None
+        # Away from a top, a rough matrix could lead to another one.
+        if lapack.dpotrf(matrix[step != 0][:, step != 0])[1]:
             return None
         gained, lost = (np.outer(x, x / (step @ x)) for x in (fall, expected))
         return matrix + gained - lost

@@ -241,11 +241,10 @@ def sample(
     draws : int
         Draws kept from each chain.
     method : str
-        "auto" is the best sampler for the model, and "nuts" the usual one.
-        "independence" is the quickest for a model of few
-        parameters, and hands over to NUTS with a warning if its proposal is poor. "quick" is "auto",
-        but first tries that sampler in place of NUTS on a factory's model of up to 12 parameters.
-        "tempering" adds a wide search for modes, and jumps between them.
+        "auto" is the best sampler for the model, which is usually "nuts". "independence" is the
+        quickest for a model of few parameters, and hands over to NUTS with a warning if its proposal
+        is poor. "quick" is "auto", but first tries that sampler in place of NUTS on a factory's model
+        of up to 12 parameters. "tempering" adds a wide search for modes, and jumps between them.
         "hmc" takes `leapfrog_steps` (20) steps with an
         "adapted" or "identity" `mass`, their size tuned to `target_accept` (0.8). "metropolis" is a
         random walk whose covariance comes from a pilot run in its `tune` (4,000) iterations, and
