@@ -1,10 +1,12 @@
 """A run that misses a mode includes it or says so."""
 
+import re
 import warnings
 
 import numpy as np
 import pymc as pm
 import pytest
+from arch import arch_model
 from scipy import special, stats
 
 import volzoo as vz
@@ -97,6 +99,37 @@ def test_the_independence_sampler_keeps_a_long_curved_tail():
     runs = [vz.sample(model, method="independence", random_seed=x, **QUIET) for x in range(10)]
     depths = np.abs([x["posterior"]["depth"] for x in runs])
     assert (depths > 2.5).mean() == pytest.approx(2 * special.ndtr(-2.5), rel=0.2)
+
+
+@pytest.mark.parametrize(
+    ("method", "message"),
+    [("independence", "handed over.*thin ridge"), ("tempering", "thin, curved")],
+)
+def test_a_ridge_too_thin_to_follow_is_reported(method, message):
+    with pm.Model() as model:
+        pm.Normal("ridge", 2 * pm.Normal("depth") ** 2, 0.05)
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        vz.sample(model, method=method, random_seed=1, **QUIET)
+    assert any(re.search(message, str(x.message)) for x in caught)
+
+
+def test_a_remote_mode_of_unbounded_parameters_is_found():
+    with pm.Model() as model:
+        x = pm.Normal("x", 0, 5, shape=3)
+        near, remote, prior = (
+            pm.logp(pm.Normal.dist(*own), x).sum() for own in ((0, 1), ([6, -6, 3], 0.4), (0, 5))
+        )
+        pm.Potential("modes", pm.math.logaddexp(np.log(0.7) + near, np.log(0.3) + remote) - prior)
+    draws = vz.sample(model, random_seed=1, **QUIET)["posterior"]["x"]
+    assert (draws[..., 0] > 4).mean() == pytest.approx(0.3, abs=0.04)
+
+
+@pytest.mark.parametrize("stock", ["OKE", "PRGO", "INTC"])
+def test_maximum_likelihood_finds_a_top_of_low_persistence(reference, stock):
+    y = vz.log_returns(reference("us100_prices.csv", dated=True)[stock]["2012-12-31":"2013"])
+    model, theirs = vz.garch(y), arch_model(y).fit(disp="off").params.to_numpy()
+    inside = dict(zip(("mu", "omega", "alpha", "beta"), 0.999 * theirs, strict=True))
+    assert vz.fit_ml(model).loglik > vz.loglik(model, inside).sum() - 0.01
 
 
 @pytest.mark.parametrize("count", [0, 3, 9])

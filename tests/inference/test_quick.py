@@ -1,5 +1,7 @@
 """method="quick" is the independence sampler where that does well, and else the default."""
 
+import warnings
+
 import numpy as np
 import pymc as pm
 import pytest
@@ -55,7 +57,7 @@ def test_chains_that_disagree_give_way_to_nuts(returns, monkeypatch):
     ("keywords", "wanted"),
     [
         ({}, "independence"),
-        ({"method": "nuts"}, "NUTS"),
+        ({"method": "auto"}, "NUTS"),
         ({"fit_options": {"method": "auto"}}, "NUTS"),
         ({"fit_options": {"target_accept": 0.9}}, "NUTS"),
     ],
@@ -65,3 +67,15 @@ def test_it_is_the_default_of_fit_many(returns, keywords, wanted):
     fits = vz.fit_many({"y": returns}, vz.garch, **quiet | keywords)
     assert _sampler(fits["y", "garch"]) == wanted
     assert fits.warnings.empty
+
+
+def test_fit_many_names_the_series_of_a_warning_and_the_cause_of_a_failure(returns):
+    data = {"levels": 1000 + returns.cumsum(), "short": returns[:3]}
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        fits = vz.fit_many(data, vz.garch, "ml", executor="serial", progressbar=False)
+    assert any(str(x.message).startswith("levels, garch: y looks like prices") for x in caught)
+    with pytest.raises(KeyError, match=r"failed.*short"):
+        fits["short", "garch"]
+    assert ("short", "garch") not in fits
+    with pytest.raises(vz.InputError, match="fit_options must be a dict"):
+        vz.fit_many(data, vz.garch, fit_options="quick")

@@ -9,7 +9,7 @@ import pandas as pd
 import pymc as pm
 import xarray as xr
 
-from volzoo.base.errors import InputError, check_choice
+from volzoo.base.errors import InputError, about, check_choice
 from volzoo.base.labels import as_pandas
 from volzoo.core.data import check_informative
 from volzoo.core.family import Family
@@ -26,9 +26,15 @@ from volzoo.inference.tasks import Task, cause_of, remarks, run_tasks
 
 type Factory = Callable[[Any], pm.Model]
 
+_METHODS = "sample", "auto", "quick", "nuts", "independence", "tempering", "two_step", "ml"
+
 
 def fit_settings(method: str, fit_options: Mapping[str, Any] | None) -> dict[str, Any]:
-    check_choice("method", method, ("sample", "quick", "nuts", "independence", "two_step", "ml"))
+    check_choice("method", method, _METHODS)
+    if not isinstance(fit_options, Mapping | None):
+        raise InputError(
+            f'fit_options must be a dict, such as {{"draws": 500}}, not {fit_options!r}.'
+        )
     if method not in ("sample", "ml"):
         if (other := (fit_options or {}).get("method", method)) != method:
             raise InputError(
@@ -88,6 +94,8 @@ class Fits(Mapping[tuple[Any, str], Any]):
     warnings: pd.Series
 
     def __getitem__(self, key: tuple[Any, str]) -> Any:
+        if key not in self._fits and key in self.failures.to_dict():
+            raise KeyError(f"The fit {key} failed. {self.failures[key]}")
         return self._fits[key]
 
     def __iter__(self) -> Iterator[tuple[Any, str]]:
@@ -124,9 +132,9 @@ def fit_many(
         A series for each asset. A column's missing values at either end are left out.
     models : dict or callable
         By name, functions from a series to a model, such as ``partial(vz.garch, dist="t")``.
-    method : {"sample", "quick", "nuts", "independence", "two_step", "ml"}
-        `sample` by the method named, or `fit_ml`. With "sample", the method is "quick" unless
-        `fit_options` names another, such as "auto".
+    method : {"sample", "auto", "quick", "nuts", "independence", "tempering", "two_step", "ml"}
+        `sample` by the method named, or `fit_ml`. Here "sample" stands for "quick", unless
+        `fit_options` names another method.
     fit_options : dict, optional
         Keywords for `sample` or `fit_ml`. Here `log_likelihood` is off by default.
     executor : optional
@@ -161,14 +169,16 @@ def fit_many(
         data = {k: x.loc[x.first_valid_index() : x.last_valid_index()] for k, x in data.items()}
     if not isinstance(data, Mapping) or not data:
         raise InputError("data must be a DataFrame, or a dict of series by name.")
-    if method == "sample":
-        fit_options = {"method": "quick", **(fit_options or {})}
     settings, tasks = fit_settings(method, fit_options), dict[Any, Task | str]()
+    if method == "sample":
+        settings["options"].setdefault("method", "quick")
     own_models: dict[Any, pm.Model] = {}
     for asset, y in data.items():
         for name, factory in models.items():
             try:
-                specification = specification_for_refits(model := factory(y), on_windows=False)
+                with about(f"{asset}, {name}", []):
+                    model = factory(y)
+                specification = specification_for_refits(model, on_windows=False)
                 if find_specification(model) is None:
                     own_models[asset, name] = model
                 tasks[asset, name] = Task(

@@ -16,6 +16,13 @@ _DISTANCES = 2.0 ** np.arange(-30, 31)
 # On the scale of a logarithm or a logit, a vague prior is wider than any search need be.
 _WIDEST_BOUNDED, _REACH = 2.0, 100.0
 _TRIES, _CANDIDATES_PER_TRY, _MOST_FOR_ALL_TRIES = 12, 4, 100
+_SCATTERED_PER_COORDINATE, _MOST_SCATTERED, _SCATTER = 24, 96, 2.0
+
+
+def _over_the_priors(size: int, unbounded: int) -> np.ndarray:
+    """Return starts in units of the priors' widths, as an unbounded coordinate has no corners."""
+    count = min(_SCATTERED_PER_COORDINATE * unbounded, _MOST_SCATTERED)
+    return np.random.default_rng(0).uniform(-_SCATTER, _SCATTER, (count, size))
 
 
 class ModelPoints:
@@ -92,6 +99,7 @@ class ModelPoints:
                 # What is not bounded may be far from its prior's centre, and starts where it is best.
                 is_bounded, best = np.any(self.bounds, axis=0), candidates[values.argmax()]
                 corners = np.where(is_bounded, corner_offsets(is_bounded) / spread, best)
+                corners = np.vstack([corners, _over_the_priors(len(centre), int(sum(~is_bounded)))])
             ends = searched(density, curvature, box, starts, corners)
             found = [x.point for x in ends if x.value > -np.inf]
             modes, factors = distinct_modes(found, density, curvature)

@@ -153,29 +153,36 @@ def differenced_hessian(objective: Objective, box: Box) -> Curvature:
     return curvature
 
 
-def updated_hessian(objective: Objective, box: Box) -> Curvature:
-    """Return the same for one search, but by BFGS's update after a short step that bent as expected."""
-    afresh, last = differenced_hessian(objective, box), list[np.ndarray]()
+def _updated_near_a_top(
+    matrix: np.ndarray, step: np.ndarray, fall: np.ndarray
+) -> np.ndarray | None:
+    """Return BFGS's update for this fall of the gradient, if the step was short and bent as expected."""
+    expected = matrix @ step
+    bend = step @ expected
+    if not (bend < _SHORT_STEP and bend / _SURPRISE < step @ fall < bend * _SURPRISE):
+        return None
+    # Away from a top, a rough matrix could lead to another one.
+    _, is_not_concave = lapack.dpotrf(matrix[step != 0][:, step != 0])
+    gained, lost = (np.outer(x, x / (step @ x)) for x in (fall, expected))
+    return None if is_not_concave else matrix + gained - lost
 
-    def updated(point: np.ndarray, gradient: np.ndarray) -> np.ndarray | None:
-        last_point, last_gradient, matrix = last
-        step, fall = point - last_point, last_gradient - gradient
-        expected = matrix @ step
-        bend = step @ expected
-        if not (bend < _SHORT_STEP and bend / _SURPRISE < step @ fall < bend * _SURPRISE):
-            return None
-        # Away from a top, a rough matrix could lead to another one.
-        if lapack.dpotrf(matrix[step != 0][:, step != 0])[1]:
-            return None
-        gained, lost = (np.outer(x, x / (step @ x)) for x in (fall, expected))
-        return matrix + gained - lost
 
-    def curvature(point: np.ndarray, gradient: np.ndarray) -> np.ndarray:
-        matrix = updated(point, gradient) if last else None
-        last[:] = point, gradient, afresh(point, gradient) if matrix is None else matrix
-        return last[-1]
+class UpdatedHessian:
+    """Minus the Hessian along one search. Near the top it is updated, which needs no gradients."""
 
-    return curvature
+    def __init__(self, objective: Objective, box: Box) -> None:
+        self._afresh = differenced_hessian(objective, box)
+        self._last: tuple[np.ndarray, np.ndarray, np.ndarray] | None = None
+
+    def __call__(self, point: np.ndarray, gradient: np.ndarray) -> np.ndarray:
+        matrix = None
+        if self._last is not None:
+            last_point, last_gradient, last_matrix = self._last
+            matrix = _updated_near_a_top(last_matrix, point - last_point, last_gradient - gradient)
+        if matrix is None:
+            matrix = self._afresh(point, gradient)
+        self._last = point, gradient, matrix
+        return matrix
 
 
 def _inverse_curvatures(

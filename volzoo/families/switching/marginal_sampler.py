@@ -132,7 +132,7 @@ class MarginalSampler(Tempering):
         rates, moved = np.zeros(len(paths)), np.zeros(len(paths))
         for own in shares:
             # The moves must be reversible as a whole, so a local one comes both first and last.
-            is_local = self.moves_locally(chains, rng)
+            is_local = self.moves_locally(rng)
             trial = self.nearby(chains, rng) if is_local else chains
             points, log_densities, rate = (x[:, 0] for x in self.jumped(trial, list(own), rng))
             trial = replace(trial, points=points, log_densities=log_densities)

@@ -23,6 +23,8 @@ from volzoo.inference.points import suggested_points
 from volzoo.native.compiler import Function, compile_function, compile_gradient, compile_tangent
 from volzoo.native.machine import compiled_once
 
+_HIGH, _RISE = 0.75, 16.0
+
 
 def _graph(family: Family) -> tuple[list[Any], Any, Any]:
     space, series = family.space, symbolic_series(family)
@@ -127,7 +129,20 @@ class FamilyLikelihood(Likelihood):
         )
         values = np.nan_to_num(self.evaluate(scattered)[0], nan=-np.inf)
         suggested = suggested_points(self.family, self.specification) or [space.start]
-        return [*suggested, *scattered[np.argsort(-values)]][:count]
+        return [*suggested, *scattered[np.argsort(-values)]][:count] + self._forgetful_start(count)
+
+    def _forgetful_start(self, count: int) -> list[np.ndarray]:
+        """Return a further start with little persistence, where a short series may have its top.
+
+        Bounded coordinates that start high are lowered, and one positive one may rise to match.
+        """
+        start, (lower, upper) = self.space.start, self.space.corners
+        if count == 1 or not (is_high := (upper == 1) & (start > _HIGH)).any():
+            return []
+        factors = 1 + (_RISE - 1) * np.eye(len(start))[(lower == 0) & (upper != 1)]
+        lowered = [np.where(is_high, x, start) for x in (1 - start, 0.5)]
+        candidates = self.box.clip(np.vstack([*lowered, *(x * factors for x in lowered)]))
+        return [candidates[np.nan_to_num(self.evaluate(candidates)[0], nan=-np.inf).argmax()]]
 
     def flaw(self, point: np.ndarray) -> str | None:
         draws = self.values(point[None])

@@ -43,7 +43,7 @@ class Likelihood(ABC):
 
     @abstractmethod
     def starting_points(self, count: int, rng: np.random.Generator) -> list[np.ndarray]:
-        """Return this many points to search from, the most promising first."""
+        """Return at least this many points to search from, the most promising first."""
 
     @abstractmethod
     def flaw(self, point: np.ndarray) -> str | None:

@@ -200,7 +200,7 @@ def fit_ml(
         the scores for "bhhh"; and the expected information for "scoring", which needs a factory.
     starts : int, optional
         The number of searches: by default 3, and more for families with many local optima and for
-        a model of your own.
+        a model of your own. With more than one, a further search starts from little persistence.
     initial : dict, optional
         Parameter values from which the first search starts.
     random_seed : int or Generator

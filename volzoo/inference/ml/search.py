@@ -11,11 +11,11 @@ from volzoo.inference.optimisers import (
     Ascent,
     Box,
     Curvature,
+    UpdatedHessian,
     climb,
     differenced_hessian,
     direction_at,
     quasi_newton,
-    updated_hessian,
 )
 from volzoo.inference.progress import current_search
 
@@ -35,7 +35,7 @@ class Top(NamedTuple):
 
 def _curvature(likelihood: Likelihood, method: str, box: Box) -> Curvature:
     if method == "auto":
-        return updated_hessian(likelihood.evaluate, box)
+        return UpdatedHessian(likelihood.evaluate, box)
     matrix = likelihood.outer_product if method == "bhhh" else likelihood.expected_information
     return lambda point, gradient: matrix(point)
 

@@ -9,7 +9,7 @@ from volzoo.core.fit import Fit
 from volzoo.core.specification import Specification
 from volzoo.inference.points import point_at
 from volzoo.inference.samplers.base import Draws, Plan, UnsuitedError
-from volzoo.inference.samplers.importance_fit import FLAT_POWER, importance_fit
+from volzoo.inference.samplers.importance_fit import FLAT_POWER
 from volzoo.inference.samplers.independence import Independence
 from volzoo.inference.samplers.population import Population, effective_share, finite, resampled
 from volzoo.inference.samplers.student_mixture import StudentMixture
@@ -52,7 +52,7 @@ class Carried(Independence):
         chosen = resampled(self._log_weights, 2 * self.points(tune), rng)
         roots = self.roots.from_points(self._points[chosen])
         start = StudentMixture.of_points(roots, FLAT_POWER**-0.5).joined(self.first_proposal(), 0.5)
-        return importance_fit(self.density, start, self.points(tune), rng)
+        return self.fitted_from(start, tune, rng)
 
     def run(self, plan: Plan) -> Draws:
         sampled, statistics = super().run(plan)

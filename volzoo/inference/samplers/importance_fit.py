@@ -14,16 +14,20 @@ from volzoo.inference.samplers.student_mixture import StudentMixture, log_sum
 # The power of the flattened posterior, and its share of the proposal.
 FLAT_POWER, _FLAT_SHARE = 0.25, 0.12
 _START_SHARE = 0.2
-_MOST_ROUNDS, _FEWEST_FLAT_ROUNDS = 8, 3
-# Rounds end when new points have these effective shares, and no variance grows by this factor.
-_GOOD_FLAT_SHARE, _GOOD_SHARE, _SETTLED = 0.3, 0.5, 1.3
+_MOST_ROUNDS, _FEWEST_FLAT_ROUNDS, _MOST_FLAT_ROUNDS = 8, 3, 20
+# Rounds end when new points have these effective shares, and no variance has grown by these factors.
+_GOOD_FLAT_SHARE, _GOOD_SHARE = 0.3, 0.5
+_FLAT_GROWTH, _GROWTH = 1.3, 1.15
 _NEW_COMPONENTS, _NEW_SHARE, _EM_STEPS = 2, 0.15, 3
 # Points count for more where the proposal is too low: by this power of the ratio, up to a limit.
 _LEANING, _LOG_LARGEST_RATIO = 0.6, 5.0
 
 
 class _Pool:
-    """All the points drawn so far, as if from the mixture of all the proposals."""
+    """All the points drawn so far, as if from the mixture of all the proposals.
+
+    `_log_offered` is the log of the sum of the proposals' densities, and each drew one batch.
+    """
 
     def __init__(self, density: Density, size: int, batch: int, rng: np.random.Generator) -> None:
         self._density, self._batch, self._rng = density, batch, rng
@@ -81,18 +85,22 @@ class _Pool:
         return self._fitted(proposal.grown(centres, _NEW_SHARE), logs + leaning, _EM_STEPS)
 
 
-def _flat_proposal(pool: _Pool, start: StudentMixture) -> StudentMixture:
+def _flat_proposal(pool: _Pool, start: StudentMixture) -> tuple[StudentMixture, bool]:
+    """Return it, and whether the rounds ran out while they still found more of the posterior."""
     proposal, size = start, start.centres.shape[1]
-    variances = np.zeros(size)
-    for done in range(1, 2 * _MOST_ROUNDS + 1):
+    flat_variances, variances = list[np.ndarray](), list[np.ndarray]()
+    for done in range(1, _MOST_FLAT_ROUNDS + 1):
         # Wider components reach further along a ridge in each round.
         share = pool.add(proposal.widened(1 + size**-0.5), FLAT_POWER)
         proposal = pool.refitted(proposal, FLAT_POWER)
-        earlier, variances = variances, pool.variances(FLAT_POWER)
-        is_good = done >= _MOST_ROUNDS or (done >= _FEWEST_FLAT_ROUNDS and share > _GOOD_FLAT_SHARE)
-        if is_good and (variances < _SETTLED * earlier).all():
-            break
-    return proposal
+        flat_variances.append(pool.variances(FLAT_POWER))
+        variances.append(pool.variances(1.0))
+        # Along a thin ridge each round adds little, so a long search is compared with its middle.
+        earlier = min(done // 2, done - 2)
+        fits = done >= _MOST_ROUNDS or (done >= _FEWEST_FLAT_ROUNDS and share > _GOOD_FLAT_SHARE)
+        if fits and (flat_variances[-1] < _FLAT_GROWTH * flat_variances[earlier]).all():
+            return proposal, False
+    return proposal, bool((variances[-1] > _GROWTH * variances[earlier]).any())
 
 
 def importance_fit(
@@ -103,13 +111,18 @@ def importance_fit(
     The `start` should be about as wide as the flattened posterior, and cover every known mode.
     """
     pool = _Pool(density, start.centres.shape[1], 2 * count, rng)
-    flat = _flat_proposal(pool, start)
+    flat, is_unfinished = _flat_proposal(pool, start)
     # A narrow mode has almost none of the flattened mass, so the start's components join again.
     proposal = pool.narrowed(flat).joined(start.widened(FLAT_POWER**0.5), _START_SHARE)
     for _ in range(_MOST_ROUNDS):
         share, proposal = pool.add(proposal, 1.0), pool.refitted(proposal, 1.0)
         if share > _GOOD_SHARE:
             break
-    whole = Population(pool.points, pool.log_densities, proposal.joined(flat, _FLAT_SHARE))
+    whole = Population(
+        pool.points,
+        pool.log_densities,
+        proposal.joined(flat, _FLAT_SHARE),
+        is_unfinished=is_unfinished,
+    )
     chosen = rng.permutation(resampled(pool.log_weights(1.0), count, rng))
     return whole.select(chosen).moved(density, rng, local=False)

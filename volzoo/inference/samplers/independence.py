@@ -100,7 +100,15 @@ class Independence(Method):
     def adapted(self, tune: int, rng: np.random.Generator) -> Population:
         if reason := Independence.objection(self.target):
             raise UnsuitedError(reason)
-        return importance_fit(self.density, self.first_proposal(), self.points(tune), rng)
+        return self.fitted_from(self.first_proposal(), tune, rng)
+
+    def fitted_from(self, start: StudentMixture, tune: int, rng: np.random.Generator) -> Population:
+        population = importance_fit(self.density, start, self.points(tune), rng)
+        if population.is_unfinished:
+            raise UnsuitedError(
+                "its proposal is poor, as it does not reach the end of a thin ridge"
+            )
+        return population
 
     def misses(self, roots: np.ndarray) -> bool:
         return missed_mass(self.target, self.roots.to_points(roots)[0]) > 0
@@ -153,8 +161,13 @@ class Independence(Method):
             show((done := done + block[1].shape[1]) / draws)
         whole = [np.concatenate(x, axis=1) for x in zip(*blocks, strict=True)]
         k = pareto_k(np.concatenate(self.log_weights))
-        self.attrs = {"acceptance": float(whole[2].mean()), "pareto_k": k}
+        self.attrs: dict[str, Any] = {"acceptance": float(whole[2].mean()), "pareto_k": k}
         return whole
+
+    @property
+    def has_uneven_weights(self) -> bool:
+        """Whether the last chains' proposals hardly reached some part of the posterior."""
+        return self.attrs["pareto_k"] > pareto_k_limit(sum(map(len, self.log_weights)))
 
     def reported(
         self, roots: np.ndarray, log_densities: Any, acceptance: Any
@@ -204,8 +217,7 @@ class Independence(Method):
             points, log_densities, rates = self.chains(population, draws, chains, rng, show)
             acceptance, k, stay = *self.attrs.values(), _longest_stay(log_densities)
             stuck = stay > _LONGEST_STAY * max(np.sqrt(draws), 30)
-            limit = pareto_k_limit(sum(map(len, self.log_weights)))
-            if acceptance >= _LEAST_ACCEPTANCE and not (k > limit or stuck):
+            if acceptance >= _LEAST_ACCEPTANCE and not (self.has_uneven_weights or stuck):
                 return self.reported(points, log_densities, rates)
             population = self.improved(population, points, log_densities, rng)
         raise UnsuitedError(

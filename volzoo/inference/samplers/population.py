@@ -42,6 +42,8 @@ class Population:
     proposal: StudentMixture
     angle: float = 1.0
     acceptance: float = 0.0
+    # The search for the proposal ended before it had found the end of some ridge.
+    is_unfinished: bool = False
 
     def select(self, positions: np.ndarray) -> Self:
         return replace(

@@ -7,6 +7,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from volzoo.core.family import Arrays
+from volzoo.inference.missed_modes import UNVISITED
 from volzoo.inference.samplers.base import Method
 from volzoo.inference.samplers.continuation import Continuation
 from volzoo.inference.samplers.importance_fit import FLAT_POWER, importance_fit
@@ -16,6 +17,10 @@ from volzoo.inference.samplers.population import Population, tempered
 from volzoo.inference.target import Target
 
 _MANY_JUMPS, _LOCAL_SHARE = 0.4, 0.15
+_UNFINISHED = (
+    "The posterior has a thin, curved ridge whose end the sampler did not find, so its draws may "
+    "lack a tail. Write the model in parameters that depend less on each other."
+)
 
 
 class NutsOrTempering(Nuts):
@@ -34,6 +39,7 @@ class Tempering(Independence):
     power: ClassVar[float] = 3.0
     copies: ClassVar[int] = 600
     _last: tuple[Population, np.ndarray, np.ndarray] | None = None
+    _jumps_suffice = False
 
     @cached_property
     def _continuation(self) -> Continuation:
@@ -50,10 +56,9 @@ class Tempering(Independence):
         start = found.proposal.widened(FLAT_POWER**-0.5).joined(self.first_proposal(), 0.4)
         return importance_fit(self.density, start, self.points(2 * tune), rng)
 
-    def moves_locally(self, chains: Population, rng: np.random.Generator) -> bool:
+    def moves_locally(self, rng: np.random.Generator) -> bool:
         """Tell whether this draw has local moves. They add little while most jumps are accepted."""
-        is_easy = self.effort == 1 and chains.acceptance > _MANY_JUMPS
-        return not is_easy or rng.random() < _LOCAL_SHARE
+        return not self._jumps_suffice or rng.random() < _LOCAL_SHARE
 
     def advanced(
         self, chains: Population, offers: list[np.ndarray], rng: np.random.Generator
@@ -70,7 +75,7 @@ class Tempering(Independence):
         """Make one draw, and return the chains with their shares of accepted jumps."""
         points, log_densities, rates = (x[:, 0] for x in self.jumped(chains, offers, rng))
         chains = replace(chains, points=points, log_densities=log_densities)
-        for _ in range(2 * self.effort * self.moves_locally(chains, rng)):
+        for _ in range(2 * self.effort * self.moves_locally(rng)):
             chains = self.nearby(chains, rng)
         return chains, rates
 
@@ -83,6 +88,13 @@ class Tempering(Independence):
         population = self.improved(*self._last, rng) if self._last else self.adapted(tune, rng)
         self.refuse_a_collapse(population.points)
         needed = self._continuation.draws_needed(draws, self.effort)
+        self._jumps_suffice = self.effort == 1 and population.acceptance > _MANY_JUMPS
         points, log_densities, rates = self.chains(population, needed, chains, rng, show)
+        if self._jumps_suffice and self.has_uneven_weights:
+            self._jumps_suffice = False
+            population = self.improved(population, points, log_densities, rng)
+            points, log_densities, rates = self.chains(population, needed, chains, rng, show)
+        if population.is_unfinished:
+            self.attrs[UNVISITED] = _UNFINISHED
         self._last = population, points, log_densities
         return self._continuation.joined(*self.reported(points, log_densities, rates))

@@ -142,7 +142,14 @@ def is_compiled(model: OnePath) -> bool:
 
 
 class PathRows:
-    """Rows with a vector of parameters and a path each, and their joint `log_densities`."""
+    """Rows with a vector of parameters and a path each, and their joint `log_densities`.
+
+    Its state lies in the kernels' own buffers. Before the statistics and the series, they take:
+
+    - entry: the vector, the path, the reference and its spread. It gives the guide and u.
+    - value: the vector, u and the guide. It gives the log density, the path, J and J r.
+    - kick and end: u, the vector, J and J r. They give the gradient, and the log density and path.
+    """
 
     def __init__(self, model: OnePath, rows: int, length: int) -> None:
         self._process, (entry, *kernels, end) = model.process, path_kernels(model)

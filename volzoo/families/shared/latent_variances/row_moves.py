@@ -48,7 +48,7 @@ def offer(
     own_offsets: np.ndarray,
     leeway: np.ndarray,
 ) -> np.ndarray:
-    """Take the steps of `PathRows.offer`, of which each may lose its `leeway` in log density."""
+    """Take the steps of `PathRows.offer`. Each one's `leeway` is -log U, for a uniform U."""
     accepted = np.zeros(len(own_offsets))
     for turn in range(len(vectors)):
         trials.vectors[:] = vectors[turn]

@@ -40,7 +40,7 @@ if TYPE_CHECKING:
 
 _TARGET_ACCEPT, _LEAST_ACCEPTANCE, _BLOCK = 0.75, 0.3, 64
 _LEAST_TUNING, _MOST_WARM_UPS = 40, 3
-_LOCAL_ACCEPTANCE, _MANY_JUMPS = 0.4, 0.4
+_LOCAL_ACCEPTANCE, _MANY_JUMPS, _SWEEPS_TO_A_LOCAL_MOVE = 0.4, 0.4, 8
 _LEVELLING_SWEEPS, _POINTS_PER_COORDINATE, _SHARE_AT_FIXED_U = 8, 50, 0.5
 
 
@@ -132,7 +132,9 @@ class SplitHmc(Method):
         if self.size:
             jumps = self._offer(*next(self.offers), rng)
             # Local moves free a chain from a tail, and do the work if jumps fail.
-            count = number % 8 == 0 if self.acceptance > _MANY_JUMPS else self.local_moves
+            count = self.local_moves
+            if self.acceptance > _MANY_JUMPS:
+                count = 0 if number % _SWEEPS_TO_A_LOCAL_MOVE else 1
             local = [self._move_locally(rng) for _ in range(count)] or local
         step, steps = trajectory(np.full(self.chains, self.step), rng)
         statistics = self.rows.hamiltonian(step, steps, rng) | {
@@ -180,7 +182,9 @@ class SplitHmc(Method):
     def warm_up(self, tune: int, rng: np.random.Generator) -> None:
         # A later attempt goes on from the last one, and keeps its guide until the end.
         ends, moments, rates = window_ends(tune)[-2 if self.has_run else 0 :], Moments(), []
-        seen = self.seen = self.seen[:: 1 + len(self.seen) // (2 * tune)] if self.has_run else []
+        # Its draws, thinned to twice the tuning's length, help to fit the proposal.
+        thinning = 1 + len(self.seen) // (2 * tune)
+        seen = self.seen = self.seen[::thinning] if self.has_run else []
         for number in range(1, tune + 1):
             statistics, local = self.sweep(number, rng)
             rate = 3 / np.sqrt(10 + number)
