@@ -29,6 +29,18 @@ def _theirs(peer: str) -> Rate | None:
     return lambda y: peers.fit(["Rscript", peers.HERE / "peers.R", peer], y)["ESS/s"]
 
 
+def _on_plain_scan(build: Callable[[np.ndarray], pm.Model]) -> Rate:
+    """Run one chain of `pm.sample` at its defaults, as it is slow. Compilation is left out."""
+
+    def rate(y: np.ndarray) -> float:
+        with vz.plain_scan():
+            model = build(y)
+        fit = pm.sample(model=model, chains=1, cores=1, random_seed=1, quiet=True)
+        return measure.ess_per_second([fit], [x.name for x in model.free_RVs])
+
+    return rate
+
+
 def _lead(ours: Rate, theirs: Rate | None, data: Mapping[str, np.ndarray]) -> measure.Row:
     if theirs is None or not data:
         return {"series": 0}
@@ -53,6 +65,7 @@ def main() -> None:
     independence, nuts = (_ours(gjr, method=x) for x in ("independence", "nuts"))
     comparisons = {
         "GJR-t, independence against our NUTS": (independence, nuts, series),
+        "GJR-t, NUTS against plain scan": (nuts, _on_plain_scan(gjr), series),
         "GJR-t, NUTS against MSGARCH": (nuts, _theirs("MSGARCH"), series),
         "SV against stochvol": (_ours(sv), _theirs("stochvol"), series),
         "SV with t errors and leverage against stochvol": (

@@ -15,7 +15,7 @@ _FILES = {
     "": ("memory.max", "memory.current", "inactive_file"),
     "memory": ("memory.limit_in_bytes", "memory.usage_in_bytes", "total_inactive_file"),
 }
-# The check reads several files, which would take a tenth of the quickest fits' time.
+# The check reads several files, which shows in the time of the quickest fits.
 _TOO_FEW_TO_CHECK = 1_000_000
 
 

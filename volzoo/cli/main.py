@@ -279,7 +279,7 @@ def inspect(source: Source) -> dict[str, Any]:
 
 
 def main() -> None:
-    # Imports and graphs make a million lasting objects, which the collector would walk many times.
+    # Imports and graphs make many lasting objects, which the collector would walk again and again.
     gc.set_threshold(200_000)
     if isinstance(sys.stdout, io.TextIOWrapper):
         # A console in cp1252 has no Greek letters, and may lack those of the user's own names.

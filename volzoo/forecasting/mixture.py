@@ -284,7 +284,7 @@ class Mixture:
         def excess(z: np.ndarray, periods: np.ndarray) -> np.ndarray:
             periods = periods.astype(int)
             below = self.cdf(centre[periods] + sd[periods] * z, periods)
-            # Normal scores are nearly straight in z, so the root takes half the steps.
+            # Normal scores are nearly straight in z, so the root takes fewer steps.
             return special.ndtri(below.clip(1e-300, 1 - 1e-16)) - special.ndtri(chances[periods])
 
         # Chebyshev's inequality brackets the quantile.
