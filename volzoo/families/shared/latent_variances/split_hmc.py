@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any, ClassVar, cast
 
 import numpy as np
+import xarray as xr
 
 from volzoo.core.family import Arrays
 from volzoo.families.shared.latent_variances.guided_nuts import GuidedNuts
@@ -39,7 +40,7 @@ if TYPE_CHECKING:
     from volzoo.families.shared.latent_variances.family import LatentVariances
 
 _TARGET_ACCEPT, _LEAST_ACCEPTANCE, _BLOCK = 0.75, 0.3, 64
-_LEAST_TUNING, _MOST_WARM_UPS = 40, 3
+_LEAST_TUNING, _MOST_WARM_UPS, _MOST_DIVERGING = 40, 3, 0.01
 _LOCAL_ACCEPTANCE, _MANY_JUMPS, _SWEEPS_TO_A_LOCAL_MOVE = 0.4, 0.4, 8
 _LEVELLING_SWEEPS, _POINTS_PER_COORDINATE, _SHARE_AT_FIXED_U = 8, 50, 0.5
 
@@ -262,6 +263,10 @@ class NonlinearSplitHmc(SplitHmc):
     few_jumps: ClassVar[float] = 0.045
     # Local moves then do the work, and still sooner than NUTS.
     fewest_jumps: ClassVar[float] = 0.0
+
+    def worth_repeating(self, effort: int, last: xr.DataTree) -> bool:
+        # Where many paths diverge, longer runs take minutes and still end with a warning.
+        return bool(last["sample_stats"]["diverging"].mean() <= _MOST_DIVERGING)
 
     def sweep(self, number: int, rng: np.random.Generator) -> tuple[Arrays, float]:
         if not self.continuous.all():
