@@ -37,9 +37,21 @@ def test_importance_sampling_goes_on_until_it_has_enough_draws_for_its_k(monkeyp
     counts = []
     monkeypatch.setattr(bridge, "pareto_k", lambda logs: counts.append(len(logs)) or 0.68)
     rng = np.random.default_rng(1)
-    found = bridge.by_importance(lambda x: -(x[:, 0] ** 2) / 2, rng.normal(size=(2, 500, 1)), rng)
+
+    def with_one_large_weight(x):
+        return -(x[:, 0] ** 2) / 2 + np.log(6) * (np.arange(len(x)) == 0)
+
+    found = bridge.by_importance(with_one_large_weight, rng.normal(size=(2, 500, 1)), rng)
     assert found.reliable
     assert counts == [500, 1000, 1500]
+
+
+def test_weights_that_are_nearly_equal_are_trusted_whatever_their_k(monkeypatch):
+    monkeypatch.setattr(bridge, "pareto_k", lambda logs: 3.0)
+    rng = np.random.default_rng(1)
+    found = bridge.by_importance(lambda x: -(x[:, 0] ** 2) / 2, rng.normal(size=(2, 500, 1)), rng)
+    assert found.reliable
+    assert found.value == pytest.approx(np.log(2 * np.pi) / 2, abs=4 * found.error)
 
 
 def test_the_independence_sampler_counts_its_proposals(returns, monkeypatch):
