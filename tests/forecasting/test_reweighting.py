@@ -31,7 +31,7 @@ def test_carried_draws_follow_a_crash_to_the_posterior_of_a_new_fit():
 def test_a_carried_backtest_equals_full_refits(window, step):
     model, plan = vz.gjr_garch(CRASH), {"window": window, "refit_every": step, **QUIET}
     ours = vz.backtest(model, 10, method="independence", **plan).forecasts
-    plan |= {"method": "nuts", "fit_options": {"target_accept": 0.99}}
+    plan |= {"method": "nuts", "fit_options": {"target_accept": 0.99, "draws": 5000}}
     theirs = vz.backtest(model, 10, **plan).forecasts
     stale = vz.backtest(model, 10, **plan | {"refit_every": 10}).forecasts
     # The volatility's posterior sd is at most a fifth of itself, and each side has 200 draws.
