@@ -10,6 +10,9 @@ from volzoo.compat.pymc_steps import keywords_of_sample, keywords_of_steps, may_
 from volzoo.core.registry import ENTRIES, function_named
 from volzoo.inference.samplers.base import Method
 
+# The methods that choose a sampler, and so may change it or extend its run without a word.
+CHOOSING_METHODS = ("auto", "quick")
+
 
 def _with_fallback(kind: type[Method]) -> list[type[Method]]:
     return [kind] if kind.fallback is None else [kind, kind.fallback]
@@ -36,7 +39,7 @@ def _all_methods() -> Iterator[type[Method]]:
 def _owner(name: str, offered: Mapping[str, type[Method]]) -> str:
     """Say where a keyword belongs, if anywhere."""
     if methods := [method for method, kind in offered.items() if name in kind.option_names()]:
-        named = [method for method in methods if method not in ("auto", "quick")] or methods
+        named = [method for method in methods if method not in CHOOSING_METHODS] or methods
         choices = " or ".join(f'method="{method}"' for method in named)
         return f"It belongs to {choices}. Choose that, or leave it out."
     if titles := [kind.title for kind in _all_methods() if name in kind.option_names()]:

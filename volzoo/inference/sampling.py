@@ -41,7 +41,7 @@ from volzoo.core.specification import Specification, find_specification
 from volzoo.core.user_models.link import link
 from volzoo.inference.diagnostics.convergence import warn_of_problems
 from volzoo.inference.driver import Request, run_method, warn_of_handover
-from volzoo.inference.keywords import check_sampler_keywords, own_options
+from volzoo.inference.keywords import CHOOSING_METHODS, check_sampler_keywords, own_options
 from volzoo.inference.model_report import path_names
 from volzoo.inference.potentials import FURTHER_LIKELIHOOD, Role, potentials_as
 from volzoo.inference.progress import progress_bar
@@ -61,8 +61,6 @@ _GENERAL: dict[str, type[Method]] = {
     "independence": Independence,
     "tempering": Tempering,
 }
-# The methods that choose a sampler, and so may change it or extend its run without a word.
-_CHOOSING = ("auto", "quick")
 # A run of fewer draws, all chains together, is taken as a trial and is not extended.
 FEWEST_TO_EXTEND = 2000
 DRAWS, CHAINS = 1000, 4
@@ -306,8 +304,8 @@ def sample(
         # A family gives its own terms afterwards, whatever else the model holds.
         log_likelihood=log_likelihood and specification is None,
         keep_paths=flag("keep_paths", keep_paths),
-        by_name=method not in _CHOOSING,
-        extend=flag("extend", extend) and method in _CHOOSING and whole,
+        by_name=method not in CHOOSING_METHODS,
+        extend=flag("extend", extend) and method in CHOOSING_METHODS and whole,
     )
     if method in reasons:
         warn_of_handover(_GENERAL[method], sampler, reasons[method])

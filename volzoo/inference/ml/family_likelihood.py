@@ -19,7 +19,7 @@ from volzoo.core.graphs import moments, symbolic_series, without_priors
 from volzoo.core.specification import Specification
 from volzoo.inference.ml.likelihood import CANDIDATES_PER_START, COLLAPSED, Likelihood, search_box
 from volzoo.inference.optimisers import Box
-from volzoo.inference.points import suggested_points
+from volzoo.inference.points import bounded_coordinates, suggested_points
 from volzoo.native.compiler import Function, compile_function, compile_gradient, compile_tangent
 from volzoo.native.machine import compiled_once
 
@@ -129,17 +129,18 @@ class FamilyLikelihood(Likelihood):
         )
         values = np.nan_to_num(self.evaluate(scattered)[0], nan=-np.inf)
         suggested = suggested_points(self.family, self.specification) or [space.start]
-        return [*suggested, *scattered[np.argsort(-values)]][:count] + self._forgetful_start(count)
+        starts = [*suggested, *scattered[np.argsort(-values)]][:count]
+        return starts + self._low_persistence_start() if count > 1 else starts
 
-    def _forgetful_start(self, count: int) -> list[np.ndarray]:
+    def _low_persistence_start(self) -> list[np.ndarray]:
         """Return a further start with little persistence, where a short series may have its top.
 
         Bounded coordinates that start high are lowered, and one positive one may rise to match.
         """
-        start, (lower, upper) = self.space.start, self.space.corners
-        if count == 1 or not (is_high := (upper == 1) & (start > _HIGH)).any():
+        start, (is_bounded, is_positive) = self.space.start, bounded_coordinates(self.space)
+        if not (is_high := is_bounded & (start > _HIGH)).any():
             return []
-        factors = 1 + (_RISE - 1) * np.eye(len(start))[(lower == 0) & (upper != 1)]
+        factors = 1 + (_RISE - 1) * np.eye(len(start))[is_positive]
         lowered = [np.where(is_high, x, start) for x in (1 - start, 0.5)]
         candidates = self.box.clip(np.vstack([*lowered, *(x * factors for x in lowered)]))
         return [candidates[np.nan_to_num(self.evaluate(candidates)[0], nan=-np.inf).argmax()]]

@@ -75,8 +75,9 @@ class Tempering(Independence):
         """Make one draw, and return the chains with their shares of accepted jumps."""
         points, log_densities, rates = (x[:, 0] for x in self.jumped(chains, offers, rng))
         chains = replace(chains, points=points, log_densities=log_densities)
-        for _ in range(2 * self.effort * self.moves_locally(rng)):
-            chains = self.nearby(chains, rng)
+        if self.moves_locally(rng):
+            for _ in range(2 * self.effort):
+                chains = self.nearby(chains, rng)
         return chains, rates
 
     def nearby(self, chains: Population, rng: np.random.Generator) -> Population:

@@ -41,6 +41,8 @@ if TYPE_CHECKING:
 
 _TARGET_ACCEPT, _LEAST_ACCEPTANCE, _BLOCK = 0.75, 0.3, 64
 _LEAST_TUNING, _MOST_WARM_UPS, _MOST_DIVERGING = 40, 3, 0.01
+# The jumps of each sweep, and its local moves where few jumps are accepted.
+_JUMPS, _LOCAL_MOVES = 2, 2
 _LOCAL_ACCEPTANCE, _MANY_JUMPS, _SWEEPS_TO_A_LOCAL_MOVE = 0.4, 0.4, 8
 _LEVELLING_SWEEPS, _POINTS_PER_COORDINATE, _SHARE_AT_FIXED_U = 8, 50, 0.5
 
@@ -54,9 +56,6 @@ class SplitHmc(Method):
     # With fewer jumps accepted than the first it tunes again, and than the second hands over.
     few_jumps: ClassVar[float] = 0.15
     fewest_jumps: ClassVar[float] = 0.05
-    # The jumps of each sweep, and its local moves where few jumps are accepted.
-    jumps: ClassVar[int] = 2
-    local_moves: ClassVar[int] = 2
 
     def __init__(
         self,
@@ -111,7 +110,7 @@ class SplitHmc(Method):
     def adopt(self, proposal: StudentMixture, rng: np.random.Generator) -> None:
         def offers() -> Iterator[tuple[np.ndarray, np.ndarray]]:
             while True:
-                placed = self._placed(proposal.draw(_BLOCK * self.jumps * self.chains, rng))
+                placed = self._placed(proposal.draw(_BLOCK * _JUMPS * self.chains, rng))
                 yield from zip(*(np.split(x, _BLOCK) for x in placed), strict=True)
 
         self.proposal, self.offers = proposal, offers()
@@ -133,7 +132,7 @@ class SplitHmc(Method):
         if self.size:
             jumps = self._offer(*next(self.offers), rng)
             # Local moves free a chain from a tail, and do the work if jumps fail.
-            count = self.local_moves
+            count = _LOCAL_MOVES
             if self.acceptance > _MANY_JUMPS:
                 count = 0 if number % _SWEEPS_TO_A_LOCAL_MOVE else 1
             local = [self._move_locally(rng) for _ in range(count)] or local
